@@ -1,0 +1,1 @@
+"""What a study says: its schema, its expressions, its files. No JAX."""

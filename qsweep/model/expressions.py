@@ -1,0 +1,157 @@
+"""Arithmetic over parameters, parsed against a whitelist and evaluated on arrays."""
+
+import ast
+import functools
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from qsweep.model.errors import StudyError, unknown
+
+MOST_CHARACTERS = 4000
+MOST_DEPTH = 200
+
+Values = Mapping[str, np.ndarray]
+# A number, a name, or an operation followed by its operands.
+Tree = float | str | tuple[Any, ...]
+
+
+def _comparison(holds: np.ufunc) -> Callable[..., np.ndarray]:
+    # Comparing with an undefined number is undefined, not false.
+    return lambda a, b: np.where(np.isnan(a) | np.isnan(b), np.nan, holds(a, b))
+
+
+def _where(condition: np.ndarray, chosen: np.ndarray, otherwise: np.ndarray) -> np.ndarray:
+    return np.where(np.isnan(condition), np.nan, np.where(condition != 0, chosen, otherwise))
+
+
+_OPERATORS: dict[str, Callable[..., np.ndarray]] = {
+    "Add": np.add,
+    "Sub": np.subtract,
+    "Mult": np.multiply,
+    "Div": np.divide,
+    "FloorDiv": np.floor_divide,
+    "Mod": np.mod,
+    "Pow": np.power,
+    "USub": np.negative,
+    "UAdd": np.positive,
+    "Lt": _comparison(np.less),
+    "LtE": _comparison(np.less_equal),
+    "Gt": _comparison(np.greater),
+    "GtE": _comparison(np.greater_equal),
+    "Eq": _comparison(np.equal),
+    "NotEq": _comparison(np.not_equal),
+}
+# Each with its number of arguments; None is two or more.
+_FUNCTIONS: dict[str, tuple[Callable[..., np.ndarray], int | None]] = {
+    "min": (lambda *values: functools.reduce(np.minimum, values), None),
+    "max": (lambda *values: functools.reduce(np.maximum, values), None),
+    "abs": (np.abs, 1),
+    "exp": (np.exp, 1),
+    "log": (np.log, 1),
+    "sqrt": (np.sqrt, 1),
+    "ceil": (np.ceil, 1),
+    "floor": (np.floor, 1),
+    "where": (_where, 3),
+}
+_OPERATIONS = _OPERATORS | {name: function for name, (function, _) in _FUNCTIONS.items()}
+_WORD = re.compile(r"(?<![\w.])[^\W\d]\w*")
+_ALLOWED = "use numbers, parameters, + - * / // % **, comparisons and " + " ".join(_FUNCTIONS)
+
+
+@dataclass(frozen=True)
+class Expression:
+    tree: Tree
+    names: frozenset[str]
+
+    def __call__(self, values: Values) -> np.ndarray:
+        """The value at every point. What is undefined comes out as NaN or infinity, silently."""
+        with np.errstate(all="ignore"):
+            return np.asarray(_evaluate(self.tree, values), float)
+
+
+def parse(source: float | str, key: str) -> Expression:
+    if not isinstance(source, str):
+        return Expression(float(source), frozenset())
+    if len(source) > MOST_CHARACTERS:
+        raise StudyError(
+            f"the expression has {len(source):,} characters and the limit is {MOST_CHARACTERS:,}; "
+            "move parts of it into parameters",
+            key,
+        )
+    return _Parser(source, key).expression()
+
+
+def _evaluate(tree: Tree, values: Values) -> Any:
+    if isinstance(tree, tuple):
+        return _OPERATIONS[tree[0]](*(_evaluate(operand, values) for operand in tree[1:]))
+    return values[tree] if isinstance(tree, str) else tree
+
+
+class _Parser:
+    def __init__(self, source: str, key: str) -> None:
+        self.source = source
+        self.key = key
+        self.words: list[str] = []
+        self.names: set[str] = set()
+
+    def expression(self) -> Expression:
+        if "^" in self.source:
+            raise self.refusal("write powers with **")
+        if "#" in self.source:
+            raise self.refusal(_ALLOWED)
+        try:
+            syntax = ast.parse(_WORD.sub(self.disguise, " ".join(self.source.split())), mode="eval")
+        except (SyntaxError, ValueError, RecursionError, MemoryError):
+            raise self.refusal(_ALLOWED) from None
+        return Expression(self.tree(syntax.body, 0), frozenset(self.names))
+
+    def disguise(self, word: re.Match[str]) -> str:
+        # Python's own words, `lambda` above all, are fair names for parameters.
+        self.words.append(word.group())
+        return f"_{len(self.words) - 1}"
+
+    def word(self, node: ast.Name) -> str:
+        if not re.fullmatch(r"_\d+", node.id):
+            raise self.refusal(_ALLOWED)
+        return self.words[int(node.id[1:])]
+
+    def tree(self, node: ast.expr, depth: int) -> Tree:
+        if depth > MOST_DEPTH:
+            raise self.refusal(f"it nests over {MOST_DEPTH} deep; move parts into parameters")
+
+        def apply(operation: str, *operands: ast.expr) -> Tree:
+            if operation not in _OPERATIONS:
+                raise self.refusal(_ALLOWED)
+            return (operation, *(self.tree(operand, depth + 1) for operand in operands))
+
+        match node:
+            case ast.Constant(value=int() | float() as value):
+                return float(value) if value < 1e308 else np.inf
+            case ast.Name():
+                self.names.add(self.word(node))
+                return self.word(node)
+            case ast.UnaryOp(op=operator, operand=operand):
+                return apply(type(operator).__name__, operand)
+            case ast.BinOp(left=left, op=operator, right=right):
+                return apply(type(operator).__name__, left, right)
+            case ast.Compare(left=left, ops=[comparison], comparators=[right]):
+                return apply(type(comparison).__name__, left, right)
+            case ast.Compare():
+                raise self.refusal("compare two values at a time, as in (0 < x) * (x < 1)")
+            case ast.Call(func=ast.Name() as function, args=arguments, keywords=[]):
+                name = self.word(function)
+                if name not in _FUNCTIONS:
+                    raise unknown("function", name, _FUNCTIONS, self.key)
+                wanted = _FUNCTIONS[name][1]
+                if len(arguments) != (wanted or max(len(arguments), 2)):
+                    raise self.refusal(f"give {name} {wanted or 'two or more'} argument(s)")
+                return apply(name, *arguments)
+        raise self.refusal(_ALLOWED)
+
+    def refusal(self, advice: str) -> StudyError:
+        shown = self.source if len(self.source) <= 60 else self.source[:57] + "..."
+        return StudyError(f"cannot read the expression {shown!r}; {advice}", self.key)

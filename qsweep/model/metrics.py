@@ -1,0 +1,45 @@
+"""The variables of a result."""
+
+from typing import NamedTuple
+
+from qsweep.model.errors import StudyError, unknown
+from qsweep.model.fields import not_supported
+from qsweep.model.schema import Study
+
+
+class Metric(NamedTuple):
+    dimensions: tuple[str, ...]
+    description: str
+
+
+_BY_STATION = ("station", "job_class")
+METRICS = {
+    "throughput": Metric(_BY_STATION, "departures per unit time"),
+    "queue_length": Metric(_BY_STATION, "mean jobs, waiting or in service"),
+    "utilization": Metric(_BY_STATION, "mean busy share of the servers"),
+    "residence_time": Metric(_BY_STATION, "time at the station per completed job"),
+    "system_throughput": Metric(("job_class",), "completed jobs per unit time"),
+    "response_time": Metric(("job_class",), "mean response time"),
+}
+# Not asked for: a solver adds it when it truncates.
+ERROR_ESTIMATE = "error_estimate"
+VARIABLES = METRICS | {ERROR_ESTIMATE: Metric((), "estimated relative error of truncation")}
+_RESERVED = (
+    *("queue_distribution", "joint_busy"),
+    *("passage_cdf", "passage_density", "passage_quantile", "passage_mean"),
+)
+
+
+def reported_metrics(study: Study) -> tuple[str, ...]:
+    asked = study.report.metrics
+    if asked is None:
+        return tuple(METRICS)
+    if not asked:
+        raise StudyError("the list is empty; name a metric, or remove the key", "report.metrics")
+    always = ("status", ERROR_ESTIMATE)
+    for name in asked:
+        if name in _RESERVED:
+            raise not_supported(f"the metric {name!r}", "report.metrics")
+        if name not in METRICS and name not in always:
+            raise unknown("metric", name, METRICS, "report.metrics")
+    return tuple(name for name in METRICS if name in asked)

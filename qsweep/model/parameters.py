@@ -1,0 +1,99 @@
+"""The parameters of a study: given, derived from others, or text."""
+
+import graphlib
+import re
+from collections.abc import Collection, Iterable, Iterator, Mapping
+
+import numpy as np
+
+from qsweep.model.errors import StudyError, unknown
+from qsweep.model.expressions import Expression, Values
+from qsweep.model.quantities import Domain, quantity
+from qsweep.model.schema import Study
+
+
+class Parameters:
+    """A parameter is text if some text field reads it as "$name"; the rest are numbers."""
+
+    def __init__(self, study: Study) -> None:
+        for name in study.parameters:
+            if not re.fullmatch(r"[^\W\d]\w*", name):
+                raise StudyError(
+                    "an expression could not read this name; use letters, digits and _, "
+                    "and start with a letter",
+                    f"parameters.{name}",
+                )
+        self.texts = _texts(study)
+        self.numbers = frozenset(study.parameters.keys() - self.texts.keys())
+        expressions = {
+            name: quantity(source, f"parameters.{name}", Domain.FINITE, self.numbers).expression
+            for name, source in study.parameters.items()
+            if name in self.numbers
+        }
+        self._expressions = {name: expressions[name] for name in _in_order(expressions)}
+
+    def evaluate(self, given: Values) -> dict[str, np.ndarray]:
+        """Every number, with those in `given` in place of their definitions."""
+        values: dict[str, np.ndarray] = {}
+        for name, expression in self._expressions.items():
+            values[name] = np.asarray(given[name], float) if name in given else expression(values)
+        return values
+
+    def sources(self, names: Iterable[str], swept: Collection[str]) -> frozenset[str]:
+        """Those of the `swept` parameters on which `names` depend."""
+        needed = set(names)
+        for name, expression in reversed(self._expressions.items()):
+            if name in needed and name not in swept:
+                needed |= expression.names
+        return frozenset(needed.intersection(swept))
+
+    def fixed(self, source: float | str, key: str, domain: Domain, swept: Collection[str]) -> float:
+        """The value of a number that has to be the same at every point."""
+        expression = quantity(source, key, domain, self.numbers).expression
+        if varying := self.sources(expression.names, swept):
+            raise StudyError(f"it reads {min(varying)!r}, which is swept; use a fixed value", key)
+        value, allowed = domain.admit(expression(self.evaluate({})))
+        if not allowed:
+            raise StudyError(f"{source!r} is not allowed here; give {domain.value}", key)
+        return float(value)
+
+
+def text(field: str, texts: Mapping[str, str]) -> str:
+    """The value of a text field."""
+    return texts[field[1:]] if field.startswith("$") else field
+
+
+def _text_fields(study: Study) -> Iterator[tuple[str, str]]:
+    yield "solver.method", study.solver.method
+    for name, station in study.stations.items():
+        yield f"stations.{name}.discipline", station.discipline
+    for name, job_class in study.classes.items():
+        reference = job_class.reference or ()
+        for end in (reference,) if isinstance(reference, str) else reference:
+            yield f"classes.{name}.reference", end
+
+
+def _texts(study: Study) -> dict[str, str]:
+    texts = {}
+    for key, field in _text_fields(study):
+        if field.startswith("$"):
+            name = field[1:]
+            if name not in study.parameters:
+                raise unknown("parameter", name, study.parameters, key)
+            value = study.parameters[name]
+            if not isinstance(value, str):
+                raise StudyError(f"{key} reads it as text; give it a text", f"parameters.{name}")
+            texts[name] = value
+    return texts
+
+
+def _in_order(expressions: Mapping[str, Expression]) -> list[str]:
+    reads = {name: sorted(expression.names) for name, expression in expressions.items()}
+    try:
+        return list(graphlib.TopologicalSorter(reads).static_order())
+    except graphlib.CycleError as error:
+        cycle = error.args[1]
+        raise StudyError(
+            f"it is defined through itself ({' -> '.join(cycle)}); give one of these a number",
+            f"parameters.{cycle[0]}",
+        ) from None

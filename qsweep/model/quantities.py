@@ -1,0 +1,64 @@
+"""An expression together with the key it came from and the values it may take."""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+from enum import Enum
+
+import numpy as np
+
+from qsweep.model.errors import StudyError, unknown
+from qsweep.model.expressions import Expression, parse
+
+# Room for rounding, as in "1 - a - b" or "0.1 * 30".
+_PROBABILITY_SLACK = 1e-12
+_WHOLE_SLACK = 1e-9
+
+
+class Domain(Enum):
+    FINITE = "a finite number"
+    NON_NEGATIVE = "a finite number, 0 or more"
+    POSITIVE = "a finite number above 0"
+    PROBABILITY = "a probability, from 0 to 1"
+    WHOLE = "a whole number, 0 or more"
+    COUNT = "a whole number, 1 or more"
+
+    def admit(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The values with rounding errors removed, and where they are allowed."""
+        if self is Domain.FINITE:
+            return values, np.isfinite(values)
+        if self is Domain.NON_NEGATIVE:
+            return values, (values >= 0) & (values < np.inf)
+        if self is Domain.POSITIVE:
+            return values, (values > 0) & (values < np.inf)
+        with np.errstate(invalid="ignore"):
+            if self is Domain.PROBABILITY:
+                clean = np.clip(values, 0, 1)
+                return clean, np.abs(values - clean) <= _PROBABILITY_SLACK
+            clean = np.rint(values)
+            whole = np.abs(values - clean) <= _WHOLE_SLACK
+            return clean, whole & (clean >= (self is Domain.COUNT))
+
+
+@dataclass(frozen=True)
+class Quantity:
+    expression: Expression
+    key: str
+    domain: Domain
+
+    @property
+    def constant(self) -> float | None:
+        """The value, if it reads no name."""
+        if self.expression.names:
+            return None
+        return float(self.domain.admit(self.expression({}))[0])
+
+
+def quantity(source: float | str, key: str, domain: Domain, names: Collection[str]) -> Quantity:
+    """Parse `source`, which may read `names`. A constant outside the domain is an error at once."""
+    expression = parse(source, key)
+    for name in sorted(expression.names):
+        if name not in names:
+            raise unknown("parameter", name, sorted(names), key)
+    if not expression.names and not domain.admit(expression({}))[1]:
+        raise StudyError(f"{source!r} is not allowed; give {domain.value}", key)
+    return Quantity(expression, key, domain)

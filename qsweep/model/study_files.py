@@ -1,0 +1,78 @@
+"""Read studies from TOML, JSON or dictionaries."""
+
+import json
+import os
+import tomllib
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from qsweep.model.errors import StudyError, byte_size
+from qsweep.model.schema import Study
+
+MOST_BYTES = 16_000_000
+
+StudySource = Study | Mapping[str, Any] | str | os.PathLike[str]
+
+
+def read_study(source: StudySource) -> Study:
+    """The study, with its keys and the types of their values checked."""
+    if isinstance(source, Study):
+        return source
+    if isinstance(source, Mapping):
+        return Study(**{str(key): value for key, value in source.items()})
+    if not isinstance(source, str | os.PathLike):
+        raise StudyError(f"give a Study, a path or a dict, not {type(source).__name__}")
+    path = Path(source)
+    with naming_file(str(path)):
+        study = Study(**_parse(path))
+    if study.sweep.table is not None:
+        table = str(path.absolute().parent / study.sweep.table)
+        study = study.model_copy(update={"sweep": study.sweep.model_copy(update={"table": table})})
+    study._file = str(path)
+    return study
+
+
+@contextmanager
+def naming_file(file: str) -> Iterator[None]:
+    """Add `file` to a `StudyError` that names none."""
+    try:
+        yield
+    except StudyError as error:
+        raise StudyError(error.problem, error.key, error.file or file) from None
+
+
+def _parse(path: Path) -> dict[str, Any]:
+    suffix = path.suffix.lower()
+    if suffix not in (".toml", ".json"):
+        raise StudyError("a study file ends in .toml or .json")
+    try:
+        if (size := path.stat().st_size) > MOST_BYTES:
+            raise StudyError(
+                f"the file has {byte_size(size)} and the limit is {byte_size(MOST_BYTES)}; "
+                "move long lists of points into sweep.table"
+            )
+        text = path.read_text(encoding="utf-8-sig")
+    except OSError as error:
+        raise StudyError(f"cannot read the file ({error.strerror}); check the path") from None
+    except UnicodeDecodeError:
+        raise StudyError("the file is not UTF-8 text; save it as UTF-8") from None
+    try:
+        if suffix == ".toml":
+            return tomllib.loads(text)
+        tables = json.loads(text, object_pairs_hook=_without_repeats)
+    except (ValueError, RecursionError) as error:
+        raise StudyError(f"this is not valid {suffix[1:].upper()}: {error}") from None
+    if not isinstance(tables, dict):
+        raise StudyError("a study is a JSON object with stations and classes; wrap it in { }")
+    return tables
+
+
+def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    table: dict[str, Any] = {}
+    for key, value in pairs:
+        if key in table:
+            raise ValueError(f"the key {key!r} appears twice; remove one")
+        table[key] = value
+    return table
