@@ -1,0 +1,62 @@
+"""Small array operations that the kernels share."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+Counts = Array | np.ndarray
+Count = Array | int
+
+_LONGEST_WRITTEN_SUM = 32
+
+
+class Means(NamedTuple):
+    """The solution of a closed network."""
+
+    throughput: Array  # [class, request, point]
+    stretch: Array  # [station, class, request, point]: residence time over demand
+
+
+def is_traced(value: Any) -> bool:
+    return isinstance(value, jax.core.Tracer)
+
+
+def largest(counts: Counts) -> Count:
+    """The length of a loop that serves every point: a Python int unless `counts` is traced."""
+    if is_traced(counts):
+        return jnp.max(counts, initial=0).astype(jnp.int32)
+    return int(np.max(np.asarray(counts), initial=0))
+
+
+def total(rows: Array) -> Array:
+    """The sum over the first axis. Written out, it fuses with its neighbours; `sum` does not."""
+    if not 0 < len(rows) <= _LONGEST_WRITTEN_SUM:
+        return rows.sum(axis=0)
+    first, *rest = rows
+    return sum(rest, first)
+
+
+def ratio(numerator: Array, denominator: Array, where: Array | np.ndarray) -> Array:
+    """A quotient that is 0 outside `where`, with no NaN in its value or its gradient there."""
+    return jnp.where(where, numerator / jnp.where(where, denominator, 1.0), 0.0)
+
+
+def row(table: Array, index: Count) -> Array:
+    return lax.dynamic_index_in_dim(table, index, 0, keepdims=False, allow_negative_indices=False)
+
+
+def rows(table: Array, indices: Counts) -> Array:
+    return table.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def with_row(table: Array, index: Count, value: Array) -> Array:
+    return lax.dynamic_update_index_in_dim(table, value, index, 0, allow_negative_indices=False)
+
+
+def over_points(array: Array, *others: Counts) -> Array:
+    """`array` with as many points as the longest of all."""
+    points = max(each.shape[-1] for each in (array, *others))
+    return jnp.broadcast_to(array, (*array.shape[:-1], points))
