@@ -1,0 +1,91 @@
+"""The functions that `qsweep` exports."""
+
+import contextlib
+import os
+from collections.abc import Iterator, Sequence
+
+import xarray as xr
+
+from qsweep.cluster.executor import ray_executor
+from qsweep.model.schema import Study
+from qsweep.model.study_files import StudySource, naming_file, read_study
+from qsweep.solvers.study_solver import variants
+from qsweep.sweeps.executor import Deliver, run_in_process
+from qsweep.sweeps.plan import CHUNK_BYTES, Plan
+from qsweep.sweeps.run import run_plan
+from qsweep.sweeps.space import Space, with_values
+from qsweep.sweeps.stores.files import store_for
+
+
+def load(source: StudySource) -> Study:
+    """Read and check a study from a TOML or JSON file, or from a dict of the same structure."""
+    study = read_study(source)
+    with naming_file(study._file):
+        space = Space(study)
+        list(variants(study, space.swept, space.texts))
+    return study
+
+
+def solve(study: StudySource, **parameters: float | str) -> xr.Dataset:
+    """Solve one point: the study's own parameters, or the values given. Its sweep is ignored."""
+    given = read_study(study)
+    with naming_file(given._file):
+        return sweep(with_values(given, parameters, keep_sweep=False))
+
+
+def sweep(
+    study: StudySource,
+    out: str | os.PathLike[str] | None = None,
+    ray: str | None = None,
+    *,
+    overwrite: bool = False,
+    progress: bool = False,
+    chunk_bytes: float = CHUNK_BYTES,
+) -> xr.Dataset:
+    """Solve every point of the study's sweep.
+
+    Args:
+        study: A study, the path of one, or a dict.
+        out: A path ending in .zarr, .nc, .parquet or .csv. Zarr is written chunk by chunk, and
+            the Dataset then reads from it on demand; the others have to fit in memory.
+        ray: "local" to start Ray on this machine, or the address of a running cluster.
+        overwrite: Replace `out` if it exists, once the new result is complete.
+        progress: Show a progress bar on standard error.
+        chunk_bytes: The memory budget from which chunks are sized.
+    """
+    given = read_study(study)
+    with naming_file(given._file):
+        return execute(Plan(given, chunk_bytes), out, ray, overwrite, progress)
+
+
+def execute(
+    plan: Plan,
+    out: str | os.PathLike[str] | None,
+    ray: str | None,
+    overwrite: bool,
+    progress: bool,
+    observers: Sequence[Deliver] = (),
+) -> xr.Dataset:
+    """`sweep` for the command line, which has made the plan and watches the chunks."""
+    store = store_for(plan, out, overwrite)
+    executor = run_in_process if ray is None else ray_executor(ray)
+    with _progress_bar(plan) if progress else contextlib.nullcontext([]) as bars:
+        return run_plan(plan, store, executor, [*observers, *bars])
+
+
+@contextlib.contextmanager
+def _progress_bar(plan: Plan) -> Iterator[list[Deliver]]:
+    from rich import progress
+    from rich.console import Console
+
+    console = Console(stderr=True)
+    with progress.Progress(
+        progress.TextColumn("Solving"),
+        progress.BarColumn(),
+        progress.TextColumn("{task.completed:,} of {task.total:,} points"),
+        progress.TimeRemainingColumn(),
+        console=console,
+        transient=console.is_terminal,
+    ) as bar:
+        task = bar.add_task("", total=plan.space.size)
+        yield [lambda chunk, _: bar.advance(task, chunk.size)]

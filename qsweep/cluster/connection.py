@@ -1,0 +1,120 @@
+"""Start Ray so that it contacts nothing but loopback, or join a cluster that the user runs."""
+
+import contextlib
+import ipaddress
+import logging
+import os
+import site
+import socket
+import sys
+import tempfile
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from qsweep.model.errors import StudyError
+from qsweep.solvers.compiled import CACHE_VARIABLE, cache_folder
+from qsweep.solvers.machine import cores
+
+_NO_REPORTS = {"RAY_USAGE_STATS_ENABLED": "0", "RAY_USAGE_STATS_REPORT_URL": "http://127.0.0.1:9/"}
+_CONNECT_SECONDS = 5
+
+
+@contextlib.contextmanager
+def quiet_environment() -> Iterator[None]:
+    """Ray started inside this stays on loopback. The caller's environment comes back after it.
+
+    By default Ray finds its own address by way of a public DNS server, and its head asks cloud
+    metadata addresses what it runs on, even with usage statistics off. The first stops when Ray
+    believes that it cannot form a cluster, the second when HOME holds a cluster configuration.
+    """
+    with tempfile.TemporaryDirectory(prefix="qsweep-ray-") as home:
+        Path(home, "ray_bootstrap_config.yaml").write_text("{}")
+        # Workers still need what lives under the real HOME.
+        settings = {
+            "HOME": home,
+            "PYTHONUSERBASE": site.getuserbase(),
+            CACHE_VARIABLE: str(cache_folder() or ""),
+        }
+        with _environment(_NO_REPORTS | settings), _on_loopback():
+            yield
+
+
+@contextlib.contextmanager
+def connected(address: str) -> Iterator[Any]:
+    """The `ray` module, connected. A connection that the caller has made is used and left open."""
+    running = sys.modules.get("ray")
+    if running is not None and running.is_initialized():
+        current = running.get_runtime_context().gcs_address
+        if address not in ("local", "auto", current) and not address.startswith("ray://"):
+            raise StudyError(
+                f'this process is connected to {current}; pass "auto", or call ray.shutdown()',
+                "ray",
+            )
+        yield running
+        return
+
+    with contextlib.ExitStack() as stack:
+        options: dict[str, Any] = {}
+        if address == "local":
+            stack.enter_context(quiet_environment())
+            options = {"include_dashboard": False, "num_cpus": cores()}
+        else:
+            stack.enter_context(_environment(_NO_REPORTS))
+            if address != "auto" and _is_loopback(_reachable_host(address)):
+                stack.enter_context(_on_loopback())
+        import ray
+
+        stack.callback(ray.shutdown)
+        try:
+            ray.init(address, logging_level=logging.ERROR, log_to_driver=False, **options)
+        except (ConnectionError, RuntimeError, ValueError, ImportError) as error:
+            raise StudyError(f"cannot use Ray at {address!r}: {error}", "ray") from None
+        yield ray
+
+
+@contextlib.contextmanager
+def _environment(settings: Mapping[str, str]) -> Iterator[None]:
+    # All of it is restored, since Ray sets variables of its own.
+    before = dict(os.environ)
+    os.environ.update(settings)
+    try:
+        yield
+    finally:
+        for name in os.environ.keys() - before.keys():
+            del os.environ[name]
+        os.environ.update(before)
+
+
+@contextlib.contextmanager
+def _on_loopback() -> Iterator[None]:
+    variable = "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"
+    default = "1" if sys.platform == "linux" else "0"
+    users_choice = os.environ.get(variable, default).lower() in ("1", "true")
+    with _environment({variable: "0"}):
+        # Ray reads the variable once, on import, which the caller may have done already.
+        from ray._private import ray_constants
+
+        ray_constants.ENABLE_RAY_CLUSTER = False
+        try:
+            yield
+        finally:
+            ray_constants.ENABLE_RAY_CLUSTER = users_choice
+
+
+def _reachable_host(address: str) -> str:
+    """Ray itself would retry a wrong address for many minutes."""
+    host, _, port = address.removeprefix("ray://").rpartition(":")
+    if not host or not port.isdecimal() or int(port) > 65535:
+        raise StudyError(f'{address!r} is no address; give "local", "auto" or HOST:PORT', "ray")
+    try:
+        with socket.create_connection((host.strip("[]"), int(port)), _CONNECT_SECONDS) as link:
+            return str(link.getpeername()[0])
+    except OSError as error:
+        raise StudyError(
+            f'nothing answers at {address} ({error}); start the cluster, or use "local"', "ray"
+        ) from None
+
+
+def _is_loopback(host: str) -> bool:
+    return ipaddress.ip_address(host).is_loopback

@@ -1,0 +1,27 @@
+"""Pictures of results: lines, heat maps, and bars for a single point."""
+
+from pathlib import Path
+
+import xarray as xr
+
+from qsweep.model.errors import StudyError
+from qsweep.plots.view import Choices, view_of
+from qsweep.sweeps.stores.destination import Destination
+
+__all__ = ["Choices", "draw", "picture_at"]
+
+_SUFFIXES = (".png", ".svg", ".pdf")
+
+
+def picture_at(path: Path, overwrite: bool) -> Destination:
+    if path.suffix.lower() not in _SUFFIXES:
+        raise StudyError(f"the name of a plot ends in {', '.join(_SUFFIXES)}", file=str(path))
+    return Destination(path, overwrite)
+
+
+def draw(result: xr.Dataset, destination: Destination, choices: Choices | None = None) -> None:
+    from qsweep.plots.figures import save_figure  # matplotlib takes a second to import.
+
+    view = view_of(result, choices or Choices())
+    with destination.writing() as draft:
+        save_figure(view, draft)

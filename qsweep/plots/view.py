@@ -1,0 +1,135 @@
+"""Decide which slice of a result to draw, and read only that."""
+
+import json
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from qsweep.model.errors import StudyError, unknown
+
+MOST_LINES = 8
+_MOST_PANELS = 12
+# More values than these along an axis, or dots in a scatter, cannot be told apart.
+_MOST_ALONG = 1000
+_MOST_DOTS = 20_000
+
+
+class Choices(NamedTuple):
+    """What the user asked for. The rest is chosen to suit the result."""
+
+    metric: str | None = None
+    x: str | None = None
+    y: str | None = None
+    by: str | None = None
+    at: Mapping[str, str] = {}
+    log: bool = False
+
+
+class View(NamedTuple):
+    series: dict[str, xr.DataArray]  # one for each station and class, by its label
+    metric: str
+    x: str | None
+    y: str | None
+    by: str | None
+    log: bool
+    title: str
+
+
+def view_of(result: xr.Dataset, choices: Choices) -> View:
+    metrics = [str(name) for name in result]
+    metric = choices.metric or ("response_time" if "response_time" in metrics else metrics[0])
+    if metric not in metrics:
+        raise unknown("metric", metric, metrics, "--metric")
+    data, swept = result[metric], result["status"].dims
+    held = dict(_position(data, name, value) for name, value in choices.at.items())
+    free = [d for d in swept if d not in held]
+    x, y, by = _roles(
+        data, [str(p) for d in free for p in data.coords if data[p].dims == (d,)], choices
+    )
+
+    drawn = {data[name].dims[0] for name in (x, y, by) if name}
+    held |= {str(d): data.sizes[d] // 2 for d in free if d not in drawn}
+    data = data.isel(held)
+    for dimension in drawn:
+        most = (
+            _MOST_DOTS if dimension == "point" else MOST_LINES if dimension == by else _MOST_ALONG
+        )
+        data = data.isel({dimension: _spread(data[dimension].values, most)})
+    data = data.load()
+
+    fixed = [f"{name} = {shown(data[name].item())}" for name in data.coords if not data[name].dims]
+    title = json.loads(result.attrs.get("study", "{}")).get("title", "")
+    series = _series(data)
+    if (y or by) and len(series) > _MOST_PANELS:
+        raise StudyError(
+            f"{len(series)} panels are too many; choose with --at station=NAME or job_class=NAME"
+        )
+    return View(
+        series, metric, x, y, by, choices.log, "\n".join(filter(None, [title, ", ".join(fixed)]))
+    )
+
+
+def shown(value: object) -> str:
+    return f"{value:.4g}" if isinstance(value, float) else str(value)
+
+
+def is_text(values: np.ndarray) -> bool:
+    return values.dtype.kind not in "iuf"
+
+
+def _position(data: xr.DataArray, name: str, value: str) -> tuple[str, int]:
+    if name not in data.dims:
+        raise unknown("dimension", name, map(str, data.dims), "--at")
+    labels = data[name].values
+    if is_text(labels):
+        if value not in labels.tolist():
+            raise unknown(name, value, labels.tolist(), "--at")
+        return name, labels.tolist().index(value)
+    try:
+        return name, int(np.abs(labels - float(value)).argmin())
+    except ValueError:
+        raise StudyError(f"give a number for {name}, not {value!r}", "--at") from None
+
+
+def _roles(
+    data: xr.DataArray, parameters: list[str], choices: Choices
+) -> tuple[str | None, str | None, str | None]:
+    x, y, by = choices.x, choices.y, choices.by
+    for option, name in (("--x", x), ("--y", y), ("--by", by)):
+        if name and name not in parameters:
+            raise unknown("swept parameter", name, parameters, option)
+    if (y and by) or (x and x in (y, by)):
+        raise StudyError("give --x, and a different parameter to either --y or --by")
+    if by and by not in data.dims:
+        raise StudyError(f"{by} is not a grid axis; use --y to colour its points", "--by")
+
+    # The longest numeric axes make the best picture.
+    spare = [name for name in parameters if name not in (x, y, by)]
+    spare.sort(key=lambda name: (is_text(data[name].values[:1]), data[name].size <= MOST_LINES))
+    x = x or (spare.pop(0) if spare else None)
+    if x is None and (y or by):
+        raise StudyError("this needs two swept parameters; remove --y or --by")
+    spare = [name for name in spare if data[name].size > 1]
+    if spare and not (y or by):
+        few = data[spare[0]].size <= MOST_LINES or is_text(data[spare[0]].values[:1])
+        y, by = (None, spare[0]) if few and spare[0] in data.dims else (spare[0], None)
+    return x, y, by
+
+
+def _spread(labels: np.ndarray, most: int) -> np.ndarray:
+    """At most `most` positions, evenly spread over the labels in their order."""
+    order = np.arange(len(labels)) if is_text(labels) else np.argsort(labels, kind="stable")
+    return order[np.linspace(0, len(labels) - 1, min(most, len(labels))).round().astype(int)]
+
+
+def _series(data: xr.DataArray) -> dict[str, xr.DataArray]:
+    inner = [d for d in ("station", "job_class") if d in data.dims]
+    named = [d for d in inner if data.sizes[d] > 1]
+    series = {}
+    for index in np.ndindex(*(data.sizes[d] for d in inner)):
+        one = data.isel(dict(zip(inner, index, strict=True)))
+        series[", ".join(str(one[d].item()) for d in named)] = one
+    # Stations that a class never visits would only crowd the picture.
+    return {label: one for label, one in series.items() if (one > 0).any()} or series

@@ -1,0 +1,104 @@
+"""What goes into a solver and what comes out."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+from enum import IntEnum
+from typing import NamedTuple
+
+import numpy as np
+
+
+class Status(IntEnum):
+    """The codes are stored in results, so they never change."""
+
+    SOLVED = 0
+    UNSTABLE = 1
+    INVALID = 2
+    NOT_CONVERGED = 3
+    TOO_LARGE = 4
+    PENDING = 5
+
+    @property
+    def label(self) -> str:
+        return self.name.lower().replace("_", " ")
+
+
+class Cause(NamedTuple):
+    """Why a point has no answer."""
+
+    status: Status
+    message: str
+
+
+@dataclass(frozen=True)
+class Points:
+    """A rectangle of points, [request, lane].
+
+    A lane is one design. Its requests differ only in parameters that the solver has declared
+    `shared`, and one recursion answers them all.
+    """
+
+    values: dict[str, np.ndarray]  # each [request, 1] or [1, lane]
+    shape: tuple[int, int]
+    # The shape of the largest batch like this one. Padding to it saves compiling again.
+    room: tuple[int, int] = (1, 1)
+
+    def take(self, axis: int, indices: np.ndarray) -> "Points":
+        values = {
+            name: value if value.shape[axis] == 1 else value.take(indices, axis)
+            for name, value in self.values.items()
+        }
+        shape = (self.shape[0], len(indices)) if axis else (len(indices), self.shape[1])
+        return Points(values, shape, (self.room[0] if axis else 1, 1))
+
+
+@dataclass
+class Batch:
+    """The answers for a rectangle of points. A point keeps the first cause that it is given."""
+
+    shape: tuple[int, int]
+    metrics: dict[str, np.ndarray] = field(default_factory=dict)  # [..., request, lane]
+    methods: set[str] = field(default_factory=set)
+    _causes: list[Cause] = field(default_factory=lambda: [Cause(Status.SOLVED, "")])
+    _cause_at: np.ndarray = field(init=False)
+
+    def __post_init__(self) -> None:
+        self._cause_at = np.zeros(self.shape, np.int32)
+
+    def flag(self, where: np.ndarray, cause: Cause) -> None:
+        if where.any():
+            self._cause_at[where & (self._cause_at == 0)] = self._number(cause)
+
+    def replace(self, axis: int, indices: np.ndarray, part: "Batch") -> None:
+        """Take the answers at `indices` from `part`, which solved `points.take(axis, indices)`."""
+        place = (slice(None), indices) if axis else (indices, slice(None))
+        numbers = np.array([self._number(cause) for cause in part._causes])
+        self._cause_at[place] = numbers[part._cause_at]
+        self.methods |= part.methods
+        for name, values in part.metrics.items():
+            whole = self.metrics.get(name)
+            if whole is None:
+                whole = np.full((*values.shape[:-2], *self.shape), np.nan)
+            self.metrics[name] = whole = np.require(whole, requirements="W")
+            whole[(..., *place)] = values
+
+    @property
+    def failed(self) -> np.ndarray:
+        return self._cause_at != 0
+
+    @property
+    def status(self) -> np.ndarray:
+        if len(self._causes) == 1:
+            return np.zeros(self.shape, np.int8)
+        return np.array([cause.status for cause in self._causes], np.int8)[self._cause_at]
+
+    def failures(self) -> Counter[Cause]:
+        if len(self._causes) == 1:
+            return Counter()
+        counts = np.bincount(self._cause_at.ravel(), minlength=len(self._causes))
+        return +Counter(dict(zip(self._causes[1:], counts[1:].tolist(), strict=True)))
+
+    def _number(self, cause: Cause) -> int:
+        if cause not in self._causes:
+            self._causes.append(cause)
+        return self._causes.index(cause)

@@ -1,0 +1,138 @@
+"""Compile each program once, and keep it in memory and on disk.
+
+JAX's own persistent cache is switched on by a global setting, which belongs to the user, and it
+saves only the compiling. Keyed by qsweep's source, this one saves the tracing too.
+"""
+
+import contextlib
+import functools
+import hashlib
+import os
+import pickle
+import platform
+import tempfile
+import threading
+from collections.abc import Callable, Hashable
+from pathlib import Path
+from typing import Any
+
+import jax
+import jaxlib
+import numpy as np
+from jax.experimental import serialize_executable
+
+CACHE_VARIABLE = "QSWEEP_CACHE_DIR"
+_MOST_FILES = 1000
+_DIGEST_BYTES = 32
+# XLA stops at 256 bits by default, which leaves half of an AVX-512 unit idle.
+_CPU_OPTIONS: dict[str, str | bool | int] = {"xla_cpu_prefer_vector_width": 512}
+
+# Workers that all need the same program wait for one compilation.
+_lock = threading.Lock()
+
+
+def run(function: Callable[..., Any], static: Hashable, *arrays: Any) -> Any:
+    """`function(static, *arrays)` in float64, as NumPy arrays.
+
+    The `repr` of `static` has to tell it from every other value, in every process.
+    """
+    leaves, tree = jax.tree.flatten(arrays)
+    types = tuple((leaf.shape, leaf.dtype.name) for leaf in leaves)
+    with jax.enable_x64(True):
+        with _lock:
+            executable = _executable(function, static, tree, types)
+        return jax.tree.map(np.asarray, executable(*arrays))
+
+
+def on_cpu() -> bool:
+    return jax.default_backend() == "cpu"
+
+
+def bucket(count: int, steps: int = 1) -> int:
+    """`count` rounded up to one of `steps` sizes in each octave, so that few shapes compile."""
+    unit = max(1, (1 << (count - 1).bit_length()) // (2 * steps))
+    return -(-count // unit) * unit
+
+
+def padded_lanes(lanes: int) -> int:
+    """Small batches get coarse sizes: there, compiling costs more than padding."""
+    return next((size for size in (1, 8, 64, 512) if lanes <= size), 0) or max(
+        bucket(lanes, 4), -(-lanes // 512) * 512
+    )
+
+
+def pad(array: np.ndarray, axis: int, length: int) -> np.ndarray:
+    """Repeat the last entry up to `length`, unless the axis is one that broadcasts."""
+    if array.shape[axis] in (1, length):
+        return array
+    widths = [(0, 0)] * array.ndim
+    widths[axis] = (0, length - array.shape[axis])
+    return np.pad(array, widths, mode="edge")
+
+
+def cache_folder() -> Path | None:
+    """None if the user has set the variable to nothing."""
+    if (chosen := os.environ.get(CACHE_VARIABLE)) is not None:
+        return Path(chosen).absolute() if chosen else None
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "qsweep"
+
+
+@functools.lru_cache(maxsize=128)
+def _executable(function: Callable[..., Any], static: Hashable, tree: Any, types: Any) -> Any:
+    key = repr((_environment(), function.__module__, function.__name__, static, tree, types))
+    folder = cache_folder()
+    path = folder and folder / f"{hashlib.sha256(key.encode()).hexdigest()}.program"
+    if path and (stored := _load(path)):
+        return stored
+    arrays = tree.unflatten([jax.ShapeDtypeStruct(*each) for each in types])
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        lowered = jax.jit(functools.partial(function, static)).lower(*arrays)
+    executable = lowered.compile(_CPU_OPTIONS if on_cpu() else None)
+    if path:
+        _store(path, executable)
+    return executable
+
+
+@functools.cache
+def _environment() -> tuple[str, ...]:
+    """Everything else that decides the machine code."""
+    package = Path(__file__).parent.parent
+    source = hashlib.sha256()
+    for layer in ("kernels", "solvers"):
+        for path in sorted((package / layer).rglob("*.py")):
+            source.update(path.read_bytes())
+    # Cluster nodes with different processors may share one home folder.
+    features = platform.node()
+    with contextlib.suppress(OSError, StopIteration), Path("/proc/cpuinfo").open() as lines:
+        features = next(line for line in lines if line.startswith(("flags", "Features")))
+    device = jax.devices()[0]
+    return (
+        *(source.hexdigest(), jax.__version__, jaxlib.__version__, os.environ.get("XLA_FLAGS", "")),
+        *(platform.machine(), features, device.device_kind, device.client.platform_version),
+    )
+
+
+def _load(path: Path) -> Any:
+    # A file that is missing, damaged or foreign is only a miss.
+    with contextlib.suppress(Exception):
+        content = path.read_bytes()
+        digest, payload = content[:_DIGEST_BYTES], content[_DIGEST_BYTES:]
+        if hashlib.sha256(payload).digest() == digest:
+            code, in_tree, out_tree = pickle.loads(payload)
+            return serialize_executable.deserialize_and_load(
+                code, in_tree, out_tree, execution_devices=jax.devices()[:1]
+            )
+    return None
+
+
+def _store(path: Path, executable: Any) -> None:
+    # A read-only or full disk costs time, not the answer.
+    with contextlib.suppress(OSError):
+        path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+        payload = pickle.dumps(serialize_executable.serialize(executable))
+        with tempfile.NamedTemporaryFile(dir=path.parent, suffix=".program", delete=False) as file:
+            file.write(hashlib.sha256(payload).digest() + payload)
+        Path(file.name).replace(path)
+        files = sorted(path.parent.glob("*.program"), key=lambda each: each.stat().st_mtime)
+        for oldest in files[:-_MOST_FILES]:
+            oldest.unlink()

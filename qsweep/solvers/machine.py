@@ -1,0 +1,27 @@
+"""What this process may use of its machine."""
+
+import functools
+import os
+from pathlib import Path
+
+import psutil
+
+_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+def cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+@functools.cache
+def usable_memory() -> int:
+    """Half of the memory: the most that a result, or all workers together, may take."""
+    limits = [psutil.virtual_memory().total]
+    for name in _CONTAINER_LIMITS:
+        try:
+            limits.append(int(Path(name).read_text()))
+        except (OSError, ValueError):
+            continue
+    return min(limits) // 2

@@ -1,0 +1,1 @@
+"""Exact solutions of BCMP networks, by mean value analysis and convolution."""

@@ -1,0 +1,188 @@
+"""Throughputs and stretches of every chain: sum out the open ones, then call a kernel."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from qsweep.kernels.arrays import over_points, ratio, total
+from qsweep.kernels.arrivals import population_law, truncation_error
+from qsweep.kernels.convolution import Convolved, Speeds, convolution
+from qsweep.kernels.multiclass_mva import multiclass_mva
+from qsweep.kernels.multiserver_mva import multiserver_mva
+from qsweep.kernels.mva import single_class_mva
+from qsweep.kernels.open_load import effective_speeds
+from qsweep.solvers.product_form.inputs import Inputs
+from qsweep.solvers.product_form.layout import Layout
+from qsweep.solvers.product_form.sizes import Kernel
+
+
+class Recursion(NamedTuple):
+    """A kernel and the sizes of its tables, each 0 if it has no such table."""
+
+    kernel: Kernel
+    capacity: int = 0  # rows of the lattice
+    terms: int = 0  # of the pools' polynomial
+    entries: int = 0  # speeds left for closed jobs by open ones
+
+
+class ChainMeans(NamedTuple):
+    """All end in [request, lane]."""
+
+    throughput: Array  # [chain]
+    stretch: Array  # [station, chain]: residence time over demand
+    busy: Array  # [station, chain]: utilization over throughput times demand
+    error: Array
+
+
+def chain_means(layout: Layout, recursion: Recursion, inputs: Inputs, demands: Array) -> ChainMeans:
+    """`demands` is [station, chain, lane]."""
+    counted, singles = layout.counted, len(layout.singles)
+    think_times = total(pick(demands, layout.delays))[:counted]
+    copies = pick(inputs.copies, layout.queues)
+    at_copy = pick(demands, layout.queues)
+    if layout.has_copies:
+        at_copy = at_copy / copies[:, None]
+    load = total(at_copy[:, counted:].swapaxes(0, 1) * inputs.arrival_rates[:, None])
+
+    error = jnp.zeros((1, 1))
+    speeds = None
+    if inputs.speeds is not None:
+        speeds = _speeds(layout, recursion, inputs, load[singles:])
+        outrun = (load[singles:] >= inputs.speeds.table[:, -1]).any(axis=0)
+        error = jnp.where(outrun, jnp.inf, error)
+    # Open jobs slow a single server down evenly, whatever its queue.
+    spare = 1 - load.at[singles:].set(0.0)
+    if layout.open:
+        at_copy = at_copy / spare[:, None]
+
+    populations = _populations(inputs)
+    throughput, stretch, busy = _closed_network(
+        layout, recursion, inputs, at_copy[:, :counted], think_times, populations, speeds
+    )
+    if layout.throttled:
+        (throughput, stretch, busy), cut = _average(
+            layout, inputs, Convolved(throughput, stretch, busy)
+        )
+        error = jnp.maximum(error, cut)
+
+    # The last class of the kernel's answer stands for every open chain.
+    columns = [*range(counted), *[counted] * len(layout.open)]
+    stretch = pick(stretch, columns, axis=1)
+    if layout.open:
+        stretch = stretch / spare[:, None, None]
+        throughput = _join([throughput, inputs.arrival_rates[:, None]])
+    in_order = np.argsort(layout.queues + layout.delays).tolist()
+    ones = jnp.ones((1, len(columns), 1, 1))
+    stretch = pick(_join([stretch, ones.repeat(len(layout.delays), 0)]), in_order)
+
+    shares = ones / inputs.servers[:, None, None]
+    if busy is not None:
+        shares = pick(busy, columns, axis=1)
+    shares = _join([ones.repeat(singles, 0), shares, ones.repeat(len(layout.delays), 0)])
+    busy = pick(shares, in_order) / inputs.copies[:, None, None]
+    return ChainMeans(throughput, stretch, busy, error)
+
+
+def pick(array: Array, indices: Sequence[int], axis: int = 0) -> Array:
+    """`take`, but as a slice where it is one, which costs nothing."""
+    first = indices[0] if indices else 0
+    before = (slice(None),) * axis
+    if list(indices) == list(range(first, first + len(indices))):
+        return array[(*before, slice(first, first + len(indices)))]
+    return array[(*before, np.array(indices))]
+
+
+def _join(parts: Sequence[Array]) -> Array:
+    """Concatenate along the first axis, broadcasting the others."""
+    parts = [part for part in parts if len(part)]
+    shape = jnp.broadcast_shapes(*(part.shape[1:] for part in parts))
+    return jnp.concatenate([jnp.broadcast_to(part, (len(part), *shape)) for part in parts])
+
+
+def _speeds(layout: Layout, recursion: Recursion, inputs: Inputs, load: Array) -> Speeds:
+    assert inputs.speeds is not None
+    table, depths = (jnp.asarray(part) for part in inputs.speeds)
+    servers = inputs.servers[:, None]
+    share = jnp.minimum(jnp.arange(1.0, table.shape[1] + 1)[:, None], servers) / servers
+    if layout.open_load_at_pools:
+        table, share = effective_speeds(table, share, load, recursion.entries)
+        depths = jnp.minimum(depths, recursion.entries)
+    return Speeds(table, share if layout.with_speed else None, depths)
+
+
+def _populations(inputs: Inputs) -> Array:
+    """[counted chain, request, lane]: each request at every number of throttled jobs."""
+    closed, arrivals = inputs.populations, inputs.arrivals
+    if not arrivals.rates:
+        return closed
+    grid = jnp.indices([len(rates) for rates in arrivals.rates], jnp.int32)
+    jobs = jnp.minimum(grid.reshape(len(grid), -1), arrivals.most_jobs)
+    both = _join([closed[:, None], jobs[:, :, None, None]])
+    return both.reshape(len(both), -1, both.shape[-1])
+
+
+def _closed_network(
+    layout: Layout,
+    recursion: Recursion,
+    inputs: Inputs,
+    demands: Array,
+    think_times: Array,
+    populations: Array,
+    speeds: Speeds | None,
+) -> Convolved:
+    kernel, capacity = recursion.kernel, recursion.capacity
+    copies = pick(inputs.copies, layout.queues)
+    if kernel is Kernel.CONVOLUTION:
+        return convolution(demands, think_times, populations, copies, speeds, capacity)
+    if kernel is Kernel.OPEN:
+        empty, alone = jnp.zeros((0, 1, 1)), jnp.ones((len(layout.singles), 1, 1, 1))
+        if speeds is None:
+            return Convolved(empty, alone, None)
+        stretch = 1 / speeds.speed[:, :1, None]
+        busy = None if speeds.busy_share is None else speeds.busy_share[:, :1, None] * stretch
+        return Convolved(empty, _join([alone, stretch]), busy)
+
+    several = copies if layout.has_copies else None
+    if kernel is Kernel.SINGLE:
+        means = single_class_mva(demands[:, 0], think_times[0], populations[0, 0], several)
+    elif kernel is Kernel.LATTICE:
+        means = multiclass_mva(demands, think_times, populations, several, capacity)
+    else:
+        means = multiserver_mva(
+            *(demands[:, 0], think_times[0], populations[0], inputs.servers, copies),
+            *(capacity, recursion.terms),
+        )
+    # A job from outside meets the mean queue. No such job visits a pool here.
+    queues = total((means.stretch * demands[:, :, None] * means.throughput).swapaxes(0, 1))
+    stretch = _join([means.stretch.swapaxes(0, 1), 1 + queues[None]]).swapaxes(0, 1)
+    return Convolved(means.throughput, stretch, None)
+
+
+def _average(layout: Layout, inputs: Inputs, given: Convolved) -> tuple[Convolved, Array]:
+    """Means over the number of throttled jobs, and the error of cutting that number off."""
+    arrivals = inputs.arrivals
+    extents = [len(rates) for rates in arrivals.rates]
+    requests = inputs.populations.shape[1]
+
+    def unfolded(array: Array, shape: Sequence[int]) -> Array:
+        return array.reshape(*array.shape[:-2], *shape, requests, array.shape[-1])
+
+    rates = [jnp.asarray(each) for each in arrivals.rates]
+    leaving = unfolded(over_points(given.throughput, *rates), extents)[len(layout.closed) :]
+    law = population_law(rates, leaving)
+    error = truncation_error(law, leaving, jnp.asarray(arrivals.peak_rates))
+
+    # What a job meets is weighted by how often jobs of its chain move; an outside job sees time.
+    flat = [int(np.prod(extents))]
+    law = law.reshape(1, *flat, *law.shape[-2:])
+    weights = _join([law * unfolded(given.throughput, flat), law])
+    flows = weights.sum(axis=1)
+
+    def mean(array: Array) -> Array:
+        return ratio((unfolded(array, flat) * weights).sum(axis=2), flows, flows > 0)
+
+    busy = None if given.busy is None else mean(given.busy)
+    return Convolved(flows[:-1], mean(given.stretch), busy), error

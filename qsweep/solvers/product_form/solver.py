@@ -1,0 +1,256 @@
+"""The host's side of a product-form solve: choose a kernel, screen, split, run and refine."""
+
+import jax
+import numpy as np
+
+from qsweep.kernels.multiserver_mva import MOST_SERVERS
+from qsweep.model.errors import StudyError
+from qsweep.model.metrics import ERROR_ESTIMATE
+from qsweep.model.quantities import Quantity
+from qsweep.solvers import compiled
+from qsweep.solvers.batch import Batch, Cause, Points, Status
+from qsweep.solvers.compiled import bucket
+from qsweep.solvers.interface import Estimate, Problem
+from qsweep.solvers.product_form.chain_means import Recursion
+from qsweep.solvers.product_form.conditions import flag_unequal_means, require_product_form
+from qsweep.solvers.product_form.inputs import Inputs, inputs_at
+from qsweep.solvers.product_form.layout import chains_by_kind, layout_of
+from qsweep.solvers.product_form.program import Fault, Program, solve_batch
+from qsweep.solvers.product_form.sizes import (
+    Cost,
+    Kernel,
+    Sizes,
+    cost_of,
+    describe_limits,
+    servers_in_pools,
+    sizes_at,
+)
+from qsweep.solvers.product_form.tables import arrival_tables, speed_tables
+from qsweep.solvers.values import Values
+
+# The most open jobs that truncation allows for.
+MOST_JOBS = 2**18
+# Bytes for the workspace of one tile, and for the inputs of one run of the program.
+_TILE_BYTES = 64e6
+_INPUT_BYTES = 128e6
+# Sorting the lanes by size pays only when the recursion is longer than this.
+_CELLS_WORTH_SORTING = 256
+
+_NOT_CONVERGED = Cause(
+    Status.NOT_CONVERGED,
+    "too many open jobs to reach solver.tolerance; lower the load or give the class a limit",
+)
+_FAULTS = {
+    Fault.STRANDED: Cause(Status.INVALID, "the routing keeps some jobs from their reference"),
+    Fault.NEVER_LEAVE: Cause(Status.UNSTABLE, "the routing keeps some jobs from ever leaving"),
+    Fault.NOT_FINITE: Cause(Status.INVALID, "a class has no demand at all, or numbers overflow"),
+}
+
+
+class ProductFormSolver:
+    def __init__(self, problem: Problem, method: str) -> None:
+        require_product_form(problem)
+        self._problem = problem
+        self._method = method
+        self._network = network = problem.network
+        self._layout = layout = layout_of(network)
+        self._pools_suit_mva = (
+            layout.counted == 1 and not layout.with_speed and not layout.open_load_at_pools
+        )
+        if method == "mva" and layout.pools and layout.counted and not self._pools_suit_mva:
+            raise StudyError(
+                f"MVA is not stable at the load-dependent station "
+                f'{network.stations[layout.pools[0]].name!r} here; use "auto" or "convolution"',
+                "solver.method",
+            )
+
+        populations = [each.population for each in network.classes if each.population]
+        others = [each for each in network.quantities() if each not in populations]
+        self.shared = self._swept_in(populations) - self._swept_in(others)
+        chains = chains_by_kind(network)
+        self.truncates = any(
+            network.classes[chain.leader].limit is None for chain in chains.throttled
+        ) or any(
+            isinstance(network.stations[index].speed, Quantity)
+            for chain in chains.open
+            for index in chain.stations
+        )
+        # Several throttled chains multiply their levels, so those start low and grow slowly.
+        self._first_level, self._growth = (16, 2) if len(chains.throttled) > 1 else (64, 4)
+        self._faults: dict[int, Cause] = {int(fault): cause for fault, cause in _FAULTS.items()}
+        for code, index in enumerate(layout.queues, Fault.OVERLOAD):
+            name = network.stations[index].name
+            self._faults[code] = Cause(
+                Status.UNSTABLE, f"the load at {name!r} reaches its capacity"
+            )
+
+    def estimate(self, points: Points, requests: int) -> Estimate:
+        values = Values(self._problem.parameters, points, Batch(points.shape))
+        sizes = sizes_at(self._network, self._layout, values, self._first_level)
+        kernel, cost = self._choose(sizes, requests)
+        too_large = np.broadcast_to(cost.too_large, points.shape)
+        described = ""
+        if too_large.any():
+            described = self._too_many_servers(kernel, sizes) or f"needs {cost.describe()}"
+            kernel, cost = self._choose(sizes.without(too_large), requests)
+        return Estimate(
+            method=self._method_of(kernel),
+            reason=f"the study asks for {self._method}" if self._method != "auto" else kernel.value,
+            lane_bytes=cost.inputs.max(),
+            lane_operations=cost.operations.max(),
+            workspace_bytes=self._tile(kernel, cost) * cost.workspace.max(),
+            too_large=described,
+            all_too_large=bool(too_large.any() and (too_large | values.batch.failed).all()),
+        )
+
+    def solve(self, points: Points) -> Batch:
+        return self._solve(points, self._first_level)
+
+    def _solve(self, points: Points, level: int, is_sorted: bool = False) -> Batch:
+        batch = Batch(points.shape)
+        values = Values(self._problem.parameters, points, batch)
+        sizes = self._screened_sizes(values, level)
+        if batch.failed.all():
+            return batch
+        requests, lanes = points.shape
+        kernel, cost = self._choose(sizes.bound(), requests)
+
+        if not is_sorted and sizes.cells.shape[-1] > 1 and cost.cells.max() > _CELLS_WORTH_SORTING:
+            # A tile runs as long as its largest lane.
+            order = np.argsort(sizes.cells.max(axis=0), kind="stable")
+            in_order = Points(points.take(1, order).values, points.shape, points.room)
+            batch.replace(1, order, self._solve(in_order, level, is_sorted=True))
+            return batch
+        if cost.too_large.any() or (lanes > 1 and cost.inputs.max() * lanes > _INPUT_BYTES):
+            axis = int(lanes > 1)
+            for half in np.array_split(np.arange(points.shape[axis]), 2):
+                batch.replace(axis, half, self._solve(points.take(axis, half), level, True))
+            return batch
+
+        self._run(points, sizes, values, kernel, cost)
+        if self.truncates:
+            self._refine(points, level, batch)
+        return batch
+
+    def _screened_sizes(self, values: Values, level: int) -> Sizes:
+        """The sizes, after flagging the points that are too large even on their own."""
+        sizes = sizes_at(self._network, self._layout, values, level)
+        if not self._choose(sizes.bound(), 1)[1].too_large.any():
+            return sizes
+        kernel, cost = self._choose(sizes, 1)
+        message = self._too_many_servers(kernel, sizes) or (
+            f"needs more population vectors, memory or operations than {describe_limits()}"
+        )
+        cause = Cause(Status.TOO_LARGE, f"the point {message}")
+        values.batch.flag(cost.too_large, cause if level == self._first_level else _NOT_CONVERGED)
+        return sizes.without(np.broadcast_to(cost.too_large, values.batch.shape))
+
+    def _run(
+        self, points: Points, sizes: Sizes, values: Values, kernel: Kernel, cost: Cost
+    ) -> None:
+        network, layout, batch = self._network, self._layout, values.batch
+        arrivals, bounds = arrival_tables(network, layout, sizes, values)
+        inputs = inputs_at(network, layout, sizes, arrivals, values)
+        flag_unequal_means(network, values)
+        fastest = None
+        if layout.pools and kernel is not Kernel.POOLS:
+            slowest, fastest = speed_tables(network, layout, sizes, bounds, values)
+            inputs = inputs._replace(speeds=slowest)
+
+        metrics, faults = self._call(points, inputs, sizes, kernel, cost)
+        if faults.any():
+            for code in np.unique(faults[faults > 0]).tolist():
+                batch.flag(faults == code, self._faults[code])
+        if fastest is not None:
+            # The true speeds past the table lie between the two, and so does the answer.
+            other, _ = self._call(points, inputs._replace(speeds=fastest), sizes, kernel, cost)
+            for name in self._problem.metrics:
+                gap = _relative_gap(metrics[name], other[name])
+                metrics[ERROR_ESTIMATE] = np.fmax(metrics[ERROR_ESTIMATE], gap)
+        batch.metrics = metrics
+        batch.methods.add(self._method_of(kernel))
+
+    def _call(
+        self, points: Points, inputs: Inputs, sizes: Sizes, kernel: Kernel, cost: Cost
+    ) -> tuple[dict[str, np.ndarray], np.ndarray]:
+        requests, lanes = points.shape
+        width = compiled.padded_lanes(max(lanes, points.room[1]))
+        height = bucket(max(requests, points.room[0]), 4)
+        inputs = inputs._replace(populations=compiled.pad(inputs.populations, 1, height))
+        inputs = jax.tree.map(lambda array: compiled.pad(array, -1, width), inputs)
+        program = Program(
+            self._layout,
+            self._recursion(kernel, inputs, sizes.bound()),
+            self._problem.metrics + ((ERROR_ESTIMATE,) if self.truncates else ()),
+            min(self._tile(kernel, cost), width),
+        )
+
+        def unpadded(array: np.ndarray) -> np.ndarray:
+            return np.broadcast_to(
+                array[..., :requests, :lanes], (*array.shape[:-2], *points.shape)
+            )
+
+        return jax.tree.map(unpadded, compiled.run(solve_batch, program, inputs, np.int32(lanes)))
+
+    def _refine(self, points: Points, level: int, batch: Batch) -> None:
+        """Solve again, with room for more jobs, only the lanes that need it."""
+        rough = ~(batch.metrics[ERROR_ESTIMATE] <= self._problem.tolerance) & ~batch.failed
+        if level >= MOST_JOBS:
+            batch.flag(rough, _NOT_CONVERGED)
+        elif (lanes := np.flatnonzero(rough.any(axis=0))).size:
+            batch.replace(1, lanes, self._solve(points.take(1, lanes), level * self._growth))
+
+    def _choose(self, sizes: Sizes, requests: int) -> tuple[Kernel, Cost]:
+        layout = self._layout
+        if not layout.counted:
+            kernel = Kernel.OPEN
+        elif self._method == "convolution":
+            kernel = Kernel.CONVOLUTION
+        elif layout.pools:
+            few = servers_in_pools(layout, sizes).max() <= MOST_SERVERS or self._method == "mva"
+            kernel = Kernel.POOLS if few and self._pools_suit_mva else Kernel.CONVOLUTION
+        elif layout.counted == 1 and requests == 1 and not layout.throttled:
+            kernel = Kernel.SINGLE
+        else:
+            kernel = Kernel.LATTICE
+        return kernel, cost_of(kernel, layout, sizes, requests)
+
+    def _recursion(self, kernel: Kernel, inputs: Inputs, bound: Sizes) -> Recursion:
+        capacity = terms = entries = 0
+        if kernel not in (Kernel.OPEN, Kernel.SINGLE):
+            cells = (bound.populations + 1).prod() * (inputs.arrivals.most_jobs + 1.0).prod()
+            capacity = max(bucket(int(cells) + 1), 64)
+        if kernel is Kernel.POOLS:
+            terms = max(bucket(int(servers_in_pools(self._layout, bound).max())), 8)
+        if inputs.speeds is not None and self._layout.open_load_at_pools:
+            jobs = int(bound.populations.sum() + inputs.arrivals.most_jobs.sum())
+            entries = min(bucket(jobs + 1), inputs.speeds.table.shape[1])
+        return Recursion(kernel, capacity, terms, entries)
+
+    def _tile(self, kernel: Kernel, cost: Cost) -> int:
+        """Lanes at a time: enough to hide the cost of a loop's step, few enough for the cache."""
+        best = 256 if kernel in (Kernel.SINGLE, Kernel.OPEN) else 64
+        fitting = max(int(_TILE_BYTES / cost.workspace.max()), 1)
+        return next(tile for tile in (256, 64, 8, 1) if tile <= min(best, fitting))
+
+    def _method_of(self, kernel: Kernel) -> str:
+        convolves = kernel is Kernel.CONVOLUTION or self._method == "convolution"
+        return "convolution" if convolves else "mva"
+
+    def _too_many_servers(self, kernel: Kernel, sizes: Sizes) -> str:
+        if kernel is Kernel.POOLS and servers_in_pools(self._layout, sizes).max() > MOST_SERVERS:
+            return (
+                f'has over {MOST_SERVERS} servers in pools, too many for "mva" but not for "auto"'
+            )
+        return ""
+
+    def _swept_in(self, quantities: list[Quantity]) -> frozenset[str]:
+        names = {name for quantity in quantities for name in quantity.expression.names}
+        return self._problem.parameters.sources(names, self._problem.swept)
+
+
+def _relative_gap(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """The largest one at each point, [request, lane]."""
+    with np.errstate(all="ignore"):
+        gap = np.abs(first - second) / np.abs(second)
+    return np.fmax.reduce(gap.reshape(-1, *gap.shape[-2:]))

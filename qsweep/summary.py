@@ -1,0 +1,165 @@
+"""What the commands print: a plan, one point, or the outline of a sweep."""
+
+import json
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+import xarray as xr
+from rich import box
+from rich.console import Console
+from rich.table import Table
+
+from qsweep.model.errors import byte_size
+from qsweep.model.metrics import ERROR_ESTIMATE, VARIABLES
+from qsweep.solvers.batch import Batch
+from qsweep.solvers.machine import usable_memory
+from qsweep.sweeps.chunks import Chunk
+from qsweep.sweeps.plan import Plan
+
+_BY_CLASS = ("system_throughput", "response_time")
+_BY_STATION = ("utilization", "queue_length", "throughput")
+
+
+class Digest:
+    """Ranges and bottlenecks, gathered chunk by chunk: the result may not fit in memory."""
+
+    def __init__(self, plan: Plan) -> None:
+        self._plan = plan
+        self.lowest: dict[str, np.ndarray] = {}
+        self.highest: dict[str, np.ndarray] = {}
+        self.bottlenecks = np.zeros(len(plan.study.stations), int)
+
+    def add(self, chunk: Chunk, batch: Batch) -> None:
+        for name in batch.metrics.keys() & {*_BY_CLASS, *_BY_STATION, ERROR_ESTIMATE}:
+            values = batch.metrics[name]
+            if name in _BY_STATION:
+                values = values.sum(axis=1) if values.shape[1] > 1 else values[:, 0]
+            for ends, end in ((self.lowest, np.fmin), (self.highest, np.fmax)):
+                ends[name] = end(end.reduce(values, axis=(-2, -1)), ends.get(name, np.nan))
+            if name == "utilization":
+                self.bottlenecks += _busiest(self._plan, values).sum(axis=(1, 2))
+
+    def ranges(self, name: str) -> list[str]:
+        ends = zip(map(_number, self.lowest[name]), map(_number, self.highest[name]), strict=True)
+        return [low if low == high else f"{low} to {high}" for low, high in ends]
+
+
+def print_plan(plan: Plan) -> None:
+    estimate = plan.estimate
+    result = byte_size(plan.result_bytes)
+    if plan.result_bytes > usable_memory():
+        result += ", too much for memory here: write it to a .zarr output"
+    lines = {
+        "Method": f"{estimate.method}, exact ({estimate.reason})",
+        "Points": _points(plan),
+        "Chunks": f"{plan.chunk_count:,}, on {plan.workers} of this machine's cores",
+        "Memory": f"about {byte_size(plan.worker_bytes)} a core while solving",
+        "Result": result,
+    }
+    if estimate.too_large:
+        lines["Warning"] = f"some points will be too large; the largest {estimate.too_large}"
+    console = _titled_console(plan)
+    for label, text in lines.items():
+        console.print(f"{label:<8} {text}", soft_wrap=True)
+
+
+def print_point(plan: Plan, result: xr.Dataset) -> None:
+    console = _titled_console(plan)
+    if failures := json.loads(result.attrs["failures"]):
+        console.print(
+            f"Not solved, {failures[0]['status']}: {failures[0]['cause']}", soft_wrap=True
+        )
+        return
+    error = float(result[ERROR_ESTIMATE]) if ERROR_ESTIMATE in result else 0.0
+    console.print(f"Solved by {_method(result, error)}")
+    for dimensions in (("job_class",), ("station", "job_class")):
+        names = [str(name) for name in result if VARIABLES.get(str(name), ((),))[0] == dimensions]
+        if not names:
+            continue
+        frame = result[names].to_dataframe(dimensions).reset_index()
+        # A class that never visits a station has no row there.
+        rows = [
+            [*row[: len(dimensions)], *map(_number, row[len(dimensions) :])]
+            for row in frame[[*dimensions, *names]].itertuples(index=False)
+            if len(dimensions) == 1 or np.nansum(row[len(dimensions) :]) != 0
+        ]
+        console.print(_table([*dimensions, *names], rows, labels=len(dimensions)))
+    if "utilization" in result:
+        busiest = _busiest(plan, result["utilization"].values.sum(axis=1))
+        if busiest.any():
+            console.print(f"Bottleneck: {', '.join(result['station'].values[busiest])}")
+
+
+def print_sweep(plan: Plan, result: xr.Dataset, digest: Digest, seconds: float) -> None:
+    console = _titled_console(plan)
+    failures = json.loads(result.attrs["failures"])
+    solved = plan.space.size - sum(failure["points"] for failure in failures)
+    method = _method(result, float(digest.highest.get(ERROR_ESTIMATE, 0)))
+    console.print(f"Points: {_points(plan)}", soft_wrap=True)
+    console.print(f"Solved {solved:,} by {method} in {seconds:.1f} s", soft_wrap=True)
+    for failure in failures:
+        console.print(
+            f"{failure['points']:,} {failure['status']}: {failure['cause']}", soft_wrap=True
+        )
+    if not solved:
+        return
+    for dimension, metrics in (("job_class", _BY_CLASS), ("station", _BY_STATION)):
+        columns = {name: digest.ranges(name) for name in metrics if name in digest.lowest}
+        if "utilization" in columns:
+            columns["bottleneck at"] = [_share(count, solved) for count in digest.bottlenecks]
+        if columns:
+            rows = zip(plan.solver.labels[dimension], *columns.values(), strict=True)
+            console.print(_table([dimension, *columns], rows, labels=1))
+
+
+def _busiest(plan: Plan, utilization: np.ndarray) -> np.ndarray:
+    """[station, ...]: where each station is the busiest queue, or ties for it."""
+    queues = [name not in plan.solver.delay_stations for name in plan.study.stations]
+    busiest = np.zeros(utilization.shape, bool)
+    busy = utilization[queues]
+    busiest[queues] = (busy > 0) & (busy >= busy.max(axis=0, initial=0) * (1 - 1e-9))
+    return busiest
+
+
+def _titled_console(plan: Plan) -> Console:
+    # Names are the user's text, not Rich's markup.
+    console = Console(markup=False, highlight=False, emoji=False)
+    if not console.is_terminal:
+        console.width = 200
+    if plan.study.title:
+        console.print(plan.study.title, style="bold")
+    return console
+
+
+def _table(headers: Sequence[str], rows: Iterable[Sequence[str]], labels: int) -> Table:
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False)
+    for index, header in enumerate(headers):
+        name = "class" if header == "job_class" else header.replace("_", " ")
+        table.add_column(name, justify="left" if index < labels else "right", overflow="fold")
+    for row in rows:
+        table.add_row(*row)
+    return table
+
+
+def _points(plan: Plan) -> str:
+    axes = " x ".join(f"{axis.size:,} {'/'.join(axis.parameters)}" for axis in plan.space.axes)
+    return f"{plan.space.size:,} ({axes})" if axes else "1"
+
+
+def _method(result: xr.Dataset, error: float) -> str:
+    quality = f"truncated, estimated error up to {error:.0e}" if error > 0 else "exact"
+    return f"{result.attrs['method']} ({quality})"
+
+
+def _number(value: float) -> str:
+    if np.isnan(value):
+        return "undefined"
+    return f"{value:,.0f}" if 1e4 <= value < 1e9 else f"{value:.4g}"
+
+
+def _share(count: int, solved: int) -> str:
+    if not count:
+        return ""
+    return (
+        f"{100 * count / solved:.3g}% of points" if count * 1000 >= solved else f"{count:,} points"
+    )

@@ -1,0 +1,1 @@
+"""Parameter spaces, chunks, result stores and the in-process executor."""

@@ -1,0 +1,64 @@
+"""All that is decided before anything is solved: the method, the chunks and the memory."""
+
+import math
+from collections.abc import Iterator
+
+from qsweep.model.errors import StudyError
+from qsweep.model.schema import Study
+from qsweep.solvers.machine import cores, usable_memory
+from qsweep.solvers.study_solver import StudySolver
+from qsweep.sweeps.chunks import Chunk, chunks_of, fit_box, shared_axes
+from qsweep.sweeps.space import Space
+
+# Small enough to stay in the last cache, large enough that Python's share of a chunk is slight.
+CHUNK_BYTES = 32_000_000
+# About a second of one core, so that progress shows and a few heavy points use every core.
+_CHUNK_OPERATIONS = 1e9
+# Vector units need this many lanes, so they come before a long population axis.
+_FEWEST_LANES = 8
+# A result is held by the program, by the batch and on its way to the store.
+_COPIES = 2
+
+
+class Plan:
+    def __init__(self, study: Study, chunk_bytes: float = CHUNK_BYTES) -> None:
+        if not 0 < chunk_bytes <= usable_memory():
+            raise StudyError(f"give from 1 to {usable_memory():,} bytes", "chunk_bytes")
+        self.study = study
+        self.space = space = Space(study)
+        self.solver = solver = StudySolver(study, space.swept, space.texts)
+        self.point_bytes = 1 + sum(8 * math.prod(shape) for shape in solver.variables.values())
+        self.result_bytes = space.size * self.point_bytes
+
+        self._shared = shared = shared_axes(space, solver.shared)
+        others = [axis for axis in range(len(space.shape)) if axis not in shared]
+        lanes = min(math.prod(space.shape[axis] for axis in others), _FEWEST_LANES)
+        most_requests = chunk_bytes / (_COPIES * self.point_bytes * lanes)
+        heights = fit_box([space.shape[axis] for axis in shared], most_requests)
+        requests = math.prod(heights)
+
+        self.estimate = estimate = solver.estimate(space.probe(), requests)
+        if estimate.all_too_large:
+            raise StudyError(
+                f"the model is too large to solve exactly: it {estimate.too_large}; "
+                "use fewer jobs, classes or servers",
+                "classes",
+            )
+        lane_bytes = _COPIES * self.point_bytes * requests + estimate.lane_bytes
+        quick_lanes = max(_CHUNK_OPERATIONS / estimate.lane_operations, _FEWEST_LANES)
+        most_lanes = min(chunk_bytes / lane_bytes, quick_lanes)
+        widths = fit_box([space.shape[axis] for axis in others], most_lanes)
+        extents = dict(zip([*shared, *others], heights + widths, strict=True))
+        self.box = tuple(extents[axis] for axis in range(len(space.shape)))
+        self.chunk_count = math.prod(
+            -(-size // step) for size, step in zip(space.shape, self.box, strict=True)
+        )
+        self.worker_bytes = lane_bytes * math.prod(widths) + estimate.workspace_bytes
+
+    @property
+    def workers(self) -> int:
+        """Every core, unless there are fewer chunks or too little memory."""
+        return max(1, min(cores(), self.chunk_count, int(usable_memory() // self.worker_bytes)))
+
+    def chunks(self) -> Iterator[Chunk]:
+        return chunks_of(self.space, self.box, self._shared)

@@ -1,0 +1,1 @@
+"""Where results go: memory, Zarr, NetCDF, Parquet and CSV."""

@@ -1,0 +1,83 @@
+"""What every store holds, and what every store offers."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+import xarray as xr
+
+from qsweep.model.metrics import VARIABLES
+from qsweep.solvers.batch import Batch, Status
+from qsweep.sweeps.chunks import Chunk
+from qsweep.sweeps.plan import Plan
+
+RESULT_FORMAT = 1
+
+
+class Store(Protocol):
+    """Its constructor refuses what would not fit or would overwrite, and allocates nothing."""
+
+    def open(self) -> None: ...
+
+    def write(self, chunk: Chunk, batch: Batch) -> None:
+        """Called from several threads, each with a different chunk."""
+
+    def finish(self, attributes: dict[str, Any]) -> xr.Dataset: ...
+
+    def discard(self) -> None:
+        """Remove whatever an unfinished run has written."""
+
+
+class Variable(NamedTuple):
+    dimensions: tuple[str, ...]
+    inner_shape: tuple[int, ...]  # at one point
+    dtype: type
+    missing: float
+    attributes: dict[str, Any]
+
+
+def data_variables(plan: Plan) -> dict[str, Variable]:
+    swept = plan.space.dimensions
+    variables = {
+        name: Variable(
+            swept + VARIABLES[name].dimensions,
+            shape,
+            np.float64,
+            np.nan,
+            {"long_name": VARIABLES[name].description},
+        )
+        for name, shape in plan.solver.variables.items()
+    }
+    flags = {
+        "flag_values": [int(status) for status in Status],
+        "flag_meanings": " ".join(status.name.lower() for status in Status),
+    }
+    return variables | {"status": Variable(swept, (), np.int8, int(Status.PENDING), flags)}
+
+
+def chunk_data(chunk: Chunk, batch: Batch) -> Iterator[tuple[str, np.ndarray]]:
+    """Each variable within the chunk's box. The status comes last: it vouches for the rest."""
+    for name, values in (*batch.metrics.items(), ("status", batch.status)):
+        yield name, chunk.boxed(values)
+
+
+def coordinates(plan: Plan) -> dict[str, tuple[str, np.dtype]]:
+    """The dimension and the type of each swept parameter."""
+    return {
+        name: (axis.dimension, column.dtype)
+        for axis in plan.space.axes
+        for name, column in axis.probe(np.zeros(1)).items()
+    }
+
+
+def chunk_coordinates(chunk: Chunk) -> Iterator[tuple[str, slice, np.ndarray]]:
+    """The values of parameters that this chunk writes: only one chunk writes each stretch."""
+    for axis, columns in enumerate(chunk.columns):
+        if all(part.start == 0 for other, part in enumerate(chunk.box) if other != axis):
+            for name, values in columns.items():
+                yield name, chunk.box[axis], values
+
+
+def describe_size(plan: Plan) -> str:
+    size = plan.space.size
+    return f"{size:,} points" if size < 10**15 else f"{size:.3g} points"

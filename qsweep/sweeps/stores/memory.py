@@ -1,0 +1,62 @@
+"""Results as arrays in memory."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from qsweep.model.errors import StudyError, byte_size
+from qsweep.solvers.batch import Batch
+from qsweep.solvers.machine import usable_memory
+from qsweep.sweeps.chunks import Chunk
+from qsweep.sweeps.plan import Plan
+from qsweep.sweeps.stores.contents import (
+    chunk_coordinates,
+    chunk_data,
+    coordinates,
+    data_variables,
+    describe_size,
+)
+
+
+class MemoryStore:
+    def __init__(self, plan: Plan) -> None:
+        if plan.result_bytes > usable_memory():
+            raise StudyError(
+                f"{describe_size(plan)} need {byte_size(plan.result_bytes)} of memory and the "
+                f"limit here is {byte_size(usable_memory())}; write to a .zarr output, which "
+                "streams, or use fewer points or report.metrics",
+                "sweep",
+            )
+        self._plan = plan
+        self._arrays: dict[str, np.ndarray] = {}
+
+    def open(self) -> None:
+        space = self._plan.space
+        for name, variable in data_variables(self._plan).items():
+            # The points run fastest in memory, as in a batch, so a chunk is copied in long runs.
+            inner = len(variable.inner_shape)
+            array: np.ndarray = np.empty(variable.inner_shape + space.shape, variable.dtype)
+            self._arrays[name] = np.moveaxis(array, range(inner), range(-inner, 0))
+        for name, (dimension, dtype) in coordinates(self._plan).items():
+            self._arrays[name] = np.empty(space.shape[space.dimensions.index(dimension)], dtype)
+
+    def write(self, chunk: Chunk, batch: Batch) -> None:
+        for name, part, values in chunk_coordinates(chunk):
+            self._arrays[name][part] = values
+        for name, values in chunk_data(chunk, batch):
+            self._arrays[name][chunk.box] = values
+
+    def finish(self, attributes: dict[str, Any]) -> xr.Dataset:
+        variables = {
+            name: (variable.dimensions, self._arrays[name], variable.attributes)
+            for name, variable in data_variables(self._plan).items()
+        }
+        swept = {
+            name: (dimension, self._arrays[name])
+            for name, (dimension, _) in coordinates(self._plan).items()
+        }
+        return xr.Dataset(variables, {**swept, **self._plan.solver.labels}, attributes)
+
+    def discard(self) -> None:
+        self._arrays.clear()
