@@ -69,12 +69,14 @@ def execute(
     """`sweep` for the command line, which has made the plan and watches the chunks."""
     store = store_for(plan, out, overwrite)
     executor = run_in_process if ray is None else ray_executor(ray)
-    with _progress_bar(plan) if progress else contextlib.nullcontext([]) as bars:
-        return run_plan(plan, store, executor, [*observers, *bars])
+    if not progress:
+        return run_plan(plan, store, executor, observers)
+    with _progress_bar(plan) as advance:
+        return run_plan(plan, store, executor, [*observers, advance])
 
 
 @contextlib.contextmanager
-def _progress_bar(plan: Plan) -> Iterator[list[Deliver]]:
+def _progress_bar(plan: Plan) -> Iterator[Deliver]:
     from rich import progress
     from rich.console import Console
 
@@ -88,4 +90,4 @@ def _progress_bar(plan: Plan) -> Iterator[list[Deliver]]:
         transient=console.is_terminal,
     ) as bar:
         task = bar.add_task("", total=plan.space.size)
-        yield [lambda chunk, _: bar.advance(task, chunk.size)]
+        yield lambda chunk, _: bar.advance(task, chunk.size)

@@ -1,6 +1,7 @@
 """The `qsweep` command. Each command imports what it needs, so that `--help` is quick."""
 
 import contextlib
+import gc
 import time
 from collections.abc import Iterator
 from importlib import resources
@@ -37,7 +38,12 @@ ChunkSize = Annotated[
 
 
 def main() -> None:
-    app(prog_name="qsweep")
+    # At its default pace the collector adds over a second to importing JAX and xarray.
+    gc.set_threshold(200_000)
+    try:
+        app(prog_name="qsweep")
+    finally:
+        gc.freeze()
 
 
 def _show_version(wanted: bool) -> None:

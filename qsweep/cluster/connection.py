@@ -8,6 +8,7 @@ import site
 import socket
 import sys
 import tempfile
+import warnings
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -37,7 +38,14 @@ def quiet_environment() -> Iterator[None]:
             CACHE_VARIABLE: str(cache_folder() or ""),
         }
         with _environment(_NO_REPORTS | settings), _on_loopback():
-            yield
+            from ray._raylet import AuthenticationTokenLoader
+
+            # Ray keeps its token under HOME and remembers it. This cluster has one of its own.
+            AuthenticationTokenLoader.instance().reset_cache()
+            try:
+                yield
+            finally:
+                AuthenticationTokenLoader.instance().reset_cache()
 
 
 @contextlib.contextmanager
@@ -67,8 +75,11 @@ def connected(address: str) -> Iterator[Any]:
 
         stack.callback(ray.shutdown)
         try:
-            ray.init(address, logging_level=logging.ERROR, log_to_driver=False, **options)
-        except (ConnectionError, RuntimeError, ValueError, ImportError) as error:
+            with warnings.catch_warnings():
+                # JAX warns of every fork, but Ray's go straight on to exec.
+                warnings.filterwarnings("ignore", r"os\.fork\(\) was called")
+                ray.init(address, logging_level=logging.ERROR, log_to_driver=False, **options)
+        except (OSError, RuntimeError, ValueError, ImportError, ray.exceptions.RayError) as error:
             raise StudyError(f"cannot use Ray at {address!r}: {error}", "ray") from None
         yield ray
 

@@ -39,9 +39,10 @@ def total(rows: Array) -> Array:
     return sum(rest, first)
 
 
-def ratio(numerator: Array, denominator: Array, where: Array | np.ndarray) -> Array:
+def ratio(numerator: Counts, denominator: Array, where: Counts) -> Array:
     """A quotient that is 0 outside `where`, with no NaN in its value or its gradient there."""
-    return jnp.where(where, numerator / jnp.where(where, denominator, 1.0), 0.0)
+    # Selecting after the division would compile to a branch, and stop vectorisation.
+    return jnp.where(where, numerator, 0.0) / jnp.where(where, denominator, 1.0)
 
 
 def row(table: Array, index: Count) -> Array:

@@ -65,7 +65,7 @@ def convolution(
 
     asked = jnp.concatenate([lattice.before_requested, lattice.requested[None]])
     # An empty class has no cell before it; any cell will do, since its throughput is 0.
-    absent = asked == len(lattice.jobs) - 1
+    absent = asked == lattice.nowhere
     asked = jnp.where(absent, 0, asked)
 
     def at_asked(table: Scaled) -> Scaled:
@@ -141,11 +141,11 @@ def _partial_networks(
         network = lax.fori_loop(0, most, add_copy, networks.map(lambda part: row(part, source)))
         return networks.map(lambda part, new: with_row(part, target, new), network), None
 
-    return lax.scan(add_station, networks, _schedule(fixed, varying))[0]
+    return lax.scan(add_station, networks, jnp.asarray(_schedule(fixed, varying)))[0]
 
 
 def _schedule(fixed: int, varying: int) -> np.ndarray:
-    """Steps (source network, target network, station, one copy or all those held back by none)."""
+    """Steps (source network, target network, station, whether to add one copy or the rest)."""
     steps = [(0, 0, station, 0) for station in range(fixed + varying)]
 
     def leave_out(first: int, end: int) -> None:
@@ -174,15 +174,21 @@ def _recur(source: Scaled, demands: Array, lattice: Lattice, speed: Array | None
     """h = source + L h / speed, for `source` [row, ...] and `demands` [class, ...]."""
     factors = Scaled.of(demands)
 
-    def step(cell: Array, table: Scaled) -> Scaled:
+    def store(table: Scaled, cell: Count, value: Scaled) -> Scaled:
+        return table.map(lambda part, new: with_row(part, cell, new), value)
+
+    def step(cell: Array, state: tuple[Scaled, Scaled]) -> tuple[Scaled, Scaled]:
+        # A row is stored one step late. Stored at once, the mantissas and the exponents would
+        # each wait for the other to be read, and XLA would copy a whole table at every step.
+        table = store(state[0], cell - 1, state[1])
         earlier = table.map(lambda part: rows(part, row(lattice.previous, cell))) * factors
         if speed is not None:
             earlier = Scaled(earlier.mantissa / row(speed, cell), earlier.exponent)
         own = source.map(lambda part: row(part, cell))
-        new = add([own, *(earlier[index] for index in range(len(demands)))])
-        return table.map(lambda part, value: with_row(part, cell, value), new)
+        return table, add([own, *(earlier[index] for index in range(len(demands)))])
 
-    return lax.fori_loop(1, lattice.cells, step, source)
+    table, last = lax.fori_loop(1, lattice.cells, step, (source, source[0]))
+    return store(table, lattice.cells - 1, last)
 
 
 def _horner(

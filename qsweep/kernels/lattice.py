@@ -18,6 +18,10 @@ class Lattice(NamedTuple):
     requested: Array  # [request, point]
     before_requested: Array  # [class, request, point]
 
+    @property
+    def nowhere(self) -> int:
+        return len(self.jobs) - 1
+
 
 def lattice_for(populations: Counts, capacity: int | None = None) -> Lattice:
     """The lattice that holds `populations` [class, request, point].

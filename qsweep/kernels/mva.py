@@ -24,7 +24,7 @@ def single_class_mva(
     demands = over_points(demands, think_time, population, *([] if copies is None else [copies]))
 
     def cycle_time(residence: Array) -> Array:
-        return think_time + total(residence if copies is None else copies * residence)
+        return think_time + total(residence if copies is None else residence * copies)
 
     def step(index: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         residence, throughput = state
@@ -39,5 +39,5 @@ def single_class_mva(
     empty = demands, jnp.zeros(demands.shape[-1])
     residence, throughput = lax.fori_loop(0, largest(population) - 1, step, empty)
     stretch = 1 + throughput * residence
-    throughput = ratio(jnp.asarray(population), cycle_time(demands * stretch), population > 0)
+    throughput = ratio(population, cycle_time(demands * stretch), population > 0)
     return Means(throughput[None, None], stretch[:, None, None])

@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.experimental.xla_metadata import set_xla_metadata
 
 from qsweep.kernels.arrays import Count
 
@@ -48,3 +49,19 @@ def map_tiles(
     )
     tiles = ((points if used is None else used) + tile - 1) // tile
     return lax.fori_loop(0, tiles, step, blank)
+
+
+def as_one_routine(kernel: Callable[..., Outputs], *arguments: Any) -> Outputs:
+    """`kernel(*arguments)`, which on a CPU is compiled whole, loops and all.
+
+    XLA's CPU runtime dispatches each operation of a loop's step separately, except in the tiny
+    loops that it marks as done here. A version that ignores the mark is slower and still right.
+    Only for kernels of elementwise operations.
+    """
+    routine = jax.jit(kernel)
+
+    def marked(*arguments: Any) -> Outputs:
+        with set_xla_metadata(xla_cpu_small_call="true", inlineable="false"):
+            return routine(*arguments)
+
+    return lax.platform_dependent(*arguments, cpu=marked, default=routine)

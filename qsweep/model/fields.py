@@ -1,8 +1,6 @@
 """The kinds of value that a study holds, and the base class that words their errors."""
 
-import math
 from collections.abc import Callable, Mapping
-from numbers import Integral, Real
 from typing import Annotated, Any, ClassVar
 
 import numpy as np
@@ -19,11 +17,11 @@ def number(value: Any) -> int | float | str:
     """A number or the text of an expression. NumPy scalars become plain ones."""
     if isinstance(value, str):
         return str(value)
-    if isinstance(value, bool) or not isinstance(value, Real):
+    if isinstance(value, bool) or not isinstance(value, int | float | np.integer | np.floating):
         raise StudyError(f"give a number or an expression in quotes, not {_shown(value)}")
-    if isinstance(value, Integral) and abs(int(value)) < 2**63:
+    if isinstance(value, int | np.integer) and abs(int(value)) < 2**63:
         return int(value)
-    if not -math.inf < value < 1e308 or value < -1e308:
+    if not abs(value) < 1e308:
         raise StudyError(f"give a finite number, not {_shown(value)}")
     return float(value)
 

@@ -1,5 +1,6 @@
 """A study's network with every name resolved and every expression parsed."""
 
+import functools
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -57,7 +58,7 @@ class JobClass:
     reference: int | None
     reference_moves: tuple[Move, ...]
 
-    @property
+    @functools.cached_property
     def stations(self) -> frozenset[int]:
         routed = {move.origin.station for move in self.moves} - {SOURCE}
         return frozenset(routed | self.usage.keys())

@@ -1,5 +1,6 @@
 """An expression together with the key it came from and the values it may take."""
 
+import functools
 from collections.abc import Collection
 from dataclasses import dataclass
 from enum import Enum
@@ -45,7 +46,7 @@ class Quantity:
     key: str
     domain: Domain
 
-    @property
+    @functools.cached_property
     def constant(self) -> float | None:
         """The value, if it reads no name."""
         if self.expression.names:

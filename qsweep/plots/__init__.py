@@ -1,5 +1,7 @@
 """Pictures of results: lines, heat maps, and bars for a single point."""
 
+import importlib
+import threading
 from pathlib import Path
 
 import xarray as xr
@@ -16,11 +18,14 @@ _SUFFIXES = (".png", ".svg", ".pdf")
 def picture_at(path: Path, overwrite: bool) -> Destination:
     if path.suffix.lower() not in _SUFFIXES:
         raise StudyError(f"the name of a plot ends in {', '.join(_SUFFIXES)}", file=str(path))
-    return Destination(path, overwrite)
+    destination = Destination(path, overwrite)
+    # matplotlib takes a second to import, which can pass while XLA compiles.
+    threading.Thread(target=importlib.import_module, args=["qsweep.plots.figures"]).start()
+    return destination
 
 
 def draw(result: xr.Dataset, destination: Destination, choices: Choices | None = None) -> None:
-    from qsweep.plots.figures import save_figure  # matplotlib takes a second to import.
+    from qsweep.plots.figures import save_figure
 
     view = view_of(result, choices or Choices())
     with destination.writing() as draft:

@@ -90,7 +90,9 @@ def _heat_map(figure: Figure, axes: Axes, view: View, data: xr.DataArray) -> Non
     image: matplotlib.cm.ScalarMappable
     if "point" in data.dims:
         dots = [each.values.ravel().tolist() for each in xr.broadcast(across, up, data)]
-        image = axes.scatter(*dots[:2], c=dots[2], norm=norm, s=np.clip(6e4 / data.size, 4, 40))
+        image = axes.scatter(
+            dots[0], dots[1], c=dots[2], norm=norm, s=np.clip(6e4 / data.size, 4, 40)
+        )
     else:
         grid = data.transpose(view.y, view.x).values
         places = across.values.tolist(), up.values.tolist()

@@ -7,6 +7,7 @@ saves only the compiling. Keyed by qsweep's source, this one saves the tracing t
 import contextlib
 import functools
 import hashlib
+import math
 import os
 import pickle
 import platform
@@ -24,8 +25,13 @@ from jax.experimental import serialize_executable
 CACHE_VARIABLE = "QSWEEP_CACHE_DIR"
 _MOST_FILES = 1000
 _DIGEST_BYTES = 32
-# XLA stops at 256 bits by default, which leaves half of an AVX-512 unit idle.
-_CPU_OPTIONS: dict[str, str | bool | int] = {"xla_cpu_prefer_vector_width": 512}
+_CACHE_LINE = 64
+_CPU_OPTIONS: dict[str, Any] = {
+    # XLA stops at 256 bits by default, which leaves half of an AVX-512 unit idle.
+    "xla_cpu_prefer_vector_width": 512,
+    # Higher levels take a third longer to compile, and run no faster.
+    "xla_backend_optimization_level": 1,
+}
 
 # Workers that all need the same program wait for one compilation.
 _lock = threading.Lock()
@@ -65,9 +71,15 @@ def pad(array: np.ndarray, axis: int, length: int) -> np.ndarray:
     """Repeat the last entry up to `length`, unless the axis is one that broadcasts."""
     if array.shape[axis] in (1, length):
         return array
-    widths = [(0, 0)] * array.ndim
-    widths[axis] = (0, length - array.shape[axis])
-    return np.pad(array, widths, mode="edge")
+    shape = list(array.shape)
+    shape[axis] = length
+    # JAX copies an array once more unless it starts on a cache line.
+    raw = np.empty(math.prod(shape) * array.itemsize + _CACHE_LINE, np.uint8)
+    start = -raw.ctypes.data % _CACHE_LINE
+    padded = raw[start : start + len(raw) - _CACHE_LINE].view(array.dtype).reshape(shape)
+    source, target = array.swapaxes(0, axis), padded.swapaxes(0, axis)
+    target[: len(source)], target[len(source) :] = source, source[-1]
+    return padded
 
 
 def cache_folder() -> Path | None:

@@ -22,6 +22,8 @@ class Values:
 
     def at_points(self, quantity: Quantity) -> np.ndarray:
         """[request, lane], either of length 1 if it makes no difference."""
+        if quantity.constant is not None:
+            return np.array([[quantity.constant]])
         if quantity.key not in self._known:
             raw = np.atleast_2d(quantity.expression(self._parameters))
             values, allowed = quantity.domain.admit(raw)

@@ -58,15 +58,14 @@ class SampleAxis:
             return self._sobol.random(stop - start)
 
     def _random_points(self, start: int, stop: int) -> np.ndarray:
-        columns = len(self.parameters)
-        stream = np.random.PCG64(self._sample.seed).advance(start * columns)
-        unit = np.random.Generator(stream).random((stop - start, columns))
-        if self._sample.method == "latin-hypercube":
-            indices = np.arange(start, stop, dtype=np.uint64)
-            for column in range(columns):
-                unit[:, column] += _shuffled(indices, self.size, [self._sample.seed, column])
-            unit /= self.size
-        return unit
+        unit = np.empty((len(self.parameters), stop - start))
+        for column, shares in enumerate(unit):
+            seed = [self._sample.seed, column]
+            np.random.Generator(np.random.PCG64(seed).advance(start)).random(out=shares)
+            if self._sample.method == "latin-hypercube":
+                shares += _shuffled(np.arange(start, stop, dtype=np.uint64), self.size, seed)
+                shares /= self.size
+        return unit.T
 
     def _scaled(self, unit: np.ndarray) -> Columns:
         columns = {}
@@ -74,7 +73,7 @@ class SampleAxis:
             low, high = self._ends[name]
             end = high + interval.integer
             values = low * (end / low) ** shares if interval.log else low + (end - low) * shares
-            values = np.clip(values, low, high)
+            np.minimum(values, high, out=values)
             columns[name] = np.floor(values).astype(np.int64) if interval.integer else values
         return columns
 

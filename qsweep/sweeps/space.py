@@ -12,6 +12,7 @@ from qsweep.model.metrics import VARIABLES
 from qsweep.model.parameters import Parameters
 from qsweep.model.quantities import Domain
 from qsweep.model.schema import Range, Study
+from qsweep.model.study_files import read_study
 from qsweep.solvers.batch import Points
 from qsweep.sweeps.axes import Axis, Columns, ListedAxis, as_whole_if_so, listed_axis, range_axis
 from qsweep.sweeps.samples import SampleAxis
@@ -114,7 +115,8 @@ def with_values(study: Study, values: Mapping[str, Any], keep_sweep: bool = True
         if sample := study.sweep.sample:
             over = {name: each for name, each in sample.over.items() if name not in values}
             sweep["sample"] = sample.model_copy(update={"over": over}) if over else None
-    changed = Study(**dict(study) | {"parameters": study.parameters | dict(values), "sweep": sweep})
+    changes = {"parameters": study.parameters | dict(values), "sweep": sweep}
+    changed = read_study(dict(study) | changes)
     changed._file = study._file
     if values and changed.sweep.table is not None:
         for name in values.keys() & set(Space(changed).swept):

@@ -14,6 +14,7 @@ from qsweep.kernels.multiclass_mva import multiclass_mva
 from qsweep.kernels.multiserver_mva import multiserver_mva
 from qsweep.kernels.mva import single_class_mva
 from qsweep.kernels.open_load import effective_speeds
+from qsweep.kernels.tiles import as_one_routine
 from qsweep.solvers.product_form.inputs import Inputs
 from qsweep.solvers.product_form.layout import Layout
 from qsweep.solvers.product_form.sizes import Kernel
@@ -24,6 +25,7 @@ class Recursion(NamedTuple):
 
     kernel: Kernel
     capacity: int = 0  # rows of the lattice
+    window: int = 0  # of those, how many to keep at a time
     terms: int = 0  # of the pools' polynomial
     entries: int = 0  # speeds left for closed jobs by open ones
 
@@ -147,9 +149,12 @@ def _closed_network(
 
     several = copies if layout.has_copies else None
     if kernel is Kernel.SINGLE:
-        means = single_class_mva(demands[:, 0], think_times[0], populations[0, 0], several)
-    elif kernel is Kernel.LATTICE:
-        means = multiclass_mva(demands, think_times, populations, several, capacity)
+        means = as_one_routine(
+            single_class_mva, demands[:, 0], think_times[0], populations[0, 0], several
+        )
+    elif kernel in (Kernel.WINDOW, Kernel.LATTICE):
+        window = recursion.window or None
+        means = multiclass_mva(demands, think_times, populations, several, capacity, window)
     else:
         means = multiserver_mva(
             *(demands[:, 0], think_times[0], populations[0], inputs.servers, copies),

@@ -100,9 +100,7 @@ def _rates_and_shares(
         }
         totals.append(total := sum_of(rates.values()))
         if len(rates) > 1:
-            for index, rate in rates.items():
+            for index, own in rates.items():
                 # Where nothing arrives any shares will do, and equal ones keep times defined.
-                shares[index] = np.where(total > 0, rate, 1) / np.where(
-                    total > 0, total, len(rates)
-                )
+                shares[index] = np.where(total > 0, own, 1) / np.where(total > 0, total, len(rates))
     return totals, shares

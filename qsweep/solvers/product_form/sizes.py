@@ -21,7 +21,8 @@ MOST_OPERATIONS = 10**12
 class Kernel(Enum):
     OPEN = "there are no closed classes, so each station has a closed form"
     SINGLE = "one class at single servers and delays"
-    LATTICE = "single servers and delays"
+    WINDOW = "several classes at single servers and delays"
+    LATTICE = "single servers and delays, at many populations in one recursion"
     POOLS = "one class at stations with several servers, by a recursion without subtraction"
     CONVOLUTION = "load-dependent stations, where textbook MVA is unstable"
 
@@ -39,6 +40,16 @@ class Sizes(NamedTuple):
     def cells(self) -> np.ndarray:
         with np.errstate(over="ignore"):
             return (self.populations + 1).prod(axis=0) * (self.limits + 1).prod(axis=0)
+
+    @property
+    def window(self) -> np.ndarray:
+        """The cells that MVA has to keep if it is asked for one population."""
+        with np.errstate(over="ignore"):
+            return (self.populations[:-1] + 1).prod(axis=0) + 1
+
+    @property
+    def has_one_population(self) -> bool:
+        return self.populations.shape[1:] == (1, 1)
 
     def bound(self) -> "Sizes":
         """One point as large as all of them together."""
@@ -101,20 +112,24 @@ class Cost(NamedTuple):
     workspace: np.ndarray  # bytes, while its tile is solved
     inputs: np.ndarray  # bytes, while its batch is solved
     operations: np.ndarray
+    lattice: np.ndarray  # bytes, for all lanes of a tile together
+
+    @property
+    def memory(self) -> np.ndarray:
+        return self.workspace + self.inputs + self.lattice
 
     @property
     def too_large(self) -> np.ndarray:
-        memory = self.workspace + self.inputs
         return ~(
             (self.cells <= MOST_CELLS)
-            & (memory <= usable_memory())
+            & (self.memory <= usable_memory())
             & (self.operations <= MOST_OPERATIONS)
         )
 
     def describe(self) -> str:
         return (
             f"{self.cells.max():.3g} population vectors, "
-            f"{byte_size((self.workspace + self.inputs).max())} of memory and "
+            f"{byte_size(self.memory.max())} of memory and "
             f"{self.operations.max():.2g} operations, where the limits are {describe_limits()}"
         )
 
@@ -135,8 +150,10 @@ def cost_of(kernel: Kernel, layout: Layout, sizes: Sizes, requests: int) -> Cost
         words = 8 * moves + 6 * answers * pairs
         inputs = 3 * (2 * pairs + moves + 2 * sizes.limits.sum(axis=0))
         operations = (cells * chains + answers) * stations + 10 * (moves + pairs)
-        if kernel is Kernel.LATTICE:
-            words = words + rows * (stations + 2 * chains)
+        if kernel is Kernel.WINDOW:
+            words = words + 2 * sizes.window * stations
+        elif kernel is Kernel.LATTICE:
+            words = words + rows * stations
         elif kernel is Kernel.POOLS:
             servers = servers_in_pools(layout, sizes)
             words = words + rows * (3 * stations + 3) + 8 * servers * (pools + 1)
@@ -155,4 +172,5 @@ def cost_of(kernel: Kernel, layout: Layout, sizes: Sizes, requests: int) -> Cost
             passes = (additions * (sizes.depths + 2)).sum(axis=0)
             passes = passes + 4 * sizes.copies[list(layout.singles)].sum(axis=0)
             operations = operations + 3 * cells * chains * passes
-        return Cost(cells, 8 * words, 8 * inputs, operations)
+        lattice = 16 * rows * chains * (kernel not in (Kernel.OPEN, Kernel.SINGLE))
+        return Cost(cells, 8 * words, 8 * inputs, operations, lattice)

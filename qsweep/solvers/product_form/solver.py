@@ -87,18 +87,19 @@ class ProductFormSolver:
     def estimate(self, points: Points, requests: int) -> Estimate:
         values = Values(self._problem.parameters, points, Batch(points.shape))
         sizes = sizes_at(self._network, self._layout, values, self._first_level)
-        kernel, cost = self._choose(sizes, requests)
+        kernel, cost = self._choose(sizes)
         too_large = np.broadcast_to(cost.too_large, points.shape)
         described = ""
         if too_large.any():
             described = self._too_many_servers(kernel, sizes) or f"needs {cost.describe()}"
-            kernel, cost = self._choose(sizes.without(too_large), requests)
+            sizes = sizes.without(too_large)
+        kernel, cost = self._choose(sizes, requests, sizes.has_one_population)
         return Estimate(
             method=self._method_of(kernel),
             reason=f"the study asks for {self._method}" if self._method != "auto" else kernel.value,
             lane_bytes=cost.inputs.max(),
             lane_operations=cost.operations.max(),
-            workspace_bytes=self._tile(kernel, cost) * cost.workspace.max(),
+            workspace_bytes=self._tile(kernel, cost) * cost.workspace.max() + cost.lattice.max(),
             too_large=described,
             all_too_large=bool(too_large.any() and (too_large | values.batch.failed).all()),
         )
@@ -113,7 +114,7 @@ class ProductFormSolver:
         if batch.failed.all():
             return batch
         requests, lanes = points.shape
-        kernel, cost = self._choose(sizes.bound(), requests)
+        kernel, cost = self._choose(sizes.bound(), requests, sizes.has_one_population)
 
         if not is_sorted and sizes.cells.shape[-1] > 1 and cost.cells.max() > _CELLS_WORTH_SORTING:
             # A tile runs as long as its largest lane.
@@ -135,9 +136,9 @@ class ProductFormSolver:
     def _screened_sizes(self, values: Values, level: int) -> Sizes:
         """The sizes, after flagging the points that are too large even on their own."""
         sizes = sizes_at(self._network, self._layout, values, level)
-        if not self._choose(sizes.bound(), 1)[1].too_large.any():
+        if not self._choose(sizes.bound())[1].too_large.any():
             return sizes
-        kernel, cost = self._choose(sizes, 1)
+        kernel, cost = self._choose(sizes)
         message = self._too_many_servers(kernel, sizes) or (
             f"needs more population vectors, memory or operations than {describe_limits()}"
         )
@@ -200,7 +201,10 @@ class ProductFormSolver:
         elif (lanes := np.flatnonzero(rough.any(axis=0))).size:
             batch.replace(1, lanes, self._solve(points.take(1, lanes), level * self._growth))
 
-    def _choose(self, sizes: Sizes, requests: int) -> tuple[Kernel, Cost]:
+    def _choose(
+        self, sizes: Sizes, requests: int = 1, one_population: bool = True
+    ) -> tuple[Kernel, Cost]:
+        """The fastest stable kernel. By default, for each point on its own."""
         layout = self._layout
         if not layout.counted:
             kernel = Kernel.OPEN
@@ -209,29 +213,33 @@ class ProductFormSolver:
         elif layout.pools:
             few = servers_in_pools(layout, sizes).max() <= MOST_SERVERS or self._method == "mva"
             kernel = Kernel.POOLS if few and self._pools_suit_mva else Kernel.CONVOLUTION
-        elif layout.counted == 1 and requests == 1 and not layout.throttled:
+        elif layout.throttled or requests > 1:
+            kernel = Kernel.LATTICE
+        elif layout.counted == 1:
             kernel = Kernel.SINGLE
         else:
-            kernel = Kernel.LATTICE
+            kernel = Kernel.WINDOW if one_population else Kernel.LATTICE
         return kernel, cost_of(kernel, layout, sizes, requests)
 
     def _recursion(self, kernel: Kernel, inputs: Inputs, bound: Sizes) -> Recursion:
-        capacity = terms = entries = 0
+        capacity = window = terms = entries = 0
         if kernel not in (Kernel.OPEN, Kernel.SINGLE):
             cells = (bound.populations + 1).prod() * (inputs.arrivals.most_jobs + 1.0).prod()
             capacity = max(bucket(int(cells) + 1), 64)
+        if kernel is Kernel.WINDOW:
+            window = max(bucket(int(bound.window.max())), 64)
         if kernel is Kernel.POOLS:
             terms = max(bucket(int(servers_in_pools(self._layout, bound).max())), 8)
         if inputs.speeds is not None and self._layout.open_load_at_pools:
             jobs = int(bound.populations.sum() + inputs.arrivals.most_jobs.sum())
             entries = min(bucket(jobs + 1), inputs.speeds.table.shape[1])
-        return Recursion(kernel, capacity, terms, entries)
+        return Recursion(kernel, capacity, window, terms, entries)
 
     def _tile(self, kernel: Kernel, cost: Cost) -> int:
         """Lanes at a time: enough to hide the cost of a loop's step, few enough for the cache."""
-        best = 256 if kernel in (Kernel.SINGLE, Kernel.OPEN) else 64
+        best = {Kernel.OPEN: 256, Kernel.SINGLE: 128}.get(kernel, 64)
         fitting = max(int(_TILE_BYTES / cost.workspace.max()), 1)
-        return next(tile for tile in (256, 64, 8, 1) if tile <= min(best, fitting))
+        return next(tile for tile in (256, 128, 64, 8, 1) if tile <= min(best, fitting))
 
     def _method_of(self, kernel: Kernel) -> str:
         convolves = kernel is Kernel.CONVOLUTION or self._method == "convolution"

@@ -1,0 +1,35 @@
+"""Run the benchmarks named on the command line, or all of them, each in a process of its own."""
+
+import importlib
+import os
+import subprocess
+import sys
+import tempfile
+
+ON_ONE_CORE = ("product_form", "kernel")
+ON_EVERY_CORE = ("processes",)
+
+
+def run(name: str) -> None:
+    if name in ON_ONE_CORE:
+        # Before JAX and BLAS start, so that their threads are held to the core too.
+        os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+    with tempfile.TemporaryDirectory() as cache:
+        os.environ["QSWEEP_CACHE_DIR"] = cache
+        for row in importlib.import_module(f"benchmarks.{name}").rows():
+            verdict = f"  [target {row.target}: {'met' if row.met else 'MISSED'}]"
+            print(f"{row.what:<48}{row.measured}{verdict if row.target else ''}", flush=True)
+
+
+def main(names: list[str]) -> None:
+    known = ON_ONE_CORE + ON_EVERY_CORE
+    if not set(names).issubset(known):
+        sys.exit(f"choose from {', '.join(known)}")
+    if len(names) == 1:
+        run(names[0])
+        return
+    for name in names or known:
+        subprocess.run([sys.executable, "-m", "benchmarks", name], check=True)
+
+
+main(sys.argv[1:])

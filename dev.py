@@ -1,0 +1,74 @@
+"""Run qsweep from a checkout with nothing but Python: python dev.py COMMAND [ARGUMENTS].
+
+  example    solve a million designs into results/, with a summary and a plot
+  test       run the tests
+  lint       run ruff, mypy and import-linter
+  benchmark  measure the speed against peers
+
+Each installs what it needs into .venv first.
+"""
+
+import hashlib
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parent
+VENV = ROOT / ".venv"
+PROGRAMS = VENV / ("Scripts" if os.name == "nt" else "bin")
+
+
+def run(program: str, *arguments: str) -> None:
+    """`program` is in .venv, unless its path is absolute."""
+    if code := subprocess.run([PROGRAMS / program, *arguments], cwd=ROOT).returncode:
+        sys.exit(code)
+
+
+def install(extra: str = "") -> None:
+    stamp = VENV / f"installed-{extra or 'qsweep'}"
+    wanted = hashlib.sha256((ROOT / "pyproject.toml").read_bytes()).hexdigest()
+    if stamp.exists() and stamp.read_text() == wanted:
+        return
+    print("Installing into .venv; the first time takes a few minutes.", flush=True)
+    if not any(PROGRAMS.glob("pip*")):
+        run(sys.executable, "-m", "venv", str(VENV))
+    run("python", "-m", "pip", "install", "--quiet", "-e", f".[{extra}]" if extra else ".")
+    stamp.write_text(wanted)
+
+
+def example(*arguments: str) -> None:
+    install()
+    name, count = "time-sharing", 1
+    while any((ROOT / "results").glob(f"{name}.*")):
+        count += 1
+        name = f"time-sharing-{count}"
+    outputs = "-o", f"results/{name}.zarr", "--plot", f"results/{name}.png"
+    run("qsweep", "run", "configs/time-sharing.toml", *outputs, *arguments)
+
+
+def test(*arguments: str) -> None:
+    install("test")
+    run("pytest", "-q", "-n", "auto", "--maxprocesses", "8", *arguments)
+
+
+def lint() -> None:
+    install("lint")
+    run("ruff", "check")
+    run("ruff", "format", "--check")
+    run("mypy")
+    run("lint-imports")
+
+
+def benchmark(*arguments: str) -> None:
+    install("benchmark")
+    run("python", "-m", "benchmarks", *arguments)
+
+
+if __name__ == "__main__":
+    if sys.version_info < (3, 11):  # noqa: UP036
+        sys.exit("qsweep needs Python 3.11 or newer")
+    name = sys.argv[1] if len(sys.argv) > 1 else ""
+    if name not in ("example", "test", "lint", "benchmark"):
+        sys.exit(__doc__)
+    globals()[name](*sys.argv[2:])

@@ -1,0 +1,70 @@
+"""Every kernel under jit, vmap and grad."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from qsweep.kernels.arrivals import population_law
+from qsweep.kernels.convolution import Speeds, convolution
+from qsweep.kernels.multiclass_mva import multiclass_mva
+from qsweep.kernels.multiserver_mva import multiserver_mva
+from qsweep.kernels.mva import single_class_mva
+from qsweep.kernels.open_load import effective_speeds
+from qsweep.kernels.tiles import map_tiles
+from qsweep.kernels.traffic import mean_visits
+
+ONE_EACH = np.ones((2, 1))
+TWO_CLASSES = np.array([3, 2]).reshape(2, 1, 1)
+SPEEDS = np.array([1.0, 2.0, 2.5]).reshape(1, 3, 1)
+
+
+def by_convolution(x):
+    speeds = Speeds(jnp.asarray(SPEEDS), None, np.array([[3]]))
+    return convolution(x[:4].reshape(2, 2, 1), x[4:, None], TWO_CLASSES, ONE_EACH, speeds)[:2]
+
+
+KERNELS = {
+    "mva": lambda x: single_class_mva(x[:5, None], x[5:], np.array([9])),
+    "multiclass": lambda x: multiclass_mva(x[:4].reshape(2, 2, 1), x[4:, None], TWO_CLASSES),
+    "multiserver": lambda x: multiserver_mva(
+        x[:2, None], x[5:], np.array([[7], [2]]), np.array([[3]]), ONE_EACH
+    ),
+    "convolution": by_convolution,
+    "open load": lambda x: effective_speeds(SPEEDS + x[:3, None], SPEEDS, x[5:, None], 3),
+    "arrivals": lambda x: population_law([x[:3, None]], x[3:].reshape(1, 3, 1, 1)) ** 2,
+    "traffic": lambda x: mean_visits(x[:4, None], [(0, 1), (1, 0), (1, 2), (2, 1)], [0], 3).visits,
+}
+
+
+def scalar(kernel):
+    return jax.jit(lambda x: sum(leaf.sum() for leaf in jax.tree.leaves(kernel(x))))
+
+
+@pytest.mark.parametrize("name", KERNELS)
+def test_gradients_match_differences(name):
+    function = scalar(KERNELS[name])
+    x = np.array([0.3, 0.7, 0.5, 0.9, 1.1, 0.6])
+    steps = 1e-6 * np.eye(6)
+    values = jax.vmap(function)(np.concatenate([x + steps, x - steps]))
+    differences = (values[:6] - values[6:]) / 2e-6
+    assert np.abs(differences).max() > 1e-3
+    np.testing.assert_allclose(jax.grad(function)(x), differences, rtol=1e-6, atol=1e-8)
+
+
+def test_convolution_has_a_gradient_at_no_demand():
+    def convolved(x):
+        return convolution(x[:4].reshape(2, 2, 1), x[4:, None], TWO_CLASSES, ONE_EACH).throughput
+
+    x = np.array([0.0, 0.7, 0.5, 0.0, 0.0, 0.6])
+    expected = jax.grad(scalar(lambda x: KERNELS["multiclass"](x).throughput))(x)
+    np.testing.assert_allclose(jax.grad(scalar(convolved))(x), expected, atol=1e-12)
+
+
+def test_tiles_give_what_one_call_gives():
+    rng = np.random.default_rng(0)
+    inputs = rng.random((3, 32)), np.ones(1), rng.integers(0, 9, 32)
+    tiled = jax.jit(lambda x: map_tiles(lambda part: single_class_mva(*part), x, 8, 20))(inputs)
+    whole = single_class_mva(*jax.tree.map(jnp.asarray, inputs))
+    np.testing.assert_allclose(tiled.throughput[..., :24], whole.throughput[..., :24], rtol=1e-14)
+    assert not tiled.throughput[..., 24:].any()

@@ -1,0 +1,41 @@
+"""Small studies that several test files use."""
+
+import json
+from pathlib import Path
+
+ROOT = Path(__file__).parent.parent
+
+
+def repairman(**tables):
+    """Users at a delay and one server."""
+    return {
+        "parameters": {"users": 3, "work": 0.5},
+        "stations": {
+            "think": {"discipline": "delay", "service_time": 2},
+            "cpu": {"service_time": "work"},
+        },
+        "classes": {
+            "jobs": {
+                "population": "users",
+                "reference": "think",
+                "visits": {"think": 1, "cpu": 1},
+            }
+        },
+    } | tables
+
+
+def queue(station=None, job_class=None, **tables):
+    """Arrivals at one station whose mean service time is 1."""
+    return {
+        "parameters": {"rate": 0.5},
+        "stations": {"app": {"service_time": 1} | (station or {})},
+        "classes": {"jobs": {"arrival_rate": "rate", "visits": {"app": 1}} | (job_class or {})},
+    } | tables
+
+
+def grid(**axes):
+    return {"grid": axes}
+
+
+def causes(result):
+    return {each["cause"]: each["points"] for each in json.loads(result.attrs["failures"])}

@@ -1,0 +1,91 @@
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import xarray as xr
+from typer.testing import CliRunner
+
+from qsweep.cli import app
+from studies import ROOT, grid, queue, repairman
+
+
+@pytest.fixture(autouse=True)
+def in_a_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def qsweep(command, study=None, code=0):
+    if study:
+        Path("study.json").write_text(json.dumps(study))
+    outcome = CliRunner().invoke(app, command.split(), catch_exceptions=False)
+    assert outcome.exit_code == code, outcome.output
+    return " ".join(outcome.output.split())
+
+
+def test_help_imports_nothing_heavy():
+    command = [sys.executable, "-X", "importtime", "-m", "qsweep", "--help"]
+    outcome = subprocess.run(command, capture_output=True, text=True, check=True)
+    assert "Solve every point" in outcome.stdout
+    imported = {line.split()[-1] for line in outcome.stderr.splitlines()}
+    assert not imported & {"jax", "numpy", "pydantic", "xarray", "ray", "matplotlib"}
+
+
+def test_from_the_starter_study_to_a_plot():
+    qsweep("init")
+    assert "the output exists" in qsweep("init", code=2)
+    assert "Method mva, exact" in qsweep("check study.toml")
+    assert "Points 18,200 (200 users x 91 split)" in qsweep("check study.toml")
+    said = qsweep("run study.toml -o result.zarr --plot first.png")
+    assert "18,200 of 18,200 points" in said
+    assert "Solved 18,200 by mva (exact)" in said
+    qsweep("plot result.zarr -m utilization --at split=0.5")
+    assert Path("first.png").read_bytes()[1:4] == Path("result.png").read_bytes()[1:4] == b"PNG"
+    assert "the output exists" in qsweep("run study.toml -o other.zarr --plot first.png", code=2)
+    assert not Path("other.zarr").exists()
+
+
+def test_solve_prints_the_metrics_and_the_bottleneck():
+    said = qsweep("solve study.json --set users=2 --set work=1/2", repairman(title="[red]x"))
+    assert said.startswith("[red]x Solved by mva (exact)")
+    assert "jobs 0.7692 0.6" in said
+    assert said.endswith("Bottleneck: cpu")
+    assert "Not solved, unstable" in qsweep("solve study.json --set rate=1", queue())
+
+
+def test_the_summary_counts_bad_points_by_cause():
+    said = qsweep("run study.json", queue(sweep=grid(rate=[-1, 0.5, 0.75, 1, 2])))
+    assert "Solved 2 by" in said
+    assert "2 unstable: the load at 'app' reaches its capacity" in said
+    assert "1 invalid: classes.jobs.arrival_rate is not" in said
+    assert "jobs 0.5 to 0.75 2 to 4" in said
+
+
+def test_setting_a_swept_parameter_removes_its_axis():
+    study = repairman(sweep=grid(users=[1, 2], work=[1, 2, 3]))
+    assert qsweep("run study.json --set work=0.5 -o a.nc -q", study) == ""
+    result = xr.load_dataset("a.nc")
+    assert result["response_time"].values.ravel() == pytest.approx([0.5, 0.6])
+
+
+@pytest.mark.parametrize(
+    ("command", "message"),
+    [
+        ("run missing.toml", "missing.toml: cannot read the file"),
+        ("check study.json --set user=2", "study.json: parameters: unknown parameter 'user'"),
+        ("solve study.json --set users", "study.json: --set: write 'users' as NAME=VALUE"),
+        ("run study.json -o a.txt", "a.txt: the name of a result ends in"),
+        ("run study.json --plot a.txt", "a.txt: the name of a plot ends in"),
+        ("plot missing.zarr", "missing.zarr: there is no such result"),
+    ],
+)
+def test_bad_input_exits_with_2_and_one_message(command, message):
+    assert qsweep(command, repairman(), code=2).startswith(f"error: {message}")
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "configs").rglob("*.toml")), ids=lambda p: p.stem)
+def test_shipped_studies_run(path):
+    said = qsweep(f"run {path}")
+    assert "Solved" in said
+    assert not any(status in said for status in (" invalid:", " not converged:", " too large:"))
