@@ -1,6 +1,7 @@
 """Start Ray so that it contacts nothing but loopback, or join a cluster that the user runs."""
 
 import contextlib
+import importlib
 import ipaddress
 import logging
 import os
@@ -38,14 +39,13 @@ def quiet_environment() -> Iterator[None]:
             CACHE_VARIABLE: str(cache_folder() or ""),
         }
         with _environment(_NO_REPORTS | settings), _on_loopback():
-            from ray._raylet import AuthenticationTokenLoader
-
             # Ray keeps its token under HOME and remembers it. This cluster has one of its own.
-            AuthenticationTokenLoader.instance().reset_cache()
+            tokens = importlib.import_module("ray._raylet").AuthenticationTokenLoader.instance()
+            tokens.reset_cache()
             try:
                 yield
             finally:
-                AuthenticationTokenLoader.instance().reset_cache()
+                tokens.reset_cache()
 
 
 @contextlib.contextmanager

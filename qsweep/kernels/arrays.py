@@ -10,7 +10,7 @@ from jax import Array, lax
 Counts = Array | np.ndarray
 Count = Array | int
 
-_LONGEST_WRITTEN_SUM = 32
+LONGEST_WRITTEN_SUM = 32
 
 
 class Means(NamedTuple):
@@ -33,7 +33,7 @@ def largest(counts: Counts) -> Count:
 
 def total(rows: Array) -> Array:
     """The sum over the first axis. Written out, it fuses with its neighbours; `sum` does not."""
-    if not 0 < len(rows) <= _LONGEST_WRITTEN_SUM:
+    if not 0 < len(rows) <= LONGEST_WRITTEN_SUM:
         return rows.sum(axis=0)
     first, *rest = rows
     return sum(rest, first)

@@ -56,7 +56,7 @@ def as_one_routine(kernel: Callable[..., Outputs], *arguments: Any) -> Outputs:
 
     XLA's CPU runtime dispatches each operation of a loop's step separately, except in the tiny
     loops that it marks as done here. A version that ignores the mark is slower and still right.
-    Only for kernels of elementwise operations.
+    XLA cannot compile gathers, scatters or `sum` this way, so keep it to elementwise kernels.
     """
     routine = jax.jit(kernel)
 

@@ -21,7 +21,7 @@ def number(value: Any) -> int | float | str:
         raise StudyError(f"give a number or an expression in quotes, not {_shown(value)}")
     if isinstance(value, int | np.integer) and abs(int(value)) < 2**63:
         return int(value)
-    if not abs(value) < 1e308:
+    if (isinstance(value, int) and value.bit_length() > 1000) or not np.isfinite(float(value)):
         raise StudyError(f"give a finite number, not {_shown(value)}")
     return float(value)
 

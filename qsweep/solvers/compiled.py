@@ -31,6 +31,8 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
     # Higher levels take a third longer to compile, and run no faster.
     "xla_backend_optimization_level": 1,
+    # Cores get whole chunks. This pass would wake them all to update one row of a large table.
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
 }
 
 # Workers that all need the same program wait for one compilation.
@@ -48,10 +50,6 @@ def run(function: Callable[..., Any], static: Hashable, *arrays: Any) -> Any:
         with _lock:
             executable = _executable(function, static, tree, types)
         return jax.tree.map(np.asarray, executable(*arrays))
-
-
-def on_cpu() -> bool:
-    return jax.default_backend() == "cpu"
 
 
 def bucket(count: int, steps: int = 1) -> int:
@@ -99,7 +97,11 @@ def _executable(function: Callable[..., Any], static: Hashable, tree: Any, types
     arrays = tree.unflatten([jax.ShapeDtypeStruct(*each) for each in types])
     with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
         lowered = jax.jit(functools.partial(function, static)).lower(*arrays)
-    executable = lowered.compile(_CPU_OPTIONS if on_cpu() else None)
+    try:
+        executable = lowered.compile(_CPU_OPTIONS if jax.default_backend() == "cpu" else None)
+    except jax.errors.JaxRuntimeError:
+        # A later XLA may have dropped an option. They only tune.
+        executable = lowered.compile()
     if path:
         _store(path, executable)
     return executable

@@ -122,3 +122,21 @@ def test_completions_at_a_move_and_per_unit_visit():
         by_move, qsweep.solve({"stations": stations, "classes": {"jobs": visited}})
     )
     np.testing.assert_allclose(by_move["system_throughput"], 0.2 * by_move["throughput"][0])
+
+
+@pytest.mark.parametrize("queues", [0, 32, 33])
+def test_balanced_networks_of_any_width(queues):
+    names = [f"q{index}" for index in range(queues)]
+    over = {"jobs": {"min": 1, "max": 200, "integer": True}, "work": {"min": 1, "max": 2}}
+    result = qsweep.sweep(
+        {
+            "parameters": {"jobs": 1, "work": 1},
+            "stations": {name: {} for name in names} | {"think": {"discipline": "delay"}},
+            "classes": {
+                "x": {"population": "jobs", "demands": dict.fromkeys(names or ["think"], "work")}
+            },
+            "sweep": {"sample": {"points": 300, "method": "uniform", "over": over}},
+        }
+    )
+    cycle = result["work"] * (result["jobs"] + queues - 1 if queues else 1)
+    np.testing.assert_allclose(result["system_throughput"][:, 0], result["jobs"] / cycle, 1e-13)

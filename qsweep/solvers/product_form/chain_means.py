@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from qsweep.kernels.arrays import over_points, ratio, total
+from qsweep.kernels.arrays import LONGEST_WRITTEN_SUM, over_points, ratio, total
 from qsweep.kernels.arrivals import population_law, truncation_error
 from qsweep.kernels.convolution import Convolved, Speeds, convolution
 from qsweep.kernels.multiclass_mva import multiclass_mva
@@ -149,9 +149,11 @@ def _closed_network(
 
     several = copies if layout.has_copies else None
     if kernel is Kernel.SINGLE:
-        means = as_one_routine(
-            single_class_mva, demands[:, 0], think_times[0], populations[0, 0], several
-        )
+        arguments = demands[:, 0], think_times[0], populations[0, 0], several
+        if 0 < len(demands) <= LONGEST_WRITTEN_SUM:
+            means = as_one_routine(single_class_mva, *arguments)
+        else:
+            means = single_class_mva(*arguments)
     elif kernel in (Kernel.WINDOW, Kernel.LATTICE):
         window = recursion.window or None
         means = multiclass_mva(demands, think_times, populations, several, capacity, window)

@@ -237,9 +237,9 @@ class ProductFormSolver:
 
     def _tile(self, kernel: Kernel, cost: Cost) -> int:
         """Lanes at a time: enough to hide the cost of a loop's step, few enough for the cache."""
-        best = {Kernel.OPEN: 256, Kernel.SINGLE: 128}.get(kernel, 64)
+        best = {Kernel.OPEN: 256, Kernel.SINGLE: 128, Kernel.CONVOLUTION: 32}.get(kernel, 64)
         fitting = max(int(_TILE_BYTES / cost.workspace.max()), 1)
-        return next(tile for tile in (256, 128, 64, 8, 1) if tile <= min(best, fitting))
+        return next(tile for tile in (256, 128, 64, 32, 8, 1) if tile <= min(best, fitting))
 
     def _method_of(self, kernel: Kernel) -> str:
         convolves = kernel is Kernel.CONVOLUTION or self._method == "convolution"
