@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from benchmarks.timing import Row, best_seconds, largest_gap, ratio_row
+from benchmarks.timing import Row, largest_gap, ratio_row, typical_seconds
 from qsweep.kernels.mva import single_class_mva
 from qsweep.kernels.tiles import as_one_routine, map_tiles
 from qsweep.solvers import compiled
@@ -38,7 +38,7 @@ def rows() -> Iterator[Row]:
             peers.append(("vectorised C", _in_c(demands, Path(folder)), 0))
         for name, peer, target in peers:
             gap = largest_gap(ours(), peer())
-            mine, theirs = best_seconds(ours, peer, rounds=15)
+            mine, theirs = typical_seconds(ours, peer, rounds=15)
             yield ratio_row("Its kernel alone", POINTS / mine, name, POINTS / theirs, gap, target)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from line_solver.api.pfqn import pfqn_mva, pfqn_mvald
 
 import qsweep
-from benchmarks.timing import Row, best_seconds, largest_gap, ratio_row, seconds
+from benchmarks.timing import Row, largest_gap, ratio_row, seconds, typical_seconds
 
 # Demands [queue, class] to throughputs [class].
 Peer = Callable[[np.ndarray], np.ndarray]
@@ -19,12 +19,12 @@ def rows() -> Iterator[Row]:
         _study(queues=8, classes=1, jobs=100, think=10.0, points=1_000_000),
         "pfqn_mva",
         lambda demands: pfqn_mva(demands, np.array([100]), np.array([10.0]))[0],
-        peer_points=500,
+        peer_points=1000,
         target=750,
     )
     yield from _compare(
         "3 classes of 10 jobs, 6 queues",
-        _study(queues=6, classes=3, jobs=10, points=20_000),
+        _study(queues=6, classes=3, jobs=10, points=30_000),
         "pfqn_mva",
         lambda demands: pfqn_mva(demands, np.full(3, 10), np.zeros(3))[0],
         peer_points=3,
@@ -83,7 +83,7 @@ def _compare(
 
     gap = largest_gap(result["system_throughput"].values, solve_each())
     del result
-    ours, theirs = best_seconds(lambda: qsweep.sweep(study), solve_each)
+    ours, theirs = typical_seconds(lambda: qsweep.sweep(study), solve_each)
     points = study["sweep"]["sample"]["points"]
     yield ratio_row(what, points / ours, f"LINE {name}", peer_points / theirs, gap, target)
     yield Row("  first run, compiling", f"{cold:.1f} s against {ours:.2f} s warm")

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-ROUNDS = 5
+ROUNDS = 7
 
 
 class Row(NamedTuple):
@@ -22,9 +22,11 @@ def seconds(function: Callable[[], Any]) -> float:
     return time.perf_counter() - started
 
 
-def best_seconds(*functions: Callable[[], Any], rounds: int = ROUNDS) -> list[float]:
-    """The best time of each. They take turns, so that a slow spell hits all alike."""
-    return np.min([[seconds(each) for each in functions] for _ in range(rounds)], axis=0).tolist()
+def typical_seconds(*functions: Callable[[], Any], rounds: int = ROUNDS) -> list[float]:
+    """The median time of each. They take turns, so that a slow spell hits all alike."""
+    return np.median(
+        [[seconds(each) for each in functions] for _ in range(rounds)], axis=0
+    ).tolist()
 
 
 def largest_gap(ours: np.ndarray, theirs: np.ndarray) -> float:

@@ -1,5 +1,6 @@
 """Small array operations that the kernels share."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -37,6 +38,13 @@ def total(rows: Array) -> Array:
         return rows.sum(axis=0)
     first, *rest = rows
     return sum(rest, first)
+
+
+def highest(rows: Array) -> Array:
+    """The maximum of non-negative rows, written out like `total`."""
+    if not 0 < len(rows) <= LONGEST_WRITTEN_SUM:
+        return rows.max(axis=0, initial=0)
+    return functools.reduce(jnp.maximum, rows)
 
 
 def ratio(numerator: Counts, denominator: Array, where: Counts) -> Array:

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from qsweep.kernels.arrays import Counts, Means, largest, over_points, ratio, row, total
+from qsweep.kernels.arrays import Counts, Means, highest, largest, over_points, ratio, row, total
 from qsweep.kernels.lattice import lattice_for, read
 from qsweep.kernels.multiclass_mva import queue_lengths
 
@@ -41,7 +41,7 @@ def multiserver_mva(
     demands = over_points(demands, think_time, servers, copies)
     fast = jnp.concatenate([demands[:singles], demands[singles:] / servers])
     # In this unit of time no throughput exceeds 1, so products of throughputs cannot overflow.
-    slowest = lax.stop_gradient(fast.max(axis=0))
+    slowest = lax.stop_gradient(highest(fast))
     unit = jnp.where(slowest > 0, slowest, 1.0)
     demands, fast, think_time = demands / unit, fast / unit, think_time / unit
 

@@ -3,7 +3,12 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from qsweep.kernels.arrays import Counts, Means, largest, over_points, ratio, total
+from qsweep.kernels.arrays import Count, Counts, Means, highest, largest, over_points, ratio, total
+
+# The scale grows by at most 1 + population a step, so this many steps are safe up to 1e9 jobs.
+_STEPS_BETWEEN_RESCALING = 32
+
+State = tuple[Array, Array]
 
 
 def single_class_mva(
@@ -14,30 +19,48 @@ def single_class_mva(
 ) -> Means:
     """Single-server queues and a delay (Reiser and Lavenberg, 1980). For n = 1, 2, ...:
 
-        residence[i] = demands[i] * (1 + throughput * residence[i])
-        throughput = n / (think_time + sum(copies * residence))
+        queue[i] = demands[i] * (scale + queue[i])
+        scale = (think_time * scale + sum(copies * queue)) / n
 
-    The loop carries residence times rather than queue lengths because the step then compiles to
-    two passes. It costs O(stations * population), in O(stations) memory. Every term is positive,
-    so rounding errors do not grow. The result has one class and one request.
+    The mean queue lengths are queue / scale. Leaving that division to every few steps makes a
+    step two passes of multiplying and adding. It costs O(stations * population), in O(stations)
+    memory. Every term is positive, so rounding errors do not grow. The result has one class and
+    one request.
     """
     demands = over_points(demands, think_time, population, *([] if copies is None else [copies]))
 
-    def cycle_time(residence: Array) -> Array:
-        return think_time + total(residence if copies is None else residence * copies)
+    def everywhere(at_one_copy: Array) -> Array:
+        return total(at_one_copy if copies is None else at_one_copy * copies)
 
-    def step(index: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        residence, throughput = state
-        jobs = index + 1.0
-        following = demands * (1 + throughput * residence)
-        if population.shape[-1] > 1:
-            # A point that has reached its population stands still.
-            following = jnp.where(jobs < population, following, residence)
-            jobs = jnp.clip(population - 1.0, 0.0, jobs)
-        return following, jobs / cycle_time(following)
+    # In this unit of time no throughput exceeds 1, so the scale never shrinks.
+    unit = (think_time + everywhere(demands)) / jnp.maximum(population, 1)
+    unit = lax.stop_gradient(jnp.maximum(unit, highest(demands)))
+    unit = jnp.where(unit > 0, unit, 1.0)
+    work, thinking = demands / unit, think_time / unit
 
-    empty = demands, jnp.zeros(demands.shape[-1])
-    residence, throughput = lax.fori_loop(0, largest(population) - 1, step, empty)
-    stretch = 1 + throughput * residence
-    throughput = ratio(population, cycle_time(demands * stretch), population > 0)
+    def step(done: Count, state: State) -> State:
+        # A point that has reached its population stands still.
+        def unless_there(new: Array, old: Array) -> Array:
+            return new if population.shape[-1] == 1 else jnp.where(done + 1 < population, new, old)
+
+        queue, scale = state
+        queue = unless_there(work * (scale + queue), queue)
+        return queue, unless_there(
+            (thinking * scale + everywhere(queue)) * (1 / (done + 1.0)), scale
+        )
+
+    def rescaled(state: State) -> State:
+        return state[0] * (1 / state[1]), jnp.ones_like(state[1])
+
+    blocks, odd = divmod(largest(population - 1), _STEPS_BETWEEN_RESCALING)
+
+    def block(index: Array, state: State) -> State:
+        first = odd + index * _STEPS_BETWEEN_RESCALING
+        return lax.fori_loop(
+            0, _STEPS_BETWEEN_RESCALING, lambda at, state: step(first + at, state), rescaled(state)
+        )
+
+    state = lax.fori_loop(0, odd, step, (jnp.zeros_like(work), jnp.ones_like(unit)))
+    stretch = 1 + rescaled(lax.fori_loop(0, blocks, block, state))[0]
+    throughput = ratio(population, think_time + everywhere(demands * stretch), population > 0)
     return Means(throughput[None, None], stretch[:, None, None])

@@ -72,9 +72,14 @@ class SampleAxis:
         for (name, interval), shares in zip(self._sample.over.items(), unit.T, strict=True):
             low, high = self._ends[name]
             end = high + interval.integer
-            values = low * (end / low) ** shares if interval.log else low + (end - low) * shares
-            np.minimum(values, high, out=values)
-            columns[name] = np.floor(values).astype(np.int64) if interval.integer else values
+            if interval.log:
+                values = low * (end / low) ** shares
+            else:
+                # In place: at a million points a second, each pass over memory counts.
+                values = np.add(np.multiply(shares, end - low, out=shares), low, out=shares)
+            if interval.integer:
+                values = np.minimum(np.floor(values), high).astype(np.int64)
+            columns[name] = values
         return columns
 
 
