@@ -7,6 +7,9 @@ if TYPE_CHECKING:
     from qsweep.api import load, solve, sweep
     from qsweep.model.errors import StudyError
     from qsweep.model.schema import (
+        Dispatcher,
+        Distribution,
+        Fork,
         Interval,
         JobClass,
         Range,
@@ -16,9 +19,13 @@ if TYPE_CHECKING:
         Station,
         Study,
         Sweep,
+        Transfer,
     )
 
 __all__ = [
+    "Dispatcher",
+    "Distribution",
+    "Fork",
     "Interval",
     "JobClass",
     "Range",
@@ -29,6 +36,7 @@ __all__ = [
     "Study",
     "StudyError",
     "Sweep",
+    "Transfer",
     "load",
     "solve",
     "sweep",

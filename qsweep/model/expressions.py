@@ -58,7 +58,8 @@ _FUNCTIONS: dict[str, tuple[Callable[..., np.ndarray], int | None]] = {
     "where": (_where, 3),
 }
 _OPERATIONS = _OPERATORS | {name: function for name, (function, _) in _FUNCTIONS.items()}
-_WORD = re.compile(r"(?<![\w.])[^\W\d]\w*")
+# `jobs(station)` reads as one name, so that the station's may hold any character but brackets.
+_WORD = re.compile(r"(?<![\w.])(?:jobs ?\(([^()]*)\)|[^\W\d]\w*)")
 _ALLOWED = "use numbers, parameters, + - * / // % **, comparisons and " + " ".join(_FUNCTIONS)
 
 
@@ -71,6 +72,11 @@ class Expression:
         """The value at every point. What is undefined comes out as NaN or infinity, silently."""
         with np.errstate(all="ignore"):
             return np.asarray(_evaluate(self.tree, values), float)
+
+
+def jobs_at(station: str) -> str:
+    """The name by which a dispatcher's expression reads the jobs at a station."""
+    return f"jobs({station})"
 
 
 def parse(source: float | str, key: str) -> Expression:
@@ -111,7 +117,7 @@ class _Parser:
 
     def disguise(self, word: re.Match[str]) -> str:
         # Python's own words, `lambda` above all, are fair names for parameters.
-        self.words.append(word.group())
+        self.words.append(word[0] if word[1] is None else jobs_at(word[1].strip(" '\"")))
         return f"_{len(self.words) - 1}"
 
     def word(self, node: ast.Name) -> str:

@@ -10,6 +10,8 @@ from qsweep.model.schema import Study
 class Metric(NamedTuple):
     dimensions: tuple[str, ...]
     description: str
+    # Its value in a network that lacks what it measures.
+    neutral: float = 0.0
 
 
 _BY_STATION = ("station", "job_class")
@@ -20,6 +22,8 @@ METRICS = {
     "residence_time": Metric(_BY_STATION, "time at the station per completed job"),
     "system_throughput": Metric(("job_class",), "completed jobs per unit time"),
     "response_time": Metric(("job_class",), "mean response time"),
+    "loss_rate": Metric(("job_class",), "arrivals turned away per unit time"),
+    "availability": Metric(("station",), "mean share of the servers that are up", 1.0),
 }
 # Not asked for: a solver adds it when it truncates.
 ERROR_ESTIMATE = "error_estimate"
@@ -33,7 +37,7 @@ _RESERVED = (
 def reported_metrics(study: Study) -> tuple[str, ...]:
     asked = study.report.metrics
     if asked is None:
-        return tuple(METRICS)
+        return tuple(name for name in METRICS if _applies(name, study))
     if not asked:
         raise StudyError("the list is empty; name a metric, or remove the key", "report.metrics")
     always = ("status", ERROR_ESTIMATE)
@@ -43,3 +47,20 @@ def reported_metrics(study: Study) -> tuple[str, ...]:
         if name not in METRICS and name not in always:
             raise unknown("metric", name, METRICS, "report.metrics")
     return tuple(name for name in METRICS if name in asked)
+
+
+def _applies(metric: str, study: Study) -> bool:
+    stations, classes = study.stations.values(), study.classes.values()
+    if metric == "availability":
+        return any(station.failure_rate is not None for station in stations)
+    if metric == "loss_rate":
+        rejects = any(
+            each.capacity is not None
+            or each.accept is not None
+            or each.class_capacity
+            or each.class_accept
+            for each in stations
+        )
+        open_classes = [each for each in classes if each.population is None]
+        return any(rejects or each.limit is not None for each in open_classes)
+    return True

@@ -1,20 +1,23 @@
-"""A study's network with every name resolved and every expression parsed."""
+"""A study's network with every name resolved and every expression parsed.
 
-import functools
+Stations, dispatchers and forks are *places*, numbered in that order.
+"""
+
+import dataclasses
 from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 from qsweep.model.quantities import Quantity
 
-# The name of the number of jobs, in `speed` and `arrival_rate`.
-JOBS = "n"
-# The station numbers of the two ends of an open class's routing.
+# The names of the number of jobs, and in a dispatcher's `score` of the target's rate.
+JOBS, SERVICE_RATE = "n", "service_rate"
+# The numbers of the two ends of an open class's routing.
 SOURCE, SINK = -1, -2
 
 
 class Node(NamedTuple):
-    station: int
+    place: int
     job_class: int
 
 
@@ -26,6 +29,33 @@ class Move(NamedTuple):
 
 
 @dataclass(frozen=True)
+class Distribution:
+    type: str
+    key: str
+    scv: Quantity | None
+    phases: tuple[Quantity, ...]
+    probabilities: tuple[Quantity, ...]
+    rates: tuple[Quantity, ...]
+
+
+@dataclass(frozen=True)
+class Admission:
+    """A job gets in with probability `accept`, if there are fewer than `capacity`."""
+
+    job_class: int | None  # whose jobs it counts and applies to; None is all
+    capacity: Quantity | None
+    accept: Quantity | None
+
+
+@dataclass(frozen=True)
+class Failures:
+    rate: Quantity
+    repair_rate: Quantity
+    when_idle: bool
+    repairers: Quantity | None
+
+
+@dataclass(frozen=True)
 class Station:
     name: str
     discipline: str
@@ -34,6 +64,10 @@ class Station:
     servers: Quantity
     copies: Quantity
     speed: Quantity | tuple[Quantity, ...] | None
+    priorities: tuple[int, ...]
+    distribution: Distribution | None
+    admissions: tuple[Admission, ...]
+    failures: Failures | None
 
     @property
     def is_delay(self) -> bool:
@@ -42,6 +76,32 @@ class Station:
     @property
     def is_load_dependent(self) -> bool:
         return self.speed is not None or self.servers.constant != 1
+
+
+@dataclass(frozen=True)
+class Dispatcher:
+    name: str
+    targets: tuple[int, ...]
+    policy: str
+    # The keys that its policy reads. Each has one entry, or one for each target.
+    settings: dict[str, tuple[Quantity, ...]] = field(default_factory=dict)
+    branches: tuple[frozenset[int], ...] | None = None
+    # From the jobs at each target to the position of the chosen one.
+    table: dict[tuple[int, ...], int] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Fork:
+    name: str
+    targets: tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Transfer:
+    name: str
+    between: tuple[int, int]
+    rate: Quantity
+    gap: Quantity
 
 
 @dataclass(frozen=True)
@@ -54,14 +114,10 @@ class JobClass:
     # Without routing: visits, or demands, by station.
     usage: dict[int, Quantity]
     usage_is_demand: bool
-    # The station whose departures count as completions, and which of its moves if not all.
+    # The place whose departures count as completions, and which of its moves if not all.
     reference: int | None
     reference_moves: tuple[Move, ...]
-
-    @functools.cached_property
-    def stations(self) -> frozenset[int]:
-        routed = {move.origin.station for move in self.moves} - {SOURCE}
-        return frozenset(routed | self.usage.keys())
+    stations: frozenset[int]
 
     @property
     def may_have_jobs(self) -> bool:
@@ -88,8 +144,28 @@ class Chain:
 
 
 @dataclass(frozen=True)
-class Network:
+class Places:
     stations: tuple[Station, ...]
+    dispatchers: tuple[Dispatcher, ...]
+    forks: tuple[Fork, ...]
+    transfers: tuple[Transfer, ...]
+
+    def place(self, number: int) -> Station | Dispatcher | Fork:
+        if number < len(self.stations):
+            return self.stations[number]
+        junctions: tuple[Dispatcher | Fork, ...] = (*self.dispatchers, *self.forks)
+        return junctions[number - len(self.stations)]
+
+    def stations_behind(self, number: int) -> frozenset[int]:
+        """Where a job, or its tasks, can end up when it is sent to this place."""
+        place = self.place(number)
+        if isinstance(place, Station):
+            return frozenset([number])
+        return frozenset().union(*map(self.stations_behind, place.targets))
+
+
+@dataclass(frozen=True)
+class Network(Places):
     classes: tuple[JobClass, ...]
     chains: tuple[Chain, ...]
 
@@ -97,11 +173,20 @@ class Network:
     def moves(self) -> list[Move]:
         return [move for job_class in self.classes for move in job_class.moves]
 
-    def quantities(self) -> Iterator[Quantity]:
-        for station in self.stations:
-            speeds = station.speed if isinstance(station.speed, tuple) else (station.speed,)
-            yield from filter(None, (*station.service, station.servers, station.copies, *speeds))
-        for job_class in self.classes:
-            yield from filter(None, (job_class.population, job_class.arrival_rate, job_class.limit))
-            yield from job_class.usage.values()
-            yield from (move.probability for move in job_class.moves)
+    def thinks_at(self, job_class: JobClass) -> int | None:
+        """The class's reference if that is a delay station, whose time is not response time."""
+        place = job_class.reference
+        if place is None or job_class.reference_moves or place >= len(self.stations):
+            return None
+        return place if self.stations[place].is_delay else None
+
+
+def quantities_in(part: Any) -> Iterator[Quantity]:
+    """Every quantity in a network, or in any part of one."""
+    if isinstance(part, Quantity):
+        yield part
+    elif dataclasses.is_dataclass(part):
+        yield from quantities_in(vars(part))
+    elif isinstance(part, dict | tuple | list):
+        for each in part.values() if isinstance(part, dict) else part:
+            yield from quantities_in(each)

@@ -67,6 +67,10 @@ def _text_fields(study: Study) -> Iterator[tuple[str, str]]:
     yield "solver.method", study.solver.method
     for name, station in study.stations.items():
         yield f"stations.{name}.discipline", station.discipline
+        if station.distribution:
+            yield f"stations.{name}.distribution.type", station.distribution.type
+    for name, dispatcher in study.dispatchers.items():
+        yield f"dispatchers.{name}.policy", dispatcher.policy
     for name, job_class in study.classes.items():
         reference = job_class.reference or ()
         for end in (reference,) if isinstance(reference, str) else reference:

@@ -1,18 +1,20 @@
 """An expression together with the key it came from and the values it may take."""
 
 import functools
-from collections.abc import Collection
+import math
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from enum import Enum
 
 import numpy as np
 
 from qsweep.model.errors import StudyError, unknown
-from qsweep.model.expressions import Expression, parse
+from qsweep.model.expressions import Expression, Tree, parse
 
 # Room for rounding, as in "1 - a - b" or "0.1 * 30".
 _PROBABILITY_SLACK = 1e-12
 _WHOLE_SLACK = 1e-9
+SUM_SLACK = 1e-9
 
 
 class Domain(Enum):
@@ -52,6 +54,30 @@ class Quantity:
         if self.expression.names:
             return None
         return float(self.domain.admit(self.expression({}))[0])
+
+
+def require_sum_of_one(probabilities: Sequence[Quantity], key: str) -> None:
+    """Where they are all constants; otherwise it is checked at each point."""
+    constants = [each.constant for each in probabilities]
+    if None not in constants and abs((total := sum(filter(None, constants))) - 1) > SUM_SLACK:
+        raise StudyError(f"the probabilities sum to {total:.10g}; make them sum to 1", key)
+
+
+def derived(tree: Tree, parts: Iterable[Quantity], key: str, domain: Domain) -> Quantity:
+    """A quantity that the study implies. `tree` is built from the trees of `parts`."""
+    names = frozenset().union(*(part.expression.names for part in parts))
+    return Quantity(Expression(tree, names), key, domain)
+
+
+def shares(weights: Sequence[Quantity], key: str) -> list[Quantity]:
+    """Each weight over the sum of all; undefined if any is negative."""
+    trees = [weight.expression.tree for weight in weights]
+    total = functools.reduce(lambda a, b: ("Add", a, b), trees)
+    total = ("where", ("GtE", ("min", 0.0, *trees), 0.0), total, math.nan)
+    return [
+        derived(("Div", tree, total), weights, f"{key} (share {number})", Domain.PROBABILITY)
+        for number, tree in enumerate(trees, 1)
+    ]
 
 
 def quantity(source: float | str, key: str, domain: Domain, names: Collection[str]) -> Quantity:

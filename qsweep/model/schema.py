@@ -12,13 +12,32 @@ from qsweep.model.fields import Number, NumberByClass, NumberOrList, Table, is_l
 STUDY_FORMAT = 1
 
 
+def _rows_or_path(value: Any) -> Any:
+    if isinstance(value, str | Path):
+        return str(value)
+    if is_list(value) and len(value) and all(map(is_list, value)):
+        return [list(row) for row in value]
+    raise StudyError('give the path of a CSV file, or rows such as [[0, 0, "fast"], ...]')
+
+
+class Distribution(Table):
+    """The shape of a service time. It is scaled to the station's mean."""
+
+    type: str = "fitted"
+    scv: Number | None = None
+    phases: NumberOrList | None = None
+    probabilities: NumberOrList | None = None
+    means: NumberOrList | None = None
+    rates: NumberOrList | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        self._one_of("means", "rates", required=False)
+        return self
+
+
 class Station(Table):
     """A place where jobs are served."""
-
-    reserved: ClassVar = (
-        *("priorities", "distribution", "capacity", "class_capacity", "accept", "class_accept"),
-        *("failure_rate", "repair_rate", "fails_idle", "repairers"),
-    )
 
     discipline: str = "fcfs"
     service_time: NumberByClass | None = None
@@ -26,11 +45,56 @@ class Station(Table):
     servers: Number = 1
     speed: NumberOrList | None = None
     copies: Number = 1
+    priorities: list[str] | None = None
+    distribution: Distribution | None = None
+    capacity: Number | None = None
+    class_capacity: dict[str, Number] = Field(default_factory=dict)
+    accept: Number | None = None
+    class_accept: dict[str, Number] = Field(default_factory=dict)
+    failure_rate: Number | None = None
+    repair_rate: Number | None = None
+    fails_idle: bool = False
+    repairers: Number | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         self._one_of("service_time", "service_rate", required=False)
+        if self.failure_rate is not None and self.repair_rate is None:
+            raise StudyError("a server that fails has to be repaired; add this key", "repair_rate")
+        repairs = self.repair_rate is not None or self.repairers is not None or self.fails_idle
+        if repairs and self.failure_rate is None:
+            raise StudyError("the keys for repairs need it; add this key", "failure_rate")
         return self
+
+
+class Dispatcher(Table):
+    """Sends each job to one of its targets, in no time."""
+
+    targets: list[str]
+    policy: str
+    weights: NumberOrList | None = None
+    d: Number | None = None
+    thresholds: NumberOrList | None = None
+    score: NumberOrList | None = None
+    slope: Number | None = None
+    offsets: NumberOrList | None = None
+    branches: list[list[str]] | None = None
+    arrival_rate: Number | None = None
+    table: Annotated[str | Path | list[list[Any]], BeforeValidator(_rows_or_path)] | None = None
+
+
+class Transfer(Table):
+    """A channel that moves waiting jobs from the longer of two queues to the shorter."""
+
+    between: list[str]
+    rate: Number
+    gap: Number = 2
+
+
+class Fork(Table):
+    """Splits a job into one task a branch. The job goes on when all of them are done."""
+
+    branches: list[str]
 
 
 def _reference(value: Any) -> Any:
@@ -151,13 +215,16 @@ class Solver(Table):
 class Study(Table):
     """A network, its parameters, and the points at which to solve it."""
 
-    reserved: ClassVar = ("dispatchers", "transfers", "forks", "passages", "optimize")
+    reserved: ClassVar = ("passages", "optimize")
 
     format: int = STUDY_FORMAT
     title: str = ""
     parameters: dict[str, Number] = Field(default_factory=dict)
     stations: dict[str, Station]
     classes: dict[str, JobClass]
+    dispatchers: dict[str, Dispatcher] = Field(default_factory=dict)
+    transfers: dict[str, Transfer] = Field(default_factory=dict)
+    forks: dict[str, Fork] = Field(default_factory=dict)
     report: Report = Report()
     sweep: Sweep = Sweep()
     solver: Solver = Solver()

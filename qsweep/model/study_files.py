@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from qsweep.model.errors import StudyError, byte_size
-from qsweep.model.schema import Study
+from qsweep.model.schema import Dispatcher, Study, Sweep
 
 MOST_BYTES = 16_000_000
 
@@ -27,9 +27,14 @@ def read_study(source: StudySource) -> Study:
     path = Path(source)
     with naming_file(str(path)):
         study = Study(**_parse(path))
-    if study.sweep.table is not None:
-        table = str(path.absolute().parent / study.sweep.table)
-        study = study.model_copy(update={"sweep": study.sweep.model_copy(update={"table": table})})
+
+    def anchored(table: Sweep | Dispatcher) -> Sweep | Dispatcher:
+        if not isinstance(table.table, str):
+            return table
+        return table.model_copy(update={"table": str(path.absolute().parent / table.table)})
+
+    dispatchers = {name: anchored(each) for name, each in study.dispatchers.items()}
+    study = study.model_copy(update={"sweep": anchored(study.sweep), "dispatchers": dispatchers})
     study._file = str(path)
     return study
 

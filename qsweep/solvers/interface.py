@@ -37,4 +37,4 @@ class Solver(Protocol):
         """The costs at points like these, without compiling or allocating."""
 
     def solve(self, points: Points) -> Batch:
-        """The metrics. They may be missing or meaningless at points that have a cause."""
+        """The metrics. One that is left out has its neutral value; failed points have any."""

@@ -1,18 +1,45 @@
-"""The table of methods."""
+"""The table of methods, and what `auto` makes of a network."""
 
 import functools
 from collections.abc import Callable
 
-from qsweep.model.errors import unknown
+from qsweep.model.errors import StudyError, unknown
 from qsweep.model.fields import not_supported
 from qsweep.solvers.interface import Problem, Solver
+from qsweep.solvers.markov.solver import MarkovSolver
+from qsweep.solvers.product_form.conditions import product_form_obstacle
 from qsweep.solvers.product_form.solver import ProductFormSolver
+from qsweep.solvers.two_servers import TwoServerSolver, has_policy_line
+
+_RESERVED = ("simulation",)
+
+
+def _auto(problem: Problem) -> Solver:
+    if product_form_obstacle(problem, everywhere=False) is None:
+        return ProductFormSolver(problem, "auto")
+    try:
+        return _markov(problem, "markov")
+    except StudyError:
+        if product_form_obstacle(problem):
+            raise
+        # Without routing there is no chain, but some of the points may have a product form.
+        return ProductFormSolver(problem, "auto")
+
+
+def _markov(problem: Problem, method: str) -> Solver:
+    if method == "markov" and has_policy_line(problem.network):
+        return TwoServerSolver(problem, method)
+    return MarkovSolver(problem, method, product_form_obstacle(problem, everywhere=False))
+
 
 _METHODS: dict[str, Callable[[Problem], Solver]] = {
-    name: functools.partial(ProductFormSolver, method=name)
-    for name in ("auto", "mva", "convolution")
+    "auto": _auto,
+    "mva": functools.partial(ProductFormSolver, method="mva"),
+    "convolution": functools.partial(ProductFormSolver, method="convolution"),
+    "markov": functools.partial(_markov, method="markov"),
+    "markov-direct": functools.partial(_markov, method="markov-direct"),
+    "markov-iterative": functools.partial(_markov, method="markov-iterative"),
 }
-_RESERVED = ("markov", "simulation")
 
 
 def method_named(name: str) -> Callable[[Problem], Solver]:

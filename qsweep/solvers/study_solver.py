@@ -101,7 +101,6 @@ class StudySolver:
         for name, shape in self.variables.items():
             values = batch.metrics.get(name)
             if values is None:
-                # Either every point has failed, or this variant needs no truncation.
-                values = np.zeros((*shape, *points.shape))
+                values = np.full((*shape, *points.shape), VARIABLES[name].neutral)
             batch.metrics[name] = np.where(failed, np.nan, values) if failed.any() else values
         return batch

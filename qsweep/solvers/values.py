@@ -1,15 +1,18 @@
 """The numbers of a model at a batch of points, with bad points flagged on the way."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
-from qsweep.model.chains import ROW_SUM_SLACK
 from qsweep.model.network import JOBS, Move, Node, Station
 from qsweep.model.parameters import Parameters
-from qsweep.model.quantities import Quantity
+from qsweep.model.quantities import SUM_SLACK, Quantity
 from qsweep.solvers.batch import Batch, Cause, Points, Status
+
+# A load of exactly 1 may have been rounded down, as in 49 * (1 / 49).
+FULL_LOAD = 1 - 1e-13
+_SHORTEST_TIME = 1e-300
 
 
 class Values:
@@ -37,10 +40,29 @@ class Values:
         """[lane], for a quantity that reads no shared parameter."""
         return self.at_points(quantity)[0]
 
+    def knows(self, quantity: Quantity) -> bool:
+        """Whether it reads parameters alone, and not the state of the network."""
+        return quantity.expression.names <= self._parameters.keys()
+
     def against_jobs(self, quantity: Quantity, jobs: np.ndarray) -> np.ndarray:
         """[jobs, lane], unchecked: a value matters only if that many jobs can be present."""
-        values = np.atleast_2d(quantity.expression({**self._parameters, JOBS: jobs[:, None]}))
-        return np.broadcast_to(values, (len(jobs), values.shape[-1]))
+        return self.in_states(quantity, {JOBS: jobs[:, None]}, len(jobs))
+
+    def in_states(
+        self, quantity: Quantity, state: Mapping[str, np.ndarray], count: int
+    ) -> np.ndarray:
+        """[state, lane], unchecked, where `state` gives what it reads besides the parameters."""
+        values = np.atleast_2d(quantity.expression({**self._parameters, **state}))
+        return np.broadcast_to(values, (count, values.shape[-1]))
+
+    def speed(self, station: Station, jobs: np.ndarray) -> np.ndarray:
+        """[jobs, lane], unchecked: the station's total speed."""
+        if station.speed is None:
+            return np.minimum(jobs[:, None], self(station.servers))
+        if isinstance(station.speed, Quantity):
+            return self.against_jobs(station.speed, jobs)
+        listed = stack([self(entry) for entry in station.speed])
+        return listed[np.minimum(jobs, len(listed)).astype(int) - 1]
 
     def service_time(self, station: Station, job_class: int) -> np.ndarray | None:
         if (service := station.service[job_class]) is None:
@@ -50,15 +72,27 @@ class Values:
         with np.errstate(over="ignore"):
             return 1 / self(service)
 
+    def service_rate(self, station: Station, job_class: int) -> np.ndarray:
+        service = station.service[job_class]
+        assert service is not None
+        if station.service_is_rate:
+            return self(service)
+        instant = self(service) < _SHORTEST_TIME
+        self.invalid(instant, f"{service.key} is 0, and a Markov chain needs a rate")
+        return 1 / np.where(instant, 1.0, self(service))
+
     def probabilities(self, moves: Sequence[Move]) -> list[np.ndarray]:
         """One for each move. Each row has to sum to 1."""
         rows: dict[Node, list[Move]] = defaultdict(list)
         for move in moves:
             rows[move.origin].append(move)
         for row in rows.values():
-            total = sum_of(self(move.probability) for move in row)
-            self.invalid(np.abs(total - 1) > ROW_SUM_SLACK, f"{row[0].row_key} does not sum to 1")
+            self.require_sum_of_one([move.probability for move in row], row[0].row_key)
         return [self(move.probability) for move in moves]
+
+    def require_sum_of_one(self, probabilities: Sequence[Quantity], key: str) -> None:
+        total = sum_of(map(self, probabilities))
+        self.invalid(np.abs(total - 1) > SUM_SLACK, f"{key} does not sum to 1")
 
     def invalid(self, where: np.ndarray, message: str) -> None:
         self.batch.flag(where, Cause(Status.INVALID, message))

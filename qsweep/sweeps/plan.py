@@ -40,8 +40,7 @@ class Plan:
         self.estimate = estimate = solver.estimate(space.probe(), requests)
         if estimate.all_too_large:
             raise StudyError(
-                f"the model is too large to solve exactly: it {estimate.too_large}; "
-                "use fewer jobs, classes or servers",
+                f"the model is too large to solve exactly: it {estimate.too_large}",
                 "classes",
             )
         lane_bytes = _COPIES * self.point_bytes * requests + estimate.lane_bytes

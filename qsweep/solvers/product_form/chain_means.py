@@ -36,6 +36,7 @@ class ChainMeans(NamedTuple):
     throughput: Array  # [chain]
     stretch: Array  # [station, chain]: residence time over demand
     busy: Array  # [station, chain]: utilization over throughput times demand
+    lost: Array  # [chain]: arrivals turned away
     error: Array
 
 
@@ -64,11 +65,13 @@ def chain_means(layout: Layout, recursion: Recursion, inputs: Inputs, demands: A
     throughput, stretch, busy = _closed_network(
         layout, recursion, inputs, at_copy[:, :counted], think_times, populations, speeds
     )
+    lost = jnp.zeros((len(layout.chains), 1, 1))
     if layout.throttled:
-        (throughput, stretch, busy), cut = _average(
+        (throughput, stretch, busy), turned_away, cut = _average(
             layout, inputs, Convolved(throughput, stretch, busy)
         )
         error = jnp.maximum(error, cut)
+        lost = _join([lost[: len(layout.closed)], turned_away, lost[counted:]])
 
     # The last class of the kernel's answer stands for every open chain.
     columns = [*range(counted), *[counted] * len(layout.open)]
@@ -85,7 +88,7 @@ def chain_means(layout: Layout, recursion: Recursion, inputs: Inputs, demands: A
         shares = pick(busy, columns, axis=1)
     shares = _join([ones.repeat(singles, 0), shares, ones.repeat(len(layout.delays), 0)])
     busy = pick(shares, in_order) / inputs.copies[:, None, None]
-    return ChainMeans(throughput, stretch, busy, error)
+    return ChainMeans(throughput, stretch, busy, lost, error)
 
 
 def pick(array: Array, indices: Sequence[int], axis: int = 0) -> Array:
@@ -168,8 +171,8 @@ def _closed_network(
     return Convolved(means.throughput, stretch, None)
 
 
-def _average(layout: Layout, inputs: Inputs, given: Convolved) -> tuple[Convolved, Array]:
-    """Means over the number of throttled jobs, and the error of cutting that number off."""
+def _average(layout: Layout, inputs: Inputs, given: Convolved) -> tuple[Convolved, Array, Array]:
+    """Means over the number of throttled jobs, the arrivals lost, and the error of the cut."""
     arrivals = inputs.arrivals
     extents = [len(rates) for rates in arrivals.rates]
     requests = inputs.populations.shape[1]
@@ -182,6 +185,12 @@ def _average(layout: Layout, inputs: Inputs, given: Convolved) -> tuple[Convolve
     law = population_law(rates, leaving)
     error = truncation_error(law, leaving, jnp.asarray(arrivals.peak_rates))
 
+    axes = range(len(extents))
+    lost = [
+        (law.sum(axis=[other for other in axes if other != axis]) * refused[:, None]).sum(axis=0)
+        for axis, refused in enumerate(arrivals.refused)
+    ]
+
     # What a job meets is weighted by how often jobs of its chain move; an outside job sees time.
     flat = [int(np.prod(extents))]
     law = law.reshape(1, *flat, *law.shape[-2:])
@@ -192,4 +201,4 @@ def _average(layout: Layout, inputs: Inputs, given: Convolved) -> tuple[Convolve
         return ratio((unfolded(array, flat) * weights).sum(axis=2), flows, flows > 0)
 
     busy = None if given.busy is None else mean(given.busy)
-    return Convolved(flows[:-1], mean(given.stretch), busy), error
+    return Convolved(flows[:-1], mean(given.stretch), busy), jnp.stack(lost), error

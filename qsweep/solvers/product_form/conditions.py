@@ -1,23 +1,29 @@
 """Whether a network has a product form (Baskett, Chandy, Muntz and Palacios, 1975)."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from qsweep.model.errors import StudyError
 from qsweep.model.network import Network, Station
 from qsweep.solvers.batch import Batch, Points
 from qsweep.solvers.interface import Problem
+from qsweep.solvers.phases import check_shape
+from qsweep.solvers.product_form.dispatch import is_fixed
 from qsweep.solvers.values import Values, stack
 
 _SAME_MEAN = 1e-12
 
 
-def require_product_form(problem: Problem) -> None:
-    """Refuse a network that has no product form at any point of the sweep."""
+def product_form_obstacle(problem: Problem, everywhere: bool = True) -> StudyError | None:
+    """Why there is no product form: at every point of the sweep, or else possibly at some."""
     network = problem.network
+    for key, feature in _features(network):
+        return StudyError(f'with {feature} there is no product form; use the method "auto"', key)
     for chain in network.chains:
         sources = [network.classes[i] for i in chain.classes if network.classes[i].may_have_jobs]
         if len(sources) > 1 and any(source.arrivals_depend_on_jobs for source in sources):
-            raise StudyError(
+            return StudyError(
                 f"jobs of {sources[0].name!r} and {sources[1].name!r} switch class and arrive at "
                 "rates that depend on their number, which has no product form; let one class "
                 "bring in all jobs and switch them in its source row",
@@ -25,23 +31,58 @@ def require_product_form(problem: Problem) -> None:
             )
     values = Values(problem.parameters, Points({}, (1, 1)), Batch((1, 1)))
     for index, station in enumerate(network.stations):
-        read = [station.servers] if station.discipline == "lcfs-pr" else []
-        for job_class, service in zip(network.classes, station.service, strict=True):
-            read += filter(None, [service or job_class.usage.get(index)])
+        means = [
+            service or job_class.usage[index]
+            for job_class, service in zip(network.classes, station.service, strict=True)
+            if index in job_class.stations
+        ]
+        read = [*means, *([station.servers] if station.discipline == "lcfs-pr" else [])]
         names = {name for quantity in read for name in quantity.expression.names}
         if problem.parameters.sources(names, problem.swept):
-            continue
-        if _means_differ(network, index, values).any() and not values.batch.failed.any():
+            unlike = len({mean.expression for mean in means}) > 1
+            differ = not everywhere and unlike and not _is_symmetric(station)
+        else:
+            differ = bool(
+                _means_differ(network, index, values).any() and not values.batch.failed.any()
+            )
+        if differ:
             advice = 'make them equal, or use discipline = "ps"'
             if None in station.service:
                 advice = 'give it one service_time if only visits differ, or use discipline = "ps"'
-            raise StudyError(f"{_problem(station)}; {advice}", f"stations.{station.name}")
+            return StudyError(f"{_problem(station)}; {advice}", f"stations.{station.name}")
+    return None
 
 
-def flag_unequal_means(network: Network, values: Values) -> None:
+def flag_exceptions(network: Network, values: Values) -> None:
+    """Flag the points that have no product form, or a bad shape that it would overlook."""
     for index, station in enumerate(network.stations):
         differ = _means_differ(network, index, values)
         values.invalid(differ, f"stations.{station.name}: {_problem(station)}")
+        check_shape(station.distribution, values)
+
+
+def _features(network: Network) -> Iterator[tuple[str, str]]:
+    for station in network.stations:
+        key = f"stations.{station.name}"
+        if len(station.priorities) > 1:
+            yield f"{key}.discipline", "priorities"
+        if station.distribution and not _is_symmetric(station):
+            yield f"{key}.distribution", f"such service times at a {station.discipline} station"
+        if station.admissions:
+            yield key, "rejections"
+        if station.failures:
+            yield key, "failures"
+    for dispatcher in network.dispatchers:
+        if not is_fixed(network, dispatcher):
+            yield f"dispatchers.{dispatcher.name}", f"the policy {dispatcher.policy!r}"
+    yield from ((f"forks.{fork.name}", "a fork") for fork in network.forks)
+    yield from ((f"transfers.{each.name}", "transfers") for each in network.transfers)
+
+
+def _is_symmetric(station: Station) -> bool:
+    """Whether only the mean service times matter there, class by class."""
+    single = station.discipline == "lcfs-pr" and station.servers.constant == 1
+    return single or station.discipline in ("ps", "delay")
 
 
 def _problem(station: Station) -> str:
@@ -55,7 +96,7 @@ def _problem(station: Station) -> str:
 def _means_differ(network: Network, index: int, values: Values) -> np.ndarray:
     station = network.stations[index]
     visitors = [i for i, job_class in enumerate(network.classes) if index in job_class.stations]
-    if station.discipline in ("ps", "delay") or len(visitors) < 2:
+    if _is_symmetric(station) or len(visitors) < 2:
         return np.zeros(1, bool)
     means = []
     for visitor in visitors:

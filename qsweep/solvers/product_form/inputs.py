@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qsweep.model.network import Network
+from qsweep.model.network import Move, Network
 from qsweep.solvers.product_form.layout import Layout, chains_by_kind
 from qsweep.solvers.product_form.sizes import Sizes
 from qsweep.solvers.product_form.tables import Arrivals, Speeds, far_speeds
@@ -31,7 +31,12 @@ class Inputs(NamedTuple):
 
 
 def inputs_at(
-    network: Network, layout: Layout, sizes: Sizes, arrivals: Arrivals, values: Values
+    network: Network,
+    moves: list[Move],
+    layout: Layout,
+    sizes: Sizes,
+    arrivals: Arrivals,
+    values: Values,
 ) -> Inputs:
     pairs = [
         _time_and_visits(network, station, job_class, values)
@@ -43,7 +48,7 @@ def inputs_at(
         for column in zip(*pairs, strict=True)
     )
     rates, shares = _rates_and_shares(network, values)
-    probabilities = values.probabilities(network.moves)
+    probabilities = values.probabilities(moves)
     if layout.routing:
         probabilities += [shares[index] for index in layout.routing.entering_classes]
     return Inputs(
@@ -55,7 +60,7 @@ def inputs_at(
         populations=sizes.populations.astype(np.int32),
         servers=sizes.servers[:, 0],
         copies=sizes.copies[:, 0],
-        far_speeds=far_speeds(network, layout, sizes, values),
+        far_speeds=far_speeds(network, layout, values),
         arrivals=arrivals,
     )
 

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from qsweep.model.network import SINK, SOURCE, Chain, Network, Node
+from qsweep.solvers.product_form.dispatch import routed_moves
 
 Indices = tuple[int, ...]
 
@@ -14,7 +15,7 @@ class Routing(NamedTuple):
     to which every move to the sink returns. Those first moves come last in `moves`.
     """
 
-    nodes: tuple[tuple[int, int], ...]  # (station, class); the station is negative if there is none
+    nodes: tuple[tuple[int, int], ...]  # (place, class)
     moves: tuple[tuple[int, int], ...]
     roots: Indices
     entering_classes: Indices
@@ -98,11 +99,9 @@ def layout_of(network: Network) -> Layout:
             if network.stations[station].service[index] is None
         ),
         thinking=tuple(
-            (job_class.reference, index)
+            (delay, index)
             for index, job_class in classes
-            if job_class.reference is not None
-            and job_class.reference in delays
-            and not job_class.reference_moves
+            if (delay := network.thinks_at(job_class)) is not None
         ),
     )
 
@@ -111,15 +110,15 @@ def _routing(network: Network) -> Routing | None:
     chain_of = {index: chain for chain in network.chains for index in chain.classes}
     numbers: dict[Node, int] = {}
 
-    def number(station: int, job_class: int) -> int:
-        if station == SINK:
+    def number(place: int, job_class: int) -> int:
+        if place == SINK:
             job_class = chain_of[job_class].leader
-        return numbers.setdefault(Node(station, job_class), len(numbers))
+        return numbers.setdefault(Node(place, job_class), len(numbers))
 
-    moves = [(number(*move.origin), number(*move.target)) for move in network.moves]
+    moves = [(number(*move.origin), number(*move.target)) for move in routed_moves(network)]
     if not moves:
         return None
-    entering = tuple(node.job_class for node in numbers if node.station == SOURCE)
+    entering = tuple(node.job_class for node in numbers if node.place == SOURCE)
     moves += [(number(SINK, index), number(SOURCE, index)) for index in entering]
     references = {
         index: number(job_class.reference, index)
@@ -137,7 +136,7 @@ def _routing(network: Network) -> Routing | None:
 
     chains = {index: chain_of[node.job_class] for node, index in numbers.items()}
     return Routing(
-        nodes=tuple((station, job_class) for station, job_class in numbers),
+        nodes=tuple((place, job_class) for place, job_class in numbers),
         moves=tuple(moves),
         roots=roots,
         entering_classes=entering,

@@ -16,9 +16,7 @@ from qsweep.model.metrics import ERROR_ESTIMATE
 from qsweep.solvers.product_form.chain_means import ChainMeans, Recursion, chain_means, pick
 from qsweep.solvers.product_form.inputs import Inputs
 from qsweep.solvers.product_form.layout import Layout
-
-# A load of exactly 1 may have been rounded down, as in 10 * 0.1.
-_FULL_LOAD = 1 - 1e-13
+from qsweep.solvers.values import FULL_LOAD
 
 
 class Fault(IntEnum):
@@ -76,7 +74,7 @@ def _traffic(layout: Layout, inputs: Inputs) -> tuple[Array, Array, Array]:
         inputs.probabilities, routing.moves, routing.roots, len(routing.nodes)
     )
     stations, classes = np.array(routing.nodes).T
-    real = np.flatnonzero(stations >= 0)
+    real = np.flatnonzero((stations >= 0) & (stations < len(visits)))
     visits = over_points(visits, found).at[stations[real], classes[real]].set(found[real])
     if routing.references:
         classes, nodes = np.array(routing.references).T
@@ -96,7 +94,7 @@ def _overloaded(layout: Layout, inputs: Inputs, chain_demands: Array) -> Array:
     throttled = demands[len(layout.closed) : layout.counted]
     load += total(throttled * inputs.arrivals.far_rates[:, None])
     speeds = jnp.pad(inputs.far_speeds, ((len(layout.singles), 0), (0, 0)), constant_values=1.0)
-    return (load > 0) & (load >= _FULL_LOAD * speeds * pick(inputs.copies, layout.queues))
+    return (load > 0) & (load >= FULL_LOAD * speeds * pick(inputs.copies, layout.queues))
 
 
 def _metrics(
@@ -125,6 +123,7 @@ def _metrics(
         "residence_time": jnp.where(defined, residence, jnp.nan),
         "system_throughput": completions * flow,
         "response_time": jnp.where(defined, total(responding), jnp.nan),
+        "loss_rate": completions * pick(means.lost, chain_of),
         ERROR_ESTIMATE: means.error,
     }
 

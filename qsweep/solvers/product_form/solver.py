@@ -6,13 +6,15 @@ import numpy as np
 from qsweep.kernels.multiserver_mva import MOST_SERVERS
 from qsweep.model.errors import StudyError
 from qsweep.model.metrics import ERROR_ESTIMATE
+from qsweep.model.network import quantities_in
 from qsweep.model.quantities import Quantity
 from qsweep.solvers import compiled
 from qsweep.solvers.batch import Batch, Cause, Points, Status
 from qsweep.solvers.compiled import bucket
 from qsweep.solvers.interface import Estimate, Problem
 from qsweep.solvers.product_form.chain_means import Recursion
-from qsweep.solvers.product_form.conditions import flag_unequal_means, require_product_form
+from qsweep.solvers.product_form.conditions import flag_exceptions, product_form_obstacle
+from qsweep.solvers.product_form.dispatch import routed_moves
 from qsweep.solvers.product_form.inputs import Inputs, inputs_at
 from qsweep.solvers.product_form.layout import chains_by_kind, layout_of
 from qsweep.solvers.product_form.program import Fault, Program, solve_batch
@@ -49,11 +51,14 @@ _FAULTS = {
 
 class ProductFormSolver:
     def __init__(self, problem: Problem, method: str) -> None:
-        require_product_form(problem)
+        if obstacle := product_form_obstacle(problem):
+            raise obstacle
         self._problem = problem
         self._method = method
         self._network = network = problem.network
         self._layout = layout = layout_of(network)
+        self._moves = routed_moves(network)
+        self._metrics = tuple(name for name in problem.metrics if name != "availability")
         self._pools_suit_mva = (
             layout.counted == 1 and not layout.with_speed and not layout.open_load_at_pools
         )
@@ -65,7 +70,7 @@ class ProductFormSolver:
             )
 
         populations = [each.population for each in network.classes if each.population]
-        others = [each for each in network.quantities() if each not in populations]
+        others = [each for each in quantities_in(network) if each not in populations]
         self.shared = self._swept_in(populations) - self._swept_in(others)
         chains = chains_by_kind(network)
         self.truncates = any(
@@ -100,7 +105,7 @@ class ProductFormSolver:
             lane_bytes=cost.inputs.max(),
             lane_operations=cost.operations.max(),
             workspace_bytes=self._tile(kernel, cost) * cost.workspace.max() + cost.lattice.max(),
-            too_large=described,
+            too_large=described and f"{described}; use fewer jobs, classes or servers",
             all_too_large=bool(too_large.any() and (too_large | values.batch.failed).all()),
         )
 
@@ -151,8 +156,8 @@ class ProductFormSolver:
     ) -> None:
         network, layout, batch = self._network, self._layout, values.batch
         arrivals, bounds = arrival_tables(network, layout, sizes, values)
-        inputs = inputs_at(network, layout, sizes, arrivals, values)
-        flag_unequal_means(network, values)
+        inputs = inputs_at(network, self._moves, layout, sizes, arrivals, values)
+        flag_exceptions(network, values)
         fastest = None
         if layout.pools and kernel is not Kernel.POOLS:
             slowest, fastest = speed_tables(network, layout, sizes, bounds, values)
@@ -165,7 +170,7 @@ class ProductFormSolver:
         if fastest is not None:
             # The true speeds past the table lie between the two, and so does the answer.
             other, _ = self._call(points, inputs._replace(speeds=fastest), sizes, kernel, cost)
-            for name in self._problem.metrics:
+            for name in self._metrics:
                 gap = _relative_gap(metrics[name], other[name])
                 metrics[ERROR_ESTIMATE] = np.fmax(metrics[ERROR_ESTIMATE], gap)
         batch.metrics = metrics
@@ -182,7 +187,7 @@ class ProductFormSolver:
         program = Program(
             self._layout,
             self._recursion(kernel, inputs, sizes.bound()),
-            self._problem.metrics + ((ERROR_ESTIMATE,) if self.truncates else ()),
+            self._metrics + ((ERROR_ESTIMATE,) if self.truncates else ()),
             min(self._tile(kernel, cost), width),
         )
 

@@ -9,11 +9,9 @@ from qsweep.model.quantities import Quantity
 from qsweep.solvers.compiled import bucket
 from qsweep.solvers.product_form.layout import Layout, chains_by_kind
 from qsweep.solvers.product_form.sizes import Sizes
+from qsweep.solvers.tails import FAR, probes, slowdown
 from qsweep.solvers.values import Values, stack, sum_of
 
-# Past its table an expression is probed at steps of 19%, up to this many jobs.
-_FAR = 2.0**50
-_PROBES = 160
 _FASTEST = 1e150
 
 
@@ -21,6 +19,7 @@ class Arrivals(NamedTuple):
     """Of the throttled chains. Past a limit, or a rate of 0, all rates are 0."""
 
     rates: tuple[np.ndarray, ...]  # for each chain [jobs, lane]
+    refused: tuple[np.ndarray, ...]  # the same, of arrivals at the limit
     most_jobs: np.ndarray  # [chain, 1]
     peak_rates: np.ndarray  # [chain, lane], past the table
     far_rates: np.ndarray  # [chain, lane]
@@ -37,13 +36,17 @@ def arrival_tables(
     network: Network, layout: Layout, sizes: Sizes, values: Values
 ) -> tuple[Arrivals, list[np.ndarray]]:
     """The tables, and the most jobs [lane] that each chain can have, which may be infinite."""
-    tables, peaks, fars, bounds, most = [], [], [], [], []
+    tables, refused, peaks, fars, bounds, most = [], [], [], [], [], []
     for chain, (limit,) in zip(chains_by_kind(network).throttled, sizes.limits, strict=True):
         job_class = network.classes[chain.leader]
         assert job_class.arrival_rate is not None
         length = max(bucket(int(limit.max()) + 1), 8)
-        jobs = np.concatenate([np.arange(length), _probes(length)])
+        jobs = np.concatenate([np.arange(length), probes(length)])
         rates = values.against_jobs(job_class.arrival_rate, jobs)
+        at_limit = (jobs[:length, None] == limit) & (job_class.limit is not None)
+        refused.append(
+            np.where(at_limit & (rates[:length] > 0), np.minimum(rates[:length], _FASTEST), 0.0)
+        )
         if job_class.limit:
             rates = np.where(jobs[:, None] < limit, rates, 0.0)
         arriving = np.logical_and.accumulate(rates > 0, axis=0)
@@ -59,13 +62,13 @@ def arrival_tables(
             # Without queues, departures keep pace with the number of jobs.
             beyond = beyond * (length - 1) / jobs[length - 1 :, None]
         tables.append(rates[:length])
-        peaks.append(beyond.max(axis=0) * _slowdown(network, chain.stations, length - 1, values))
+        peaks.append(beyond.max(axis=0) * slowdown(network, chain.stations, length - 1, values))
         fars.append(rates[-1])
         count = arriving[:length].sum(axis=0)
         bounds.append(np.where(count < length, count, np.where(arriving[-1], np.inf, count)))
         most.append([min(count.max(), length - 1)])
     most_jobs = np.array(most, np.int32).reshape(-1, 1)
-    return Arrivals(tuple(tables), most_jobs, stack(peaks), stack(fars)), bounds
+    return Arrivals(tuple(tables), tuple(refused), most_jobs, stack(peaks), stack(fars)), bounds
 
 
 def speed_tables(
@@ -79,13 +82,12 @@ def speed_tables(
     for position, index in enumerate(layout.pools):
         station = network.stations[index]
         depth = int(sizes.depths[position].max())
-        servers = sizes.servers[position, 0]
         if not isinstance(station.speed, Quantity):
-            slow.append(speed_at(station, np.arange(1.0, depth + 1), servers, values))
+            slow.append(_speed(station, np.arange(1.0, depth + 1), values))
             fast.append(slow[-1])
             continue
-        jobs = np.concatenate([np.arange(1.0, depth + 1), _probes(depth + 1)])
-        speeds = speed_at(station, jobs, servers, values)
+        jobs = np.concatenate([np.arange(1.0, depth + 1), probes(depth + 1)])
+        speeds = _speed(station, jobs, values)
         good = (speeds > 0) & ((speeds < _FASTEST) | (jobs[:, None] > depth))
         first_bad = np.where(good.all(axis=0), np.nan, jobs[good.argmin(axis=0)])
         reach = sum_of(count for chain, count in visitors if index in chain.stations)
@@ -100,42 +102,14 @@ def speed_tables(
     return _joined(slow, sizes), _joined(fast, sizes) if is_cut else None
 
 
-def far_speeds(network: Network, layout: Layout, sizes: Sizes, values: Values) -> np.ndarray:
+def far_speeds(network: Network, layout: Layout, values: Values) -> np.ndarray:
     """[pool, lane]: the speed that a long queue gets, which decides stability."""
-    return stack(
-        [
-            speed_at(network.stations[index], np.full(1, _FAR), servers, values)[0]
-            for index, (servers,) in zip(layout.pools, sizes.servers, strict=True)
-        ]
-    )
+    far = np.full(1, FAR)
+    return stack([_speed(network.stations[index], far, values)[0] for index in layout.pools])
 
 
-def speed_at(station: Station, jobs: np.ndarray, servers: np.ndarray, values: Values) -> np.ndarray:
-    """[jobs, lane]"""
-    if station.speed is None:
-        return np.minimum(jobs[:, None], servers)
-    if isinstance(station.speed, Quantity):
-        return np.minimum(values.against_jobs(station.speed, jobs), _FASTEST)
-    listed = stack([values(entry) for entry in station.speed])
-    return listed[np.minimum(jobs, len(listed)).astype(int) - 1]
-
-
-def _probes(first: int) -> np.ndarray:
-    return np.ceil(np.geomspace(first, _FAR, _PROBES))
-
-
-def _slowdown(network: Network, stations: frozenset[int], jobs: int, values: Values) -> np.ndarray:
-    """[lane]: by how much the speed of any of `stations` falls beyond `jobs`."""
-    worst = np.ones(1)
-    for station in (network.stations[index] for index in stations):
-        if station.speed is not None:
-            later = _probes(jobs)
-            if isinstance(station.speed, tuple):
-                later = np.append(np.arange(jobs, len(station.speed)), later)
-            speeds = speed_at(station, later, np.ones(1), values)
-            with np.errstate(all="ignore"):
-                worst = np.fmax(worst, speeds[0] / speeds.min(axis=0))
-    return np.minimum(worst, _FASTEST)
+def _speed(station: Station, jobs: np.ndarray, values: Values) -> np.ndarray:
+    return np.minimum(values.speed(station, jobs), _FASTEST)
 
 
 def _joined(tables: list[np.ndarray], sizes: Sizes) -> Speeds:

@@ -56,7 +56,7 @@ def read_table(path: Path) -> xr.Dataset:
 
     shape = tuple(sizes.values())
     variables = {"status": (tuple(sizes), columns["status"].reshape(shape))}
-    for name, (dimensions, _) in VARIABLES.items():
+    for name, (dimensions, *_) in VARIABLES.items():
         found = {
             tuple(match[1].split(":")) if match[1] else (): values.astype(float)
             for header, values in columns.items()

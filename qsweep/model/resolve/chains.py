@@ -1,20 +1,25 @@
 """Group classes into chains, and check that their routing lets every job go on."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import TypeVar
 
 from qsweep.model.errors import StudyError
-from qsweep.model.network import SINK, SOURCE, Chain, JobClass, Node, Station
-
-ROW_SUM_SLACK = 1e-9
+from qsweep.model.network import SINK, SOURCE, Chain, Dispatcher, JobClass, Move, Node, Places
 
 Vertex = TypeVar("Vertex")
 
 
-def find_chains(stations: Sequence[Station], classes: Sequence[JobClass]) -> tuple[Chain, ...]:
+def find_chains(places: Places, classes: Sequence[JobClass]) -> tuple[Chain, ...]:
     moves = [move for job_class in classes for move in job_class.moves]
     with_rows = {move.origin for move in moves}
+    for transfer in places.transfers:
+        for index, job_class in enumerate(classes):
+            if sum(Node(end, index) in with_rows for end in transfer.between) == 1:
+                raise StudyError(
+                    f"class {job_class.name!r} has a routing row for only one; add the other",
+                    f"transfers.{transfer.name}.between",
+                )
     for origin, target, probability, _ in moves:
         before, after = classes[origin.job_class], classes[target.job_class]
         if (before.population is None) != (after.population is None):
@@ -22,11 +27,12 @@ def find_chains(stations: Sequence[Station], classes: Sequence[JobClass]) -> tup
                 "jobs cannot switch between an open class and a closed one; make both the same",
                 probability.key,
             )
-        if target.station != SINK and target not in with_rows:
-            raise StudyError(
-                f"jobs reach {stations[target.station].name!r} and cannot go on; add its row",
-                f"classes.{after.name}.routing",
-            )
+        for stop in _stops(places, target):
+            if stop.place != SINK and stop not in with_rows:
+                raise StudyError(
+                    f"jobs reach {places.place(stop.place).name!r} and cannot go on; add its row",
+                    f"classes.{after.name}.routing",
+                )
 
     switches = [(move.origin.job_class, move.target.job_class) for move in moves]
     switches += [(after, before) for before, after in switches]
@@ -41,12 +47,12 @@ def find_chains(stations: Sequence[Station], classes: Sequence[JobClass]) -> tup
             stations=frozenset().union(*(classes[index].stations for index in members)),
         )
         if classes[leader].moves:
-            _check_routing(chain, stations, classes)
+            _check_routing(chain, places, classes)
         chains.append(chain)
     return tuple(chains)
 
 
-def _check_routing(chain: Chain, stations: Sequence[Station], classes: Sequence[JobClass]) -> None:
+def _check_routing(chain: Chain, places: Places, classes: Sequence[JobClass]) -> None:
     moves = [move for index in chain.classes for move in classes[index].moves]
     if chain.is_open:
         for index in chain.classes:
@@ -61,15 +67,31 @@ def _check_routing(chain: Chain, stations: Sequence[Station], classes: Sequence[
     else:
         leader = classes[chain.leader]
         assert leader.reference is not None
-        goals = [Node(leader.reference, chain.leader)]
+        # The reference may be a branch of a fork, and so have no row of its own.
+        goals = [
+            move.origin
+            for move in leader.moves
+            if leader.reference in {move.origin.place, *places.stations_behind(move.origin.place)}
+        ]
         advice = (
-            f"never reach {stations[leader.reference].name!r} as class {leader.name!r}; add a "
+            f"never reach {places.place(leader.reference).name!r} as class {leader.name!r}; add a "
             "route there, or set the reference to a station that jobs keep coming back to"
         )
-    arrive = _reached(goals, [(move.target, move.origin) for move in moves])
+    arrive = _reached(goals, [(to, start) for start, to in _steps(places, moves)])
     for move in moves:
-        if move.origin.station != SOURCE and move.origin not in arrive:
+        if move.origin.place != SOURCE and move.origin not in arrive:
             raise StudyError(f"jobs from here {advice}", move.row_key)
+
+
+def _stops(places: Places, node: Node) -> list[Node]:
+    """Where a job that is sent to `node` next has a routing row."""
+    if node.place == SINK or not isinstance(place := places.place(node.place), Dispatcher):
+        return [node]
+    return [stop for each in place.targets for stop in _stops(places, Node(each, node.job_class))]
+
+
+def _steps(places: Places, moves: Iterable[Move]) -> Iterator[tuple[Node, Node]]:
+    return ((move.origin, stop) for move in moves for stop in _stops(places, move.target))
 
 
 def _reached(starts: Iterable[Vertex], edges: Iterable[tuple[Vertex, Vertex]]) -> set[Vertex]:

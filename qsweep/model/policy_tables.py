@@ -1,0 +1,41 @@
+"""Read the table of a `table` dispatcher: the jobs at each target, then the target to choose."""
+
+import csv
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from qsweep.model.errors import StudyError, unknown
+
+
+def read_policy_table(source: Any, targets: Sequence[str], key: str) -> dict[tuple[int, ...], int]:
+    """From the jobs at each target to the position of the chosen one."""
+    rows = _rows(Path(source), targets, key) if isinstance(source, str) else source
+    table: dict[tuple[int, ...], int] = {}
+    for number, row in enumerate(rows, 1):
+        counts = [str(cell).strip() for cell in row[:-1]]
+        if len(counts) != len(targets) or not all(map(str.isdecimal, counts)):
+            raise StudyError(
+                f"row {number}: give the jobs at {', '.join(targets)}, then a target's name", key
+            )
+        chosen = str(row[-1]).strip()
+        if chosen not in targets:
+            raise unknown(f"target in row {number}:", chosen, targets, key)
+        position = targets.index(chosen)
+        if table.setdefault(tuple(map(int, counts)), position) != position:
+            raise StudyError(f"row {number} contradicts an earlier one; remove either", key)
+    if not table:
+        raise StudyError("the table has no rows; add one for each state", key)
+    return table
+
+
+def _rows(path: Path, targets: Sequence[str], key: str) -> list[list[str | None]]:
+    header = [*targets, "target"]
+    try:
+        with path.open(encoding="utf-8-sig", newline="") as file:
+            reader = csv.DictReader(file, skipinitialspace=True)
+            if sorted(reader.fieldnames or ()) != sorted(header):
+                raise StudyError(f"give {path.name} the header {','.join(header)}", key)
+            return [[row[name] for name in header] for row in reader]
+    except (OSError, UnicodeDecodeError, csv.Error) as error:
+        raise StudyError(f"cannot read {path} as CSV text: {error}", key) from None

@@ -1,0 +1,27 @@
+"""From a study to its network, refusing whatever does not fit together."""
+
+from collections.abc import Mapping
+
+from qsweep.model.network import Network, Places
+from qsweep.model.resolve.chains import find_chains
+from qsweep.model.resolve.classes import resolve_class
+from qsweep.model.resolve.junctions import resolve_dispatchers, resolve_fork, resolve_transfer
+from qsweep.model.resolve.scope import Scope
+from qsweep.model.resolve.stations import resolve_station
+from qsweep.model.schema import Study
+
+
+def resolve(study: Study, texts: Mapping[str, str] | None = None) -> Network:
+    """The network, with `texts` in place of the study's own text parameters."""
+    scope = Scope(study, texts or {})
+    stations = tuple(resolve_station(scope, *each) for each in study.stations.items())
+    dispatchers = resolve_dispatchers(scope, study.dispatchers)
+    so_far = Places(stations, dispatchers, (), ())
+    places = Places(
+        stations,
+        dispatchers,
+        tuple(resolve_fork(scope, so_far, *each) for each in study.forks.items()),
+        tuple(resolve_transfer(scope, so_far, *each) for each in study.transfers.items()),
+    )
+    classes = tuple(resolve_class(scope, places, *each) for each in study.classes.items())
+    return Network(**vars(places), classes=classes, chains=find_chains(places, classes))

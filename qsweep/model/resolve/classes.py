@@ -1,0 +1,142 @@
+"""Resolve a class: its jobs, its routing and its reference."""
+
+from collections.abc import Mapping
+
+from qsweep.model import schema
+from qsweep.model.errors import StudyError
+from qsweep.model.network import JOBS, SINK, SOURCE, Dispatcher, JobClass, Move, Node, Places
+from qsweep.model.quantities import Domain, require_sum_of_one
+from qsweep.model.resolve.scope import Scope, Source
+
+
+def resolve_class(scope: Scope, places: Places, name: str, table: schema.JobClass) -> JobClass:
+    key, own = f"classes.{name}", scope.classes[name]
+    usage = {}
+    for station, source in (table.visits or table.demands or {}).items():
+        entry = f"{key}.{'visits' if table.visits else 'demands'}.{station}"
+        index = scope.station(station, entry)
+        if (found := scope.quantity(source, entry, Domain.NON_NEGATIVE)).constant != 0:
+            usage[index] = found
+    moves = tuple(
+        move
+        for origin, row in (table.routing or {}).items()
+        for move in _row(scope, places, own, origin, row, table, f"{key}.routing.{origin}")
+    )
+    reference, reference_moves = _reference(scope, places, own, table, moves, f"{key}.reference")
+    job_class = JobClass(
+        name=name,
+        population=scope.optional(table.population, f"{key}.population", Domain.WHOLE),
+        arrival_rate=scope.optional(
+            table.arrival_rate, f"{key}.arrival_rate", Domain.NON_NEGATIVE, [JOBS]
+        ),
+        limit=scope.optional(table.limit, f"{key}.limit", Domain.WHOLE),
+        moves=moves,
+        usage=usage,
+        usage_is_demand=table.demands is not None,
+        reference=reference,
+        reference_moves=reference_moves,
+        stations=frozenset(usage).union(
+            *(places.stations_behind(m.origin.place) for m in moves if m.origin.place != SOURCE)
+        ),
+    )
+    _check_visits(places, job_class, own)
+    return job_class
+
+
+def _check_visits(places: Places, job_class: JobClass, own: int) -> None:
+    for station in (places.stations[index] for index in sorted(job_class.stations)):
+        if station.service[own] is None and not job_class.usage_is_demand:
+            raise StudyError(
+                f"class {job_class.name!r} visits it but has no service time there; "
+                "add service_time or service_rate",
+                f"stations.{station.name}",
+            )
+        if station.priorities and own not in station.priorities:
+            raise StudyError(
+                f"class {job_class.name!r} visits the station; add it to the list",
+                f"stations.{station.name}.priorities",
+            )
+    for transfer in places.transfers:
+        if len(job_class.stations.intersection(transfer.between)) == 1:
+            raise StudyError(
+                f"class {job_class.name!r} visits only one of them; give it a routing row for both",
+                f"transfers.{transfer.name}.between",
+            )
+
+
+def _row(
+    scope: Scope,
+    places: Places,
+    own: int,
+    origin: str,
+    row: Mapping[str, Source],
+    table: schema.JobClass,
+    key: str,
+) -> list[Move]:
+    start = SOURCE if origin == "source" else scope.place(origin, key)
+    if start != SOURCE and isinstance(places.place(start), Dispatcher):
+        raise StudyError("a dispatcher sends jobs to its targets; remove this row", key)
+    moves = [
+        Move(
+            Node(start, own),
+            _target(scope, target, own, f"{key}.{target}"),
+            scope.quantity(source, f"{key}.{target}", Domain.PROBABILITY),
+            key,
+        )
+        for target, source in row.items()
+    ]
+    if table.population is not None and (start == SOURCE or "sink" in row):
+        raise StudyError(
+            "a closed class has no source or sink; route its jobs back to a station, "
+            "or give the class an arrival_rate in place of its population",
+            key,
+        )
+    require_sum_of_one([move.probability for move in moves], key)
+    return [move for move in moves if move.probability.constant != 0]
+
+
+def _target(scope: Scope, target: str, own: int, key: str) -> Node:
+    if target == "sink":
+        return Node(SINK, own)
+    place, switches, job_class = target.partition(":")
+    return Node(scope.place(place, key), scope.job_class(job_class, key) if switches else own)
+
+
+def _reference(
+    scope: Scope,
+    places: Places,
+    own: int,
+    table: schema.JobClass,
+    moves: tuple[Move, ...],
+    key: str,
+) -> tuple[int | None, tuple[Move, ...]]:
+    if table.reference is None:
+        routed_and_closed = moves and table.population is not None
+        return (moves[0].origin.place if routed_and_closed else None), ()
+    if isinstance(table.reference, str):
+        name = scope.text(table.reference)
+        place = scope.place(name, key)
+        branch = any(
+            place in places.stations_behind(move.origin.place)
+            for move in moves
+            if move.origin.place != SOURCE
+        )
+        if not branch and name not in (table.routing or table.visits or table.demands or {}):
+            raise StudyError(
+                f"the class has no entry for {name!r}; name a station that it has", key
+            )
+        return place, ()
+    origin, target = map(scope.text, table.reference)
+    start = SOURCE if origin == "source" else scope.place(origin, key)
+    end = _target(scope, target, own, key)
+    matching = tuple(
+        move
+        for move in moves
+        if move.origin.place == start
+        and (move.target == end if ":" in target else move.target.place == end.place)
+    )
+    if not matching:
+        raise StudyError(
+            f"the class's routing has no move from {origin!r} to {target!r}; name one it has", key
+        )
+    return start, matching

@@ -1,0 +1,1 @@
+"""Exact solutions of networks without product form, from their Markov chains."""

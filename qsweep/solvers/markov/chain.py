@@ -1,0 +1,190 @@
+"""Explore the reachable states, and keep the pattern of their transitions."""
+
+import math
+from dataclasses import dataclass
+from decimal import Decimal
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from qsweep.model.network import Network
+from qsweep.solvers.markov.factors import ONE, Factors
+from qsweep.solvers.markov.paths import Paths, Tally
+from qsweep.solvers.markov.rows import Growing, distinct_rows, unique_rows
+from qsweep.solvers.markov.rules import Rules
+from qsweep.solvers.markov.start import start_states
+from qsweep.solvers.markov.states import StateLayout
+from qsweep.solvers.markov.structure import Structure
+from qsweep.solvers.markov.tables import MOST_STATION_STATES, Numbering, TooLargeError
+from qsweep.solvers.values import Values
+
+MOST_STATES = 1_250_000
+MOST_TRANSITIONS = 40_000_000
+MOST_COLUMNS = 1000
+MOST_PHASES = 1000
+# Entries of the states that are expanded at a time.
+_FRONTIER_ENTRIES = 400_000
+
+
+@dataclass(frozen=True)
+class MarkovChain:
+    """Transitions join states of near numbers. A *term* is a product of factors."""
+
+    layout: StateLayout
+    factors: Factors
+    states: np.ndarray  # [state, column]
+    starts: np.ndarray
+    terms: np.ndarray  # [term, factor]
+    # Pairs of different states, sorted by target, and their rates from the terms.
+    origins: np.ndarray
+    targets: np.ndarray
+    rates: sparse.csr_array  # [pair, term]
+    # Transitions by term and tallies: [group, state], each group's term, and [tally, group].
+    groups: sparse.csr_array
+    group_terms: np.ndarray
+    tallies: list[Tally]
+    counted: sparse.csr_array
+
+
+def explore(network: Network, structure: Structure, level: int, values: Values) -> MarkovChain:
+    """Breadth first, a whole frontier at a time, along transitions that some lane can take."""
+    _refuse_the_plainly_too_large(network, structure)
+    factors = Factors()
+    factors.explore_with(values)
+    rules = Rules(network, structure, level, factors)
+    layout = rules.layout
+    numbers: dict[bytes, int] = {}
+    states = Growing(layout.width, np.int32)
+
+    def number(rows: np.ndarray) -> np.ndarray:
+        distinct, keys, position = distinct_rows(rows)
+        known = len(numbers)
+        found = np.array([numbers.setdefault(key, len(numbers)) for key in keys], np.int32)
+        states.extend(distinct[found >= known])
+        return found[position]
+
+    starts = number(start_states(layout, structure))
+    kinds, terms = Numbering(), Numbering()
+    edges: list[tuple[np.ndarray, ...]] = []
+    done = transitions = 0
+    while done < len(numbers):
+        frontier = states.array[done : done + max(_FRONTIER_ENTRIES // layout.width**2, 64)]
+        found = [paths for paths in rules.transitions(frontier) if len(paths)]
+        if found:
+            transitions += sum(map(len, found))
+            edges.append(
+                (
+                    np.concatenate([done + paths.origin for paths in found], dtype=np.int32),
+                    number(layout.canonical(np.concatenate([paths.state for paths in found]))),
+                    np.concatenate([paths.weight for paths in found]),
+                    _terms_of(found, terms),
+                    np.repeat(
+                        [kinds(paths.tallies) for paths in found], [len(each) for each in found]
+                    ),
+                )
+            )
+        done += len(frontier)
+        if len(numbers) > MOST_STATES:
+            raise TooLargeError(f"over {MOST_STATES:,} states")
+        if transitions > MOST_TRANSITIONS:
+            raise TooLargeError(f"over {MOST_TRANSITIONS:,} transitions")
+    factors.explore_with(None)
+    columns = [np.concatenate(column) for column in zip(*edges, strict=True)]
+    columns = columns or [np.zeros(0, int)] * 5
+    return _assemble(layout, factors, states.array, starts, terms, kinds, *columns)
+
+
+def _terms_of(found: list[Paths], terms: Numbering) -> np.ndarray:
+    table = np.full(
+        (sum(map(len, found)), max(len(paths.factors) for paths in found)), ONE, np.int32
+    )
+    start = 0
+    for paths in found:
+        for column, factor in enumerate(paths.factors):
+            table[start : start + len(paths), column] = factor
+        start += len(paths)
+    distinct, position = unique_rows(table)
+    products = (tuple(factor for factor in row if factor != ONE) for row in distinct.tolist())
+    return np.array([terms(product) for product in products], np.int32)[position]
+
+
+def _assemble(
+    layout: StateLayout,
+    factors: Factors,
+    states: np.ndarray,
+    starts: np.ndarray,
+    terms: Numbering,
+    kinds: Numbering,
+    *edges: np.ndarray,
+) -> MarkovChain:
+    origin, target, weight, term, kind = edges
+    size, width = len(states), max([1, *map(len, terms.items)])
+    order = _narrow_order(origin, target, size)
+    place = np.argsort(order)
+    origin, target = place[origin], place[target]
+
+    moves = origin != target
+    pairs, pair = np.unique(target[moves] * size + origin[moves], return_inverse=True)
+    count = max(len(terms.items), 1)
+    groups, group = np.unique(kind.astype(np.int64) * count + term, return_inverse=True)
+    tallies = Numbering()
+    by_kind = [(tallies(tally), index) for index, each in enumerate(kinds.items) for tally in each]
+    of_kind = sparse.csc_array(
+        (np.ones(len(by_kind)), np.array(by_kind, int).reshape(-1, 2).T),
+        shape=(len(tallies.items), len(kinds.items)),
+    )
+    return MarkovChain(
+        layout=layout,
+        factors=factors,
+        states=states[order],
+        starts=place[starts],
+        terms=np.array([each + (ONE,) * (width - len(each)) for each in terms.items], int).reshape(
+            -1, width
+        ),
+        origins=(pairs % size).astype(np.int32),
+        targets=(pairs // size).astype(np.int32),
+        rates=sparse.csr_array(
+            (weight[moves], (pair, term[moves])), (len(pairs), len(terms.items))
+        ),
+        groups=sparse.csr_array((weight, (group, origin)), (len(groups), size)),
+        group_terms=groups % count,
+        tallies=tallies.items,
+        counted=of_kind[:, groups // count].tocsr(),
+    )
+
+
+def _narrow_order(origin: np.ndarray, target: np.ndarray, size: int) -> np.ndarray:
+    """Cuthill and McKee's order, or that of the exploration if its band is narrower."""
+    graph = sparse.csr_array((np.ones(len(origin), bool), (origin, target)), (size, size))
+    order = csgraph.reverse_cuthill_mckee(graph + graph.T, symmetric_mode=True)
+    place = np.argsort(order)
+    band = np.abs(place[origin] - place[target]).max(initial=0)
+    return order if band < np.abs(origin - target).max(initial=0) else np.arange(size)
+
+
+def _refuse_the_plainly_too_large(network: Network, structure: Structure) -> None:
+    copies = [structure.of(station.copies) for station in network.stations]
+    if sum(copies) > MOST_COLUMNS:
+        raise TooLargeError(f"{sum(copies):,} queues, where the limit is {MOST_COLUMNS:,}")
+    if (phases := max(structure.phases)) > MOST_PHASES:
+        raise TooLargeError(f"{phases:,} phases of service, where the limit is {MOST_PHASES:,}")
+    # Jobs can be anywhere among the stations that routing sends them to and that refuse none.
+    ways = 1
+    for chain in network.chains:
+        members = [network.classes[index] for index in chain.classes]
+        jobs = sum(structure.of(each.population) for each in members if each.population)
+        if jobs >= MOST_STATION_STATES:
+            raise TooLargeError(f"{jobs:,} jobs, where the limit is {MOST_STATION_STATES - 1:,}")
+        free = {
+            move.target.place
+            for each in members
+            for move in each.moves
+            if move.probability.constant and move.target.place in chain.stations
+        }
+        free = {index for index in free if not network.stations[index].admissions}
+        ways *= math.comb(jobs + len(free) - 1, jobs) if free else 1
+    if ways > MOST_STATES:
+        raise TooLargeError(
+            f"at least {Decimal(ways):.3g} states, where the limit is {MOST_STATES:,}"
+        )

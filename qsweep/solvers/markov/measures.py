@@ -1,0 +1,117 @@
+"""From a chain and the parameters to rates, and from its stationary law to metrics."""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from qsweep.model.quantities import Quantity
+from qsweep.solvers.markov.chain import MarkovChain
+from qsweep.solvers.markov.rules import COMPLETED, CUT, DEPARTED, LOST
+from qsweep.solvers.values import Values
+
+
+class Terms(NamedTuple):
+    values: np.ndarray  # [term, lane]
+    # The terms that are undefined, and count as 0, by what is wrong with them.
+    undefined: dict[str, np.ndarray]
+
+
+class Means(NamedTuple):
+    """All end in [lane]."""
+
+    metrics: dict[str, np.ndarray]
+    levels: np.ndarray  # [open jobs]: the law of their number
+    # The largest share of an open class's mean jobs that comes from the top level.
+    top_share: np.ndarray
+    cut: np.ndarray  # the rate of the arrivals that the truncation cuts off
+
+
+def terms_at(chain: MarkovChain, values: Values) -> Terms:
+    factors = np.empty((chain.factors.count, values.batch.shape[1]))
+    bad: dict[str, np.ndarray] = {}
+    for numbers, block, message in chain.factors.evaluate(values):
+        factors[numbers] = block
+        if np.isnan(block).any():
+            bad.setdefault(message, np.zeros(factors.shape, bool))[numbers] = np.isnan(block)
+    if bad:
+        factors[np.isnan(factors)] = 1.0
+    products = functools.reduce(np.multiply, (factors[column] for column in chain.terms.T))
+    undefined = {
+        text: where[chain.terms].any(axis=1) & (products > 0) for text, where in bad.items()
+    }
+    for where in undefined.values():
+        products[where] = 0.0
+    return Terms(products, undefined)
+
+
+class Measures:
+    """What each state of a chain holds."""
+
+    def __init__(self, chain: MarkovChain, total_visits: dict[int, Quantity]) -> None:
+        self._chain = chain
+        self._total_visits = total_visits
+        layout, states = chain.layout, chain.states
+        self._stations = []
+        for station, table in enumerate(layout.tables):
+            copies = layout.at(states, station)
+            servers = table.discipline.servers * copies.shape[1]
+            facts = (
+                table.present(copies).sum(axis=1),
+                table.busy(copies).sum(axis=1) / servers,
+                1 - table.down(copies).sum(axis=1, keepdims=True) / servers,
+            )
+            self._stations.append([sparse.csr_array(each.T) for each in facts])
+        jobs = layout.whole_jobs(states)
+        levels = layout.open_jobs(jobs)
+        self._jobs = sparse.csr_array(jobs.T)
+        self._levels = sparse.csr_array((np.ones(len(states)), (levels, np.arange(len(states)))))
+        self._top_jobs = sparse.csr_array(jobs.T * (levels == levels.max()))
+
+    def reaches(self, undefined: np.ndarray, law: np.ndarray) -> np.ndarray:
+        """[lane]: whether a state that has weight has one of the `undefined` terms."""
+        return ((self._chain.groups @ law > 0) & undefined[self._chain.group_terms]).any(axis=0)
+
+    def means(self, law: np.ndarray, terms: np.ndarray, values: Values) -> Means:
+        chain, network = self._chain, self._chain.layout.network
+        shape = len(network.stations), len(network.classes), law.shape[1]
+        flows = {name: np.zeros(shape) for name in (DEPARTED, COMPLETED, LOST, CUT)}
+        counted = chain.counted @ (chain.groups @ law * terms[chain.group_terms])
+        for (name, station, job_class), flow in zip(chain.tallies, counted, strict=True):
+            flows[name][station, job_class] = flow
+        completed = flows[COMPLETED][0]
+        for job_class, visits in self._total_visits.items():
+            completed[job_class] = flows[DEPARTED][:, job_class].sum(axis=0) / values(visits)
+
+        present, busy, up = (
+            np.array([each @ law for each in rows]) for rows in zip(*self._stations, strict=True)
+        )
+        queues, all_jobs = present[:, :-1], self._jobs @ law
+        jobs = all_jobs[:-1].copy()
+        for station, table in enumerate(chain.layout.tables):
+            for job_class in table.discipline.mix or ():
+                waiting = present[station, -1] * table.discipline.class_share(values, job_class)
+                queues[station, job_class] += waiting
+                jobs[job_class] += waiting
+
+        responding = jobs.copy()
+        for index, delay in enumerate(map(network.thinks_at, network.classes)):
+            if delay is not None:
+                # Without forks the other queues add up to it, and keep their digits if small.
+                others = np.delete(queues[:, index], delay, axis=0).sum(axis=0)
+                responding[index] = jobs[index] - queues[delay, index] if network.forks else others
+        per_job = 1 / np.where(completed > 0, completed, np.nan)
+        is_open = [each.population is None for each in network.classes] + [True]
+        top = (self._top_jobs @ law / np.where(all_jobs > 0, all_jobs, 1))[is_open].max(axis=0)
+        metrics = {
+            "throughput": flows[DEPARTED],
+            "queue_length": queues,
+            "utilization": busy,
+            "residence_time": queues * per_job,
+            "system_throughput": completed,
+            "response_time": responding * per_job,
+            "loss_rate": flows[LOST][0],
+            "availability": up[:, 0],
+        }
+        return Means(metrics, self._levels @ law, top, flows[CUT][0, 0])

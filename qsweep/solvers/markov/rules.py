@@ -1,0 +1,184 @@
+"""The transitions of a network: arrivals, what stations do, and transfers."""
+
+import dataclasses
+from collections import defaultdict
+from collections.abc import Iterator
+
+import numpy as np
+
+from qsweep.model.network import JOBS, SOURCE, Chain, Move, Network, Node, Transfer
+from qsweep.model.quantities import Quantity
+from qsweep.solvers.markov.disciplines import NO_FORK
+from qsweep.solvers.markov.factors import Factors, Undefined
+from qsweep.solvers.markov.paths import Paths
+from qsweep.solvers.markov.sending import Sender, Sent
+from qsweep.solvers.markov.states import StateLayout
+from qsweep.solvers.markov.structure import Structure
+from qsweep.solvers.markov.tables import NO_JOB
+from qsweep.solvers.values import Values
+
+# The names of tallies. Those of a whole class have station 0.
+DEPARTED, COMPLETED, LOST, CUT = "departed", "completed", "lost", "cut"
+
+
+class Rules:
+    def __init__(
+        self, network: Network, structure: Structure, level: int, factors: Factors
+    ) -> None:
+        """`level` is the most open jobs; arrivals beyond it are cut off."""
+        self.layout = StateLayout(network, structure, factors)
+        self.sender = Sender(self.layout, structure, factors)
+        self._network = network
+        self._structure = structure
+        self._level = level
+        self._factors = factors
+        self._rows: dict[Node, list[Move]] = defaultdict(list)
+        for move in network.moves:
+            self._rows[move.origin].append(move)
+
+    def transitions(self, states: np.ndarray) -> Iterator[Paths]:
+        """Every transition out of `states`, those that change nothing included."""
+        paths = Paths(np.arange(len(states)), states, np.ones(len(states)))
+        if chains := [chain for chain in self._network.chains if chain.is_open]:
+            yield from self._arrivals(paths, chains)
+        for station in range(len(self._network.stations)):
+            yield from self._events(paths, station)
+        for transfer in self._network.transfers:
+            for ends in (transfer.between, transfer.between[::-1]):
+                yield from self._transfers(paths, transfer, *ends)
+
+    def _arrivals(self, paths: Paths, chains: list[Chain]) -> Iterator[Paths]:
+        jobs = self.layout.whole_jobs(paths.state)
+        paths = paths.noting(cut=self.layout.open_jobs(jobs) >= self._level)
+        for chain in chains:
+            own = jobs[:, list(chain.classes)].sum(axis=1).astype(int)
+            for index in chain.classes:
+                job_class = self._network.classes[index]
+                if not (rate := job_class.arrival_rate) or not job_class.may_have_jobs:
+                    continue
+                counts = own * (JOBS in rate.expression.names)
+                factor = self._factors.by_count((_arrival_rate, rate), counts)
+                arriving = paths.times(factor)
+                comes = self._factors.matter(factor)
+                if job_class.limit:
+                    over = own >= self._structure.of(job_class.limit)
+                    yield arriving[comes & over].counting((LOST, 0, index))
+                    comes = comes & ~over
+                for sent, taken in self._follow(arriving[comes], Node(SOURCE, index)):
+                    if not taken:
+                        yield sent.counting((LOST, 0, index))
+                        continue
+                    cut = sent[sent.notes["cut"]]
+                    yield dataclasses.replace(cut, state=paths.state[cut.origin]).counting(
+                        (CUT, 0, 0)
+                    )
+                    yield sent[~sent.notes["cut"]].counting((COMPLETED, 0, index))
+
+    def _events(self, paths: Paths, station: int) -> Iterator[Paths]:
+        layout, table = self.layout, self.layout.tables[station]
+        copies = layout.at(paths.state, station)
+        alike = np.ones(copies.shape, int)
+        if station in layout.lumped:
+            # Of equal copies only the first acts, for all of them.
+            for copy in reversed(range(1, copies.shape[1])):
+                same = copies[:, copy] == copies[:, copy - 1]
+                alike[same, copy - 1] += alike[same, copy]
+                alike[same, copy] = 0
+        index, copy_index = np.nonzero(alike)
+        columns = layout.columns[station].start + copy_index
+        outcomes = table.events(copies[index, copy_index])
+        acting = paths[index].weighted(alike[index, copy_index]).noting(column=columns)
+        done = acting.after(outcomes, columns).noting(
+            job=outcomes.job, otherwise=outcomes.otherwise
+        )
+
+        yield done[outcomes.job == NO_JOB]
+        for leaving, job_class, fork in self._by_kind(done[outcomes.job != NO_JOB]):
+            departure = (DEPARTED, station, job_class)
+            if fork != NO_FORK:
+                waits = self._has_siblings(leaving, fork)
+                yield leaving[waits].counting(departure, *self._completion(station, job_class))
+                leaving = self._joined(leaving[~waits])
+            task_done = self._completion(station, job_class) if fork != NO_FORK else ()
+            origin = Node(station if fork == NO_FORK else fork, job_class)
+            for sent, taken in self._follow(leaving, origin):
+                if taken:
+                    yield sent.counting(departure, *task_done)
+                else:
+                    yield self._served_again(sent, paths.state, station)
+
+    def _follow(self, paths: Paths, origin: Node) -> Sent:
+        job_class = self._network.classes[origin.job_class]
+        for move in self._rows[origin]:
+            factor = self._factors.product(((Values.__call__, move.probability),))
+            if not self._factors.matter(factor):
+                continue
+            tallies = self._completion(*origin)
+            if job_class.population and move in job_class.reference_moves:
+                tallies = ((COMPLETED, 0, origin.job_class),)
+            for sent, taken in self.sender.send(paths.times(factor), *move.target):
+                yield sent.counting(*tallies) if taken else sent, taken
+
+    def _completion(self, place: int, index: int) -> tuple[tuple[str, int, int], ...]:
+        """What any departure from the place counts as."""
+        job_class = self._network.classes[index]
+        counts = job_class.population and job_class.reference == place
+        return ((COMPLETED, 0, index),) if counts and not job_class.reference_moves else ()
+
+    def _served_again(self, paths: Paths, origins: np.ndarray, station: int) -> Paths:
+        """Back to where the paths began, but for dispatchers' turns and a fresh service."""
+        stations = self.layout.columns[-1].stop
+        state = np.concatenate(
+            [origins[paths.origin, :stations], paths.state[:, stations:]], axis=1
+        )
+        outcomes = self.layout.tables[station].serve_again(paths.notes["otherwise"])
+        return dataclasses.replace(paths, state=state).after(outcomes, paths.notes["column"])
+
+    def _transfers(
+        self, paths: Paths, transfer: Transfer, longer: int, shorter: int
+    ) -> Iterator[Paths]:
+        layout = self.layout
+        factor = self._factors.product(((Values.__call__, transfer.rate),))
+        lengths = [layout.present(paths.state, [end]).sum(axis=1) for end in (longer, shorter)]
+        paths = paths[
+            (lengths[0] - lengths[1] >= self._structure.of(transfer.gap))
+            & self._factors.matter(factor)
+        ]
+        columns = np.full(len(paths), layout.columns[longer].start)
+        outcomes = layout.tables[longer].give_up(paths.read(columns))
+        moving = paths.after(outcomes, columns).times(factor).noting(job=outcomes.job)
+        for each, job_class, fork in self._by_kind(moving):
+            columns = np.full(len(each), layout.columns[shorter].start)
+            yield from (
+                sent
+                for sent, taken in self.sender.enter(each, shorter, columns, job_class, fork)
+                if taken
+            )
+
+    def _by_kind(self, paths: Paths) -> Iterator[tuple[Paths, int, int]]:
+        """The paths by the class and the fork of the job that they note, with its rank noted."""
+        distinct, position = np.unique(paths.notes["job"], return_inverse=True)
+        jobs = np.array([self.layout.jobs.items[each] for each in distinct], int).reshape(-1, 4)
+        job_classes, _, forks, ranks = jobs[position].T
+        for job_class, fork in sorted({(job[0], job[2]) for job in jobs.tolist()}):
+            yield (
+                paths.noting(rank=ranks)[(job_classes == job_class) & (forks == fork)],
+                job_class,
+                fork,
+            )
+
+    def _has_siblings(self, paths: Paths, fork: int) -> np.ndarray:
+        ranks = self.layout.ranks(paths.state, fork) >> paths.notes["rank"].astype(object)
+        return (ranks & 1).astype(bool)
+
+    def _joined(self, paths: Paths) -> Paths:
+        for station in self.layout.task_stations:
+            for column in self.layout.columns[station]:
+                table = self.layout.tables[station]
+                paths.state[:, column] = table.renumber(paths.state[:, column], paths.notes["job"])
+        return paths
+
+
+def _arrival_rate(values: Values, rate: Quantity, jobs: int) -> Undefined:
+    found = values.against_jobs(rate, np.array([1.0 * jobs]))[0]
+    return Undefined(found, f"{rate.key} is negative or undefined for some n")

@@ -1,0 +1,159 @@
+"""Send jobs to a place: through dispatchers and forks, until stations take them or refuse."""
+
+import functools
+from collections.abc import Iterator
+
+import numpy as np
+
+from qsweep.model.network import SINK, Dispatcher, Fork
+from qsweep.model.quantities import Domain, Quantity
+from qsweep.solvers.markov.disciplines import NO_FORK, Job
+from qsweep.solvers.markov.factors import Choices, Factors, Undefined
+from qsweep.solvers.markov.paths import Paths
+from qsweep.solvers.markov.states import StateLayout
+from qsweep.solvers.markov.structure import Structure
+from qsweep.solvers.policies import POLICIES, Option, View, chances, options_of, stations_read
+from qsweep.solvers.values import Values
+
+# Paths, and whether their job was taken.
+Sent = Iterator[tuple[Paths, bool]]
+
+
+class Sender:
+    def __init__(self, layout: StateLayout, structure: Structure, factors: Factors) -> None:
+        self._layout = layout
+        self._network = layout.network
+        self._structure = structure
+        self._factors = factors
+        self._choices = functools.cache(self._choices_for)
+
+    def send(self, paths: Paths, place: int, job_class: int, fork: int = NO_FORK) -> Sent:
+        """With a `fork`, what is sent is a task, and `paths` notes its rank."""
+        if not len(paths):
+            return
+        if place == SINK:
+            yield paths, True
+        elif isinstance(target := self._network.place(place), Dispatcher):
+            yield from self._dispatch(paths, place, target, job_class, fork)
+        elif isinstance(target, Fork):
+            tasks = [paths.noting(rank=self._layout.forked(paths.state, place))]
+            for branch in target.targets:
+                tasks = [
+                    sent for each in tasks for sent, _ in self.send(each, branch, job_class, place)
+                ]
+            yield from ((each, True) for each in tasks)
+        else:
+            columns = np.array(self._layout.columns[place])
+            spread = paths[np.repeat(np.arange(len(paths)), len(columns))].weighted(
+                1 / len(columns)
+            )
+            yield from self.enter(spread, place, np.tile(columns, len(paths)), job_class, fork)
+
+    def enter(
+        self, paths: Paths, station: int, columns: np.ndarray, job_class: int, fork: int
+    ) -> Sent:
+        table = self._layout.tables[station]
+        paths = paths.noting(entering=columns)
+
+        def held(counted: int | None) -> np.ndarray:
+            present = table.present(paths.read(paths.notes["entering"])).astype(int)
+            return present.sum(axis=1) if counted is None else present[:, counted]
+
+        for admission in self._network.stations[station].admissions:
+            if admission.job_class not in (None, job_class):
+                continue
+            if admission.capacity:
+                full = held(admission.job_class) >= self._structure.of(admission.capacity)
+                yield paths[full], False
+                paths = paths[~full]
+            if accept := admission.accept:
+                jobs = held(admission.job_class)
+                yield self._by_chance(paths, accept, False, jobs), False
+                paths = self._by_chance(paths, accept, True, jobs)
+
+        jobs = np.full(len(paths), self._layout.jobs(Job(job_class)))
+        if fork != NO_FORK:
+            ranks, position = np.unique(paths.notes["rank"], return_inverse=True)
+            tasks = [Job(job_class, fork=fork, rank=rank) for rank in ranks.tolist()]
+            jobs = np.array([self._layout.jobs(task) for task in tasks], int)[position]
+        columns = paths.notes["entering"]
+        yield paths.after(table.join(paths.read(columns), jobs), columns), True
+
+    def _by_chance(self, paths: Paths, accept: Quantity, taken: bool, jobs: np.ndarray) -> Paths:
+        factor = self._factors.by_count((_acceptance, accept, taken), jobs)
+        return paths.times(factor)[self._factors.matter(factor)]
+
+    def _dispatch(
+        self, paths: Paths, place: int, dispatcher: Dispatcher, job_class: int, fork: int
+    ) -> Sent:
+        layout = self._layout
+        options = options_of(dispatcher, layout.copies)
+        views = self._views(paths.state, place, dispatcher, options, job_class)
+        first = self._factors.choices(self._choices(place, job_class), views)
+        for target, destination in enumerate(dispatcher.targets):
+            own = np.flatnonzero([option.target == target for option in options])
+            index, which = np.nonzero(self._factors.matter(first[:, None] + own))
+            chosen = paths[index].times(first[index] + own[which])
+            if place in layout.turns:
+                chosen.state[:, layout.turns[place]] = (own[which] + 1) % len(options)
+            if options[own[0]].copy is None:
+                yield from self.send(chosen, destination, job_class, fork)
+            elif len(chosen):
+                columns = layout.columns[destination].start + which
+                yield from self.enter(chosen, destination, columns, job_class, fork)
+
+    def _views(
+        self,
+        states: np.ndarray,
+        place: int,
+        dispatcher: Dispatcher,
+        options: list[Option],
+        job_class: int,
+    ) -> np.ndarray:
+        """[state, column]: the jobs at each option, at each station that it reads, and the turn."""
+        layout, sees = self._layout, POLICIES[dispatcher.policy].sees
+        read = stations_read(self._network, dispatcher).values()
+        views = np.zeros((len(states), len(options) + len(read) + 1), np.int32)
+        for index, (target, destination, copy) in enumerate(
+            options if sees in ("jobs", "own") else ()
+        ):
+            if copy is not None:
+                present = layout.tables[destination].present(
+                    layout.at(states, destination)[:, copy]
+                )
+            elif dispatcher.branches:
+                present = layout.present(states, dispatcher.branches[target])
+            else:
+                present = layout.present(states, self._network.stations_behind(destination))
+            views[:, index] = present[:, job_class] if sees == "own" else present.sum(axis=1)
+        for index, station in enumerate(read, len(options)):
+            views[:, index] = layout.present(states, [station]).sum(axis=1)
+        if sees == "turn":
+            views[:, -1] = states[:, layout.turns[place]]
+        return views
+
+    def _choices_for(self, place: int, job_class: int) -> Choices:
+        network = self._network
+        dispatcher = network.dispatchers[place - len(network.stations)]
+        options = options_of(dispatcher, self._layout.copies)
+        read = list(enumerate(stations_read(network, dispatcher), len(options)))
+
+        def chances_at(values: Values, views: np.ndarray) -> np.ndarray:
+            seen = views.astype(float)[..., None]
+            elsewhere = {name: seen[:, index] for index, name in read}
+            jobs, turn = seen[:, : len(options)], seen[:, -1:]
+            return chances(
+                View(network, dispatcher, options, job_class, values, jobs, elsewhere, turn)
+            )
+
+        return Choices(f"dispatchers.{dispatcher.name}", len(options), chances_at)
+
+
+def _acceptance(values: Values, accept: Quantity, taken: bool, jobs: int) -> Undefined:
+    chance, allowed = Domain.PROBABILITY.admit(
+        values.against_jobs(accept, np.array([1.0 * jobs]))[0]
+    )
+    return Undefined(
+        np.where(allowed, chance if taken else 1 - chance, np.nan),
+        f"{accept.key} is not a probability for some n",
+    )

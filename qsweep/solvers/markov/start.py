@@ -1,0 +1,68 @@
+"""States from which to explore: the closed jobs placed somewhere, and no open ones."""
+
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
+
+from qsweep.solvers.markov.disciplines import Job
+from qsweep.solvers.markov.states import StateLayout
+from qsweep.solvers.markov.structure import Structure
+
+
+class NoRoomError(Exception):
+    """The capacities do not hold the closed jobs."""
+
+
+def start_states(layout: StateLayout, structure: Structure) -> np.ndarray:
+    """[state, column]. Jobs that cannot overtake keep their order, so several orders are tried."""
+    classes = layout.network.classes
+    by_class = [
+        [index] * structure.of(each.population)
+        for index, each in enumerate(classes)
+        if each.population
+    ]
+    # Classes with the least choice of stations are placed first.
+    by_class = sorted(filter(None, by_class), key=lambda jobs: len(classes[jobs[0]].stations))
+    grouped = [job for jobs in by_class for job in jobs]
+    mixed = [job for jobs in itertools.zip_longest(*by_class) for job in jobs if job is not None]
+    orders = dict.fromkeys(map(tuple, (grouped, mixed, grouped[::-1], mixed[::-1])))
+    states = [state for order in orders if (state := _place(layout, structure, order)) is not None]
+    if not states:
+        raise NoRoomError
+    return layout.canonical(np.array(states, np.int32))
+
+
+def _place(layout: StateLayout, structure: Structure, order: Sequence[int]) -> np.ndarray | None:
+    network = layout.network
+    dispatched = {target for each in network.dispatchers for target in each.targets}
+    homes = [
+        sorted({move.origin.place for move in each.moves} & each.stations)
+        for each in network.classes
+    ]
+    state = np.zeros(layout.width, np.int32)
+    held = np.zeros((layout.width, len(network.classes)), int)
+
+    def has_room(station: int, column: int, job_class: int) -> bool:
+        return all(
+            (held[column].sum() if each.job_class is None else held[column, job_class])
+            < structure.of(each.capacity)
+            for each in network.stations[station].admissions
+            if each.capacity and each.job_class in (None, job_class)
+        )
+
+    for job_class in order:
+        # Queues behind a dispatcher are filled last and evenly: it might never build a long one.
+        choices = [
+            (station in dispatched, held[column].sum() * (station in dispatched), station, column)
+            for station in homes[job_class]
+            for column in layout.columns[station]
+            if has_room(station, column, job_class)
+        ]
+        if not choices:
+            return None
+        *_, station, column = min(choices)
+        job = layout.jobs(Job(job_class))
+        state[column] = layout.tables[station].join(state[[column]], job).state[0]
+        held[column, job_class] += 1
+    return state

@@ -1,0 +1,137 @@
+"""A state of the network is a row: a column for each copy of each station, and for each turn."""
+
+import functools
+import itertools
+from collections.abc import Callable, Iterable
+
+import numpy as np
+
+from qsweep.model.network import SOURCE, Network
+from qsweep.solvers.markov.disciplines import Discipline
+from qsweep.solvers.markov.factors import Factors
+from qsweep.solvers.markov.structure import Structure
+from qsweep.solvers.markov.tables import Numbering, StationTable
+from qsweep.solvers.policies import POLICIES
+from qsweep.solvers.values import Values, sum_of
+
+_count_bits = np.frompyfunc(int.bit_count, 1, 1)
+
+
+class StateLayout:
+    """Reads arrays of states, [state, column]."""
+
+    def __init__(self, network: Network, structure: Structure, factors: Factors) -> None:
+        self.network = network
+        self.jobs = Numbering()
+        self.copies = [structure.of(station.copies) for station in network.stations]
+        ends = list(itertools.accumulate(self.copies))
+        self.columns = [range(end - n, end) for end, n in zip(ends, self.copies, strict=True)]
+        self.tables = [
+            StationTable(
+                _discipline(network, structure, index), len(network.classes), factors, self.jobs
+            )
+            for index in range(len(network.stations))
+        ]
+        places = list(enumerate(network.dispatchers, len(network.stations)))
+        taking_turns = [place for place, each in places if POLICIES[each.policy].sees == "turn"]
+        self.turns = {place: column for column, place in enumerate(taking_turns, ends[-1])}
+        self.width = ends[-1] + len(self.turns)
+        told_apart = {
+            t for _, each in places if not POLICIES[each.policy].symmetric for t in each.targets
+        }
+        self.lumped = [i for i, n in enumerate(self.copies) if n > 1 and i not in told_apart]
+        first_fork = len(network.stations) + len(network.dispatchers)
+        self.forks = range(first_fork, first_fork + len(network.forks))
+
+    def canonical(self, states: np.ndarray) -> np.ndarray:
+        """Copies that are treated alike are sorted, which lumps the states that differ by them."""
+        for station in self.lumped:
+            columns = self.columns[station]
+            states[:, columns.start : columns.stop].sort(axis=1)
+        return states
+
+    def at(self, states: np.ndarray, station: int) -> np.ndarray:
+        """[state, copy]"""
+        return states[:, self.columns[station].start : self.columns[station].stop]
+
+    def present(self, states: np.ndarray, stations: Iterable[int]) -> np.ndarray:
+        """[state, class + 1]: the jobs and tasks at these stations together."""
+        return sum_of(self.tables[i].present(self.at(states, i)).sum(axis=1) for i in stations)
+
+    def whole_jobs(self, states: np.ndarray) -> np.ndarray:
+        """[state, class + 1]: the jobs in the network, however many tasks they have."""
+        jobs = sum_of(
+            t.whole_jobs(self.at(states, i)).sum(axis=1) for i, t in enumerate(self.tables)
+        )
+        for fork, job_class in itertools.product(self.forks, range(len(self.network.classes))):
+            jobs[:, job_class] += _count_bits(self.ranks(states, fork, job_class)).astype(float)
+        return jobs
+
+    def open_jobs(self, whole_jobs: np.ndarray) -> np.ndarray:
+        is_open = [each.population is None for each in self.network.classes]
+        return whole_jobs[:, [*is_open, True]].sum(axis=1).astype(int)
+
+    def forked(self, states: np.ndarray, fork: int) -> np.ndarray:
+        """[state]: how many jobs are in the fork."""
+        return _count_bits(self.ranks(states, fork)).astype(int)
+
+    def ranks(self, states: np.ndarray, fork: int, job_class: int | None = None) -> np.ndarray:
+        """[state]: a bit for each job that has a task left."""
+        masks = (
+            self.tables[station].ranks(states[:, column], fork, job_class)
+            for station in self.task_stations
+            for column in self.columns[station]
+        )
+        return functools.reduce(np.bitwise_or, masks)
+
+    @functools.cached_property
+    def task_stations(self) -> list[int]:
+        """Where tasks can be."""
+        behind = set().union(*map(self.network.stations_behind, self.forks))
+        return sorted(behind.union(*(each.between for each in self.network.transfers)))
+
+
+def _discipline(network: Network, structure: Structure, index: int) -> Discipline:
+    station = network.stations[index]
+    servers = structure.of(station.servers)
+    repairers = station.failures and station.failures.repairers
+    return Discipline(
+        station,
+        servers,
+        structure.of(repairers) if repairers else servers,
+        structure.phases[index],
+        _independent_mix(network, index),
+    )
+
+
+def _independent_mix(
+    network: Network, index: int
+) -> dict[int, Callable[[Values], np.ndarray]] | None:
+    """The arrival rate of each class, if a job's class is independent of all that came before."""
+    station = network.stations[index]
+    entering = [move for move in network.moves if move.target.place == index]
+    joined = [each.targets for each in network.dispatchers] + [
+        each.targets for each in network.forks
+    ]
+    if (
+        station.discipline not in ("fcfs", "random")
+        or len({move.target.job_class for move in entering}) < 2
+        or any(move.origin.place != SOURCE for move in entering)
+        or any(each.arrivals_depend_on_jobs for each in network.classes)
+        or any(each.job_class is not None for each in station.admissions)
+        or any(index in places for places in joined + [each.between for each in network.transfers])
+        or any(POLICIES[each.policy].sees == "own" for each in network.dispatchers)
+    ):
+        return None
+
+    def rate(job_class: int, values: Values) -> np.ndarray:
+        return sum_of(
+            values(arrivals) * values(move.probability)
+            for move in entering
+            if move.target.job_class == job_class
+            and (arrivals := network.classes[move.origin.job_class].arrival_rate)
+        )
+
+    return {
+        move.target.job_class: functools.partial(rate, move.target.job_class) for move in entering
+    }

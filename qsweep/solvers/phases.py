@@ -1,0 +1,85 @@
+"""Service times as phases in a row: start at one, and after each go on to the next or finish."""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+
+from qsweep.model.network import Distribution, quantities_in
+from qsweep.solvers.values import Values, stack, sum_of
+
+
+class Phases(NamedTuple):
+    """Each is [phase, lane]. The mean time is 1."""
+
+    start: np.ndarray
+    rate: np.ndarray
+    go_on: np.ndarray
+
+
+def check_shape(shape: Distribution | None, values: Values) -> None:
+    for quantity in quantities_in(shape):
+        values(quantity)
+    if shape and shape.type in ("hyperexponential", "erlang-mixture"):
+        values.require_sum_of_one(shape.probabilities, f"{shape.key}.probabilities")
+
+
+def phase_count(shape: Distribution | None, values: Values) -> np.ndarray:
+    """[lane]"""
+    if shape is None:
+        return np.ones(1)
+    if shape.type == "fitted":
+        assert shape.scv is not None
+        scv = values(shape.scv)
+        return np.where(scv > 1, 2, np.ceil(1 / scv - 1e-12))
+    if shape.type == "erlang":
+        return values(shape.phases[0])
+    if shape.type == "erlang-mixture":
+        return functools.reduce(np.maximum, map(values, shape.phases))
+    return np.full(1, len(shape.rates))
+
+
+def phases_of(shape: Distribution, count: int, values: Values) -> Phases:
+    """For lanes that all have `count` phases."""
+    position = np.arange(count)[:, None]
+    first, not_last = 1.0 * (position == 0), 1.0 * (position < count - 1)
+    chances = [values(each) for each in shape.probabilities]
+    rates = stack([values(each) for each in shape.rates])
+    if shape.type == "erlang":
+        phases = Phases(first, np.ones((count, 1)), not_last)
+    elif shape.type == "erlang-mixture":
+        lengths = map(values, shape.phases)
+        start = sum_of(p * (position == count - k) for p, k in zip(chances, lengths, strict=True))
+        phases = Phases(start, np.ones((count, 1)), not_last)
+    elif shape.type == "hyperexponential":
+        phases = Phases(stack(chances), rates, np.zeros((count, 1)))
+    elif shape.type == "coxian":
+        phases = Phases(first, rates, stack([*chances, np.zeros(1)]))
+    else:
+        assert shape.scv is not None
+        phases = _fitted(values(shape.scv), position)
+
+    mean, reached = np.zeros(1), np.zeros(1)
+    for start, rate, go_on in zip(*phases, strict=True):
+        reached = reached + start
+        mean, reached = mean + reached / rate, reached * go_on
+    return phases._replace(rate=phases.rate * mean)
+
+
+def _fitted(scv: np.ndarray, position: np.ndarray) -> Phases:
+    """Above 1, two phases side by side with balanced means; below, Erlang k - 1 or k (Tijms)."""
+    count = len(position)
+    root = np.sqrt(np.maximum(count * (1 + scv) - count**2 * scv, 0))
+    shorter = np.clip((count * scv - root) / (1 + scv), 0, 1)
+    # Rounding must not add a branch to a pure Erlang.
+    shorter = np.where(np.abs(count * scv - 1) < 1e-12, 0, shorter)
+    erlang = (position == 0) * (1 - shorter) + (position == 1) * shorter
+
+    spread = np.sqrt(np.maximum(scv - 1, 0) / (scv + 1))
+    rare = 1 / ((scv + 1) * (1 + spread))
+    branches = np.where(position == 0, 1 - rare, rare)
+    return Phases(
+        np.where(scv > 1, branches, erlang),
+        np.where(scv > 1, branches, 1.0),
+        np.where(scv > 1, 0.0, position < count - 1),
+    )
