@@ -13,6 +13,7 @@ import typer
 from qsweep.model.errors import StudyError
 
 if TYPE_CHECKING:
+    from qsweep.model.schema import Study
     from qsweep.sweeps.plan import Plan
 
 app = typer.Typer(
@@ -177,9 +178,21 @@ def plot(
     typer.echo(f"Wrote {destination.path}")
 
 
-def _plan(
-    path: Path, settings: list[str] | None, chunk_mb: float | None = None, keep_sweep: bool = True
-) -> "Plan":
+@app.command()
+def policy(
+    study: StudyFile,
+    settings: Settings = None,
+    jobs: Annotated[int, typer.Option(min=1, max=99, help="The length of each line.")] = 25,
+) -> None:
+    """Print the policy lines of dispatchers with two targets."""
+    with _reporting_errors(study):
+        read = _study(study, settings)
+        from qsweep.policy_lines import policy_lines
+
+        typer.echo("\n\n".join(policy_lines(read, jobs)))
+
+
+def _study(path: Path, settings: list[str] | None, keep_sweep: bool = True) -> "Study":
     from qsweep.model.study_files import read_study
 
     study = read_study(path)
@@ -189,11 +202,18 @@ def _plan(
         with contextlib.suppress(ValueError):
             values[name] = float(text)
 
-    from qsweep.sweeps.plan import CHUNK_BYTES, Plan
     from qsweep.sweeps.space import with_values
 
-    chunk_bytes = CHUNK_BYTES if chunk_mb is None else chunk_mb * 1e6
-    return Plan(with_values(study, values, keep_sweep), chunk_bytes)
+    return with_values(study, values, keep_sweep)
+
+
+def _plan(
+    path: Path, settings: list[str] | None, chunk_mb: float | None = None, keep_sweep: bool = True
+) -> "Plan":
+    study = _study(path, settings, keep_sweep)
+    from qsweep.sweeps.plan import CHUNK_BYTES, Plan
+
+    return Plan(study, CHUNK_BYTES if chunk_mb is None else chunk_mb * 1e6)
 
 
 def _pairs(items: list[str] | None, option: str) -> dict[str, str]:

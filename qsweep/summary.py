@@ -16,8 +16,8 @@ from qsweep.solvers.machine import usable_memory
 from qsweep.sweeps.chunks import Chunk
 from qsweep.sweeps.plan import Plan
 
-_BY_CLASS = ("system_throughput", "response_time")
-_BY_STATION = ("utilization", "queue_length", "throughput")
+_BY_CLASS = ("system_throughput", "response_time", "loss_rate")
+_BY_STATION = ("utilization", "queue_length", "throughput", "availability")
 
 
 class Digest:
@@ -32,7 +32,7 @@ class Digest:
     def add(self, chunk: Chunk, batch: Batch) -> None:
         for name in batch.metrics.keys() & {*_BY_CLASS, *_BY_STATION, ERROR_ESTIMATE}:
             values = batch.metrics[name]
-            if name in _BY_STATION:
+            if len(VARIABLES[name].dimensions) == 2:
                 values = values.sum(axis=1) if values.shape[1] > 1 else values[:, 0]
             for ends, end in ((self.lowest, np.fmin), (self.highest, np.fmax)):
                 ends[name] = end(end.reduce(values, axis=(-2, -1)), ends.get(name, np.nan))
@@ -72,7 +72,7 @@ def print_point(plan: Plan, result: xr.Dataset) -> None:
         return
     error = float(result[ERROR_ESTIMATE]) if ERROR_ESTIMATE in result else 0.0
     console.print(f"Solved by {_method(result, error)}")
-    for dimensions in (("job_class",), ("station", "job_class")):
+    for dimensions in (("job_class",), ("station", "job_class"), ("station",)):
         names = [str(name) for name in result if VARIABLES.get(str(name), ((),))[0] == dimensions]
         if not names:
             continue
@@ -147,7 +147,7 @@ def _points(plan: Plan) -> str:
 
 
 def _method(result: xr.Dataset, error: float) -> str:
-    quality = f"truncated, estimated error up to {error:.0e}" if error > 0 else "exact"
+    quality = f"exact to an estimated {error:.0e}" if error > 0 else "exact"
     return f"{result.attrs['method']} ({quality})"
 
 

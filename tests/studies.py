@@ -39,3 +39,22 @@ def grid(**axes):
 
 def causes(result):
     return {each["cause"]: each["points"] for each in json.loads(result.attrs["failures"])}
+
+
+def dispatched(policy, rates, jobs=None, **tables):
+    """Servers behind a dispatcher: open, or with `jobs` that think for `1 / rate`."""
+    names = [f"s{index}" for index in range(len(rates))]
+    stations = {name: {"service_rate": rate} for name, rate in zip(names, rates, strict=True)}
+    before, after = ("think", "think") if jobs else ("source", "sink")
+    if jobs:
+        stations["think"] = {"discipline": "delay", "service_rate": "rate"}
+    routing = {before: {"lb": 1}} | {name: {after: 1} for name in names}
+    size = {"population": jobs} if jobs else {"arrival_rate": "rate"}
+    return {
+        "parameters": {"rate": 1},
+        "stations": stations,
+        "dispatchers": {
+            "lb": {"targets": names} | ({"policy": policy} if isinstance(policy, str) else policy)
+        },
+        "classes": {"jobs": size | {"routing": routing}},
+    } | tables

@@ -69,6 +69,23 @@ def test_setting_a_swept_parameter_removes_its_axis():
     assert result["response_time"].values.ravel() == pytest.approx([0.5, 0.6])
 
 
+def test_policy_lines_are_those_of_chows_figure():
+    said = qsweep(f"policy {ROOT}/configs/chow/table-5-1.toml --jobs 6")
+    assert "dispatcher: proportional has no policy line" in said
+    assert "max-ratio jobs at slow 1 | . . . . o o 0 | o o o o o . 0 1 2 3 4 5 jobs at fast" in said
+    assert "max-throughput jobs at slow 1 | . . o o o o 0 | o o o . . . " in said
+
+
+def test_losses_and_availability_are_shown():
+    station = {"capacity": 1, "failure_rate": 1, "repair_rate": 1}
+    study = queue(station, sweep=grid(rate=[0.5]))
+    for command in ("solve", "run"):
+        said = qsweep(f"{command} study.json", study)
+        assert all(
+            part in said for part in ("loss rate", "jobs 0.25 2 0.25", "availability", "0.75")
+        )
+
+
 @pytest.mark.parametrize(
     ("command", "message"),
     [

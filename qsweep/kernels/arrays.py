@@ -32,9 +32,9 @@ def largest(counts: Counts) -> Count:
     return int(np.max(np.asarray(counts), initial=0))
 
 
-def total(rows: Array) -> Array:
+def total(rows: Array, longest: int = LONGEST_WRITTEN_SUM) -> Array:
     """The sum over the first axis. Written out, it fuses with its neighbours; `sum` does not."""
-    if not 0 < len(rows) <= LONGEST_WRITTEN_SUM:
+    if not 0 < len(rows) <= longest:
         return rows.sum(axis=0)
     first, *rest = rows
     return sum(rest, first)

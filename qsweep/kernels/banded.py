@@ -5,7 +5,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from qsweep.kernels.arrays import Count, Counts, ratio, row, with_row
+from qsweep.kernels.arrays import Count, Counts, row, total, with_row
+from qsweep.kernels.scaled import exponent_of, power_of_two
+
+# Up to this band the sums over it are a large share of a step, and worth writing out.
+_NARROW = 64
 
 
 class Stationary(NamedTuple):
@@ -42,40 +46,43 @@ def banded_stationary(
     given = jnp.zeros((capacity, 2, band, points)).at[near, inward, far % band].add(rates)
     slots = jnp.arange(band)[:, None]
 
+    # Each step begins by finishing the last. XLA then writes a table before it reads it, in place,
+    # and works out each sum once instead of once for every element that it multiplies.
     def eliminate(state: Array, carried: tuple[Array, ...]) -> tuple[Array, ...]:
-        # The last step's update comes first, so that the window is written before it is read.
-        window, leaks, entering, shares, inflows, traps = carried
-        kept = 1.0 * (slots != (state + band - 1) % band)
-        window = (window * kept) * kept[:, None] + entering[:, None] * shares
-        slot = state % band
-        others = 1.0 * (slots != slot)
-        own = row(given, state)
+        window, leaks, entering, leaving, leak, out, inflows, outs = carried
+        last, slot = (state + band - 1) % band, state % band
+        kept, others = 1.0 * (slots != last), 1.0 * (slots != slot)
+        entering = entering * (1 / (out + (out == 0)))
+        window = (window * kept) * kept[:, None] + entering[:, None] * leaving
+        leaks = leaks * kept + entering * (leak + (out == 0))
+        inflows, outs = with_row(inflows, state, entering), with_row(outs, state, out)
+
+        own = row(given, jnp.minimum(state, capacity - 1))
         leaving = row(window, slot) * others + own[0]
         entering = lax.dynamic_index_in_dim(window, slot, 1, keepdims=False) * others + own[1]
         leak = row(leaks, slot)
-        out = leaving.sum(axis=0) + leak
-        per_out = ratio(jnp.ones(()), out, out > 0)
-        leaks = leaks * others + entering * jnp.where(out > 0, leak * per_out, 1.0)
-        inflows = with_row(inflows, state, entering * per_out)
-        return window, leaks, entering, leaving * per_out, inflows, with_row(traps, state, out == 0)
+        return window, leaks, entering, leaving, leak, total(leaving, _NARROW) + leak, inflows, outs
 
-    blank = jnp.zeros((band, points))
-    start = jnp.zeros((band, band, points)), blank, blank, blank
-    tables = jnp.zeros((capacity, band, points)), jnp.zeros((capacity, points), bool)
-    *_, inflows, traps = lax.fori_loop(0, states, eliminate, (*start, *tables))
+    blank, none = jnp.zeros((band, points)), jnp.zeros(points)
+    start = jnp.zeros((band, band, points)), blank, blank, blank, none, none + 1
+    # Row k + 1 of these is about state k.
+    tables = jnp.zeros((capacity + 1, band, points)), jnp.ones((capacity + 1, points))
+    *_, inflows, outs = lax.fori_loop(0, states + 1, eliminate, (*start, *tables))
+    traps = outs == 0
 
-    def substitute(index: Array, carried: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        # The law may span more than a float64 does, so the window is kept near 1.
-        recent, exponent, found = carried
-        state = states - 1 - index
-        weight = (recent * row(inflows, state)).sum(axis=0) + row(traps, state)
+    def substitute(index: Array, carried: tuple[Array, ...]) -> tuple[Array, ...]:
+        recent, weight, size, exponent, found = carried
+        state = states - index
         found = with_row(found, state, jnp.stack([weight, exponent]))
-        recent = with_row(recent, state % band, weight)
-        shift = jnp.frexp(lax.stop_gradient(recent).max(axis=0))[1]
-        return recent * jnp.ldexp(1.0, -shift), exponent + shift, found
+        # The law may span more than a float64 does, so the window is kept near 1.
+        size = lax.stop_gradient(size + weight)
+        shift = exponent_of(size + (size == 0))
+        recent = jnp.where(slots == state % band, weight, recent) * power_of_two(-shift)
+        weight = total(recent * row(inflows, state), _NARROW) + row(traps, state)
+        return recent, weight, total(recent, _NARROW), exponent + shift, found
 
-    empty = blank, jnp.zeros(points), jnp.zeros((capacity, 2, points))
-    weights, exponents = lax.fori_loop(0, states, substitute, empty)[2].swapaxes(0, 1)
-    exponents = jnp.where(weights > 0, lax.stop_gradient(exponents), -jnp.inf)
-    law = weights * jnp.exp2(exponents - exponents.max(axis=0))
+    empty = blank, none, none, none, jnp.zeros((capacity + 1, 2, points))
+    weights, exponents = lax.fori_loop(0, states + 1, substitute, empty)[-1][:-1].swapaxes(0, 1)
+    exponents = jnp.where(weights > 0, lax.stop_gradient(exponents), -1e15)
+    law = weights * power_of_two((exponents - exponents.max(axis=0)).astype(int))
     return Stationary(law / law.sum(axis=0), traps.sum(axis=0))

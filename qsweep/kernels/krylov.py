@@ -1,5 +1,6 @@
 """The stationary law of a large irreducible Markov chain, by iteration."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -8,13 +9,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.sparse.linalg import bicgstab
 
-from qsweep.kernels.arrays import Counts, rows
+from qsweep.kernels.arrays import Counts, rows, total
 
-_STEPS_A_ROUND = 400
-_MOST_ROUNDS = 30
+_STEPS_A_ROUND = 1000
+_MOST_ROUNDS = 8
 # Each round has to shrink the residual by this much before its correction measures the error.
 _REDUCTION = 1e-5
-_SMOOTHING_STEPS = 30
+_JACOBI_STEPS = 8
+_DAMPING = 0.8
 
 Linear = Callable[[Array], Array]
 
@@ -29,34 +31,52 @@ def iterated_stationary(
     origins: Counts,  # [transition]
     targets: Counts,  # [transition], sorted
     capacity: int,
+    in_degree: int,  # the most transitions into a state
     tolerance: Array | float,
 ) -> Iterated:
     """BiCGSTAB (van der Vorst, 1992) on the flows y = law * out, with P the jump chain:
 
         y - y @ P + u * sum(y) = u,  u uniform
 
-    which is the balance of flows with Jacobi scaling and their sum fixed at 1. Rounds restart from
-    the true residual. A small residual alone proves little in a stiff chain, so the iteration ends
+    which is the balance of flows with Jacobi scaling and their sum fixed at 1. A few Jacobi steps
+    precondition it; without them it breaks down where the chain drifts. Rounds restart from the
+    true residual. A small residual alone proves little in a stiff chain, so the iteration ends
     when a round that has solved for the whole residual changes the law by less than `tolerance`.
-    A step costs O(transitions). Derivatives are implicit. States without transitions are padding.
+    A step costs O(transitions). Derivatives are implicit. Padding is states without
+    transitions, and transitions past the last that lead to `capacity`.
     """
+    # A table of each state's incoming transitions: gathers run several times as fast as scatters.
+    targets = jnp.asarray(targets)
+    slots = jnp.arange(len(targets)) - jnp.searchsorted(targets, targets), targets
+    sources = (
+        jnp.zeros((in_degree, capacity), jnp.int32)
+        .at[slots]
+        .set(origins.astype(jnp.int32), mode="drop")
+    )
 
     def one_point(rate: Array) -> Iterated:
         out = jax.ops.segment_sum(rate, origins, capacity)
         holding = (out > 0) / jnp.where(out > 0, out, 1.0)
-        jumps = rate * rows(holding, origins)
+        jumps = (
+            jnp.zeros((in_degree, capacity))
+            .at[slots]
+            .set(rate * rows(holding, origins), mode="drop")
+        )
         uniform = (out > 0) / (out > 0).sum()
 
-        def balance(flows: Array) -> Array:
-            arriving = jax.ops.segment_sum(
-                rows(flows, origins) * jumps, targets, capacity, indices_are_sorted=True
-            )
-            return flows - arriving + uniform * flows.sum()
+        def surplus(flows: Array) -> Array:
+            return flows - total(rows(flows, sources) * jumps)
 
-        def solve(apply: Linear, right: Array) -> tuple[Array, Array]:
-            return _refine(apply, right, lax.stop_gradient(holding), tolerance)
+        def transposed(values: Array) -> Array:
+            return jax.linear_transpose(surplus, values)(values)[0]
 
-        flows, error = lax.custom_linear_solve(balance, uniform, solve, solve, has_aux=True)
+        flows, error = lax.custom_linear_solve(
+            lambda flows: surplus(flows) + uniform * flows.sum(),
+            uniform,
+            functools.partial(_refine, surplus, holding, tolerance),
+            functools.partial(_refine, transposed, holding, tolerance),
+            has_aux=True,
+        )
         law = jnp.maximum(flows * holding, 0)
         return Iterated(law / law.sum(), error)
 
@@ -65,18 +85,26 @@ def iterated_stationary(
 
 
 def _refine(
-    apply: Linear, right: Array, weights: Array, tolerance: Array | float
+    sparse_part: Linear, weights: Array, tolerance: Array | float, apply: Linear, right: Array
 ) -> tuple[Array, Array]:
+    """Solve apply(x) = right. Jacobi steps leave out the sum, which would triple their cost."""
+
+    def relax(residual: Array) -> Array:
+        def step(_: Array, x: Array) -> Array:
+            return x + _DAMPING * (residual - sparse_part(x))
+
+        return lax.fori_loop(1, _JACOBI_STEPS, step, _DAMPING * residual)
+
     def unfinished(state: tuple[Array, Array, Array]) -> Array:
         return (state[1] > tolerance) & (state[2] < _MOST_ROUNDS)
 
     def improve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        # Damped Jacobi steps never make things worse, and give a stalled round a new start.
-        x = lax.fori_loop(0, _SMOOTHING_STEPS, lambda _, x: x + 0.8 * (right - apply(x)), state[0])
+        # A plain step first gives a stalled round a new start.
+        x = state[0] + _DAMPING * (right - apply(state[0]))
         residual = right - apply(x)
         size = jnp.linalg.norm(residual)
         unit = residual / jnp.where(size > 0, size, 1.0)
-        step = bicgstab(apply, unit, tol=_REDUCTION, maxiter=_STEPS_A_ROUND)[0]
+        step = bicgstab(apply, unit, tol=_REDUCTION, maxiter=_STEPS_A_ROUND, M=relax)[0]
         left = jnp.linalg.norm(unit - apply(step))
         step = jnp.where(left < 1, size * step, 0.0)
         change = jnp.abs(step * weights).sum() / jnp.abs((x + step) * weights).sum()

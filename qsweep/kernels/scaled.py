@@ -28,8 +28,8 @@ class Scaled:
 
     @staticmethod
     def of(value: Array) -> "Scaled":
-        exponent = jnp.where(value == 0, _ZERO_EXPONENT, _exponent_of(value))
-        return Scaled(value * _power_of_two(-exponent), exponent)
+        exponent = jnp.where(value == 0, _ZERO_EXPONENT, exponent_of(value))
+        return Scaled(value * power_of_two(-exponent), exponent)
 
     @staticmethod
     def zeros(shape: tuple[int, ...]) -> "Scaled":
@@ -48,24 +48,24 @@ class Scaled:
 
     def __truediv__(self, other: "Scaled") -> Array:
         """The quotient as an ordinary float."""
-        return self.mantissa / other.mantissa * _power_of_two(self.exponent - other.exponent)
+        return self.mantissa / other.mantissa * power_of_two(self.exponent - other.exponent)
 
 
 def add(terms: Sequence[Scaled]) -> Scaled:
     """The sum, with its mantissa back in [1, 2)."""
     top = functools.reduce(jnp.maximum, [term.exponent for term in terms])
-    first, *rest = (term.mantissa * _power_of_two(term.exponent - top) for term in terms)
+    first, *rest = (term.mantissa * power_of_two(term.exponent - top) for term in terms)
     mantissa = sum(rest, first)
-    carry = jnp.where(mantissa == 0, 0, _exponent_of(mantissa))
-    return Scaled(mantissa * _power_of_two(-carry), top + carry)
+    carry = jnp.where(mantissa == 0, 0, exponent_of(mantissa))
+    return Scaled(mantissa * power_of_two(-carry), top + carry)
 
 
-def _exponent_of(value: Array) -> Array:
+def exponent_of(value: Array) -> Array:
     bits = lax.bitcast_convert_type(lax.stop_gradient(value), jnp.int64)
     return ((bits >> _FRACTION_BITS) & 0x7FF) - _BIAS
 
 
-def _power_of_two(exponent: Array) -> Array:
+def power_of_two(exponent: Array) -> Array:
     """0 below the range of a float64 and infinite above it."""
     biased = jnp.clip(exponent + _BIAS, 0, 2 * _BIAS + 1)
     return lax.bitcast_convert_type(biased << _FRACTION_BITS, jnp.float64)

@@ -21,20 +21,20 @@ class Values:
     def __init__(self, parameters: Parameters, points: Points, batch: Batch) -> None:
         self.batch = batch
         self._parameters = parameters.evaluate(points.values)
-        self._known: dict[str, np.ndarray] = {}
+        self._known: dict[Quantity, np.ndarray] = {}
 
     def at_points(self, quantity: Quantity) -> np.ndarray:
         """[request, lane], either of length 1 if it makes no difference."""
         if quantity.constant is not None:
             return np.array([[quantity.constant]])
-        if quantity.key not in self._known:
+        if quantity not in self._known:
             raw = np.atleast_2d(quantity.expression(self._parameters))
             values, allowed = quantity.domain.admit(raw)
             if not allowed.all():
                 self.invalid(~allowed, f"{quantity.key} is not {quantity.domain.value}")
                 values = np.where(allowed, values, 1.0)
-            self._known[quantity.key] = values
-        return self._known[quantity.key]
+            self._known[quantity] = values
+        return self._known[quantity]
 
     def __call__(self, quantity: Quantity) -> np.ndarray:
         """[lane], for a quantity that reads no shared parameter."""

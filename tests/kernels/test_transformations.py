@@ -6,11 +6,14 @@ import numpy as np
 import pytest
 
 from qsweep.kernels.arrivals import population_law
+from qsweep.kernels.banded import banded_stationary
 from qsweep.kernels.convolution import Speeds, convolution
+from qsweep.kernels.krylov import iterated_stationary
 from qsweep.kernels.multiclass_mva import multiclass_mva
 from qsweep.kernels.multiserver_mva import multiserver_mva
 from qsweep.kernels.mva import single_class_mva
 from qsweep.kernels.open_load import effective_speeds
+from qsweep.kernels.policy_line import policy_line
 from qsweep.kernels.tiles import map_tiles
 from qsweep.kernels.traffic import mean_visits
 
@@ -24,7 +27,13 @@ def by_convolution(x):
     return convolution(x[:4].reshape(2, 2, 1), x[4:, None], TWO_CLASSES, ONE_EACH, speeds)[:2]
 
 
+ORIGINS, TARGETS = np.array([[1, 2, 0, 3, 1, 2], [0, 0, 1, 1, 2, 3]])
+LINE = np.array([[0], [0], [1], [0], [1], [1]])
+
 KERNELS = {
+    "banded": lambda x: banded_stationary(x[:, None], ORIGINS, TARGETS, 2, 4).law ** 2,
+    "krylov": lambda x: iterated_stationary(x[:, None], ORIGINS, TARGETS, 4, 2, 1e-12).law ** 2,
+    "policy line": lambda x: policy_line(x[:1], x[1:3, None], LINE, np.array([6]))[:3],
     "mva": lambda x: single_class_mva(x[:5, None], x[5:], np.array([9])),
     "multiclass": lambda x: multiclass_mva(x[:4].reshape(2, 2, 1), x[4:, None], TWO_CLASSES),
     "multiserver": lambda x: multiserver_mva(
@@ -50,6 +59,12 @@ def test_gradients_match_differences(name):
     differences = (values[:6] - values[6:]) / 2e-6
     assert np.abs(differences).max() > 1e-3
     np.testing.assert_allclose(jax.grad(function)(x), differences, rtol=1e-6, atol=1e-8)
+
+
+@pytest.mark.parametrize("name", KERNELS)
+def test_kernels_lower_for_cuda(name):
+    exported = jax.export.export(scalar(KERNELS[name]), platforms=["cuda"])(np.ones(6))
+    assert exported.platforms == ("cuda",)
 
 
 def test_convolution_has_a_gradient_at_no_demand():

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import qsweep
-from studies import grid, queue, repairman
+from studies import dispatched, grid, queue, repairman
 
 
 def changed(study, path, value):
@@ -29,6 +29,13 @@ def routed():
 
 def open_routed():
     return queue(job_class={"visits": None, "routing": {"source": {"app": 1}, "app": {"sink": 1}}})
+
+
+def balanced():
+    return dispatched("random", [2, 1])
+
+
+SHORT_COXIAN = {"type": "coxian", "rates": [1, 2, 3], "probabilities": [0.5]}
 
 
 def sampled(**interval):
@@ -98,9 +105,35 @@ MISTAKES = [
     (repairman, "sweep.table", "missing.csv", ": there is no file"),
     (repairman, "passages", {}, ": this key is not supported by this version"),
     (repairman, "optimize", {}, ": this key is not supported by this version"),
-    (repairman, "dispatchers", {}, ": this key is not supported by this version"),
-    (repairman, "stations.cpu.capacity", 3, ": this key is not supported by this version"),
-    (repairman, "stations.cpu.discipline", "priority", ": the discipline 'priority' is not"),
+    (repairman, "stations.cpu.priorities", ["jobs"], ": it needs discipline"),
+    (repairman, "stations.cpu", {"discipline": "priority"}, ".priorities: list each class"),
+    (repairman, "stations.cpu", {"failure_rate": 1}, ".repair_rate: a server that fails"),
+    (repairman, "stations.cpu.class_capacity.x", 1, ": unknown class 'x'"),
+    (repairman, "stations.cpu.accept", 2, ": 2 is not allowed; give a probability"),
+    (
+        repairman,
+        "stations.cpu.distribution",
+        {"type": "erlang"},
+        ": the type 'erlang' takes phases",
+    ),
+    (repairman, "stations.cpu.distribution", {"type": "normal"}, ".type: unknown distribution"),
+    (repairman, "stations.cpu.distribution", SHORT_COXIAN, ".probabilities: give 2 of them, not 1"),
+    (balanced, "dispatchers.lb.policy", "shortest", ": unknown policy 'shortest'; did you mean"),
+    (balanced, "dispatchers.lb.policy", "optimal", ": the policy 'optimal' is not supported"),
+    (balanced, "dispatchers.lb.thresholds", [1], ": the policy 'random' does not read it"),
+    (balanced, "dispatchers.lb", {"targets": ["s0"], "policy": "score"}, ".score: the policy"),
+    (balanced, "dispatchers.lb.weights", [1, 2, 3], ": give one for each of the 2 targets"),
+    (balanced, "dispatchers.lb.weights", "jobs(s2)", ": unknown parameter 'jobs(s2)'"),
+    (balanced, "dispatchers.lb.targets", ["s0", "lb"], ": a job could pass between dispatchers"),
+    (
+        balanced,
+        "dispatchers.s0",
+        {"targets": ["s1"], "policy": "random"},
+        ": routing knows another",
+    ),
+    (balanced, "classes.jobs.routing.lb", {"s0": 1}, ": a dispatcher sends jobs to its targets"),
+    (balanced, "transfers.link", {"between": ["s0"], "rate": 1}, ".between: name two different"),
+    (balanced, "forks.both", {"branches": ["s0", "both"]}, ".branches: list one or more stations"),
     (repairman, "report.metrics", ["joint_busy"], ": the metric 'joint_busy' is not supported"),
 ]
 

@@ -14,8 +14,9 @@ from qsweep.solvers import compiled
 from qsweep.solvers.compiled import bucket
 from qsweep.solvers.machine import cores, usable_memory
 
-# Elimination is the faster up to this band. It is also the surer, so small chains always get it.
-_WIDEST_QUICK_BAND = 200
+# Iteration takes steps in proportion to states / band, so elimination is the faster while band**3
+# is below this many times the states. It is also the surer, so small chains always get it.
+_BREAK_EVEN = 500
 _QUICK_OPERATIONS = 2e9
 _MOST_OPERATIONS = 4e11
 _WINDOW_BYTES = 400_000
@@ -47,7 +48,7 @@ class Pattern(NamedTuple):
     def eliminates(self, method: str) -> bool:
         if method != "markov":
             return method == "markov-direct" and self.can_eliminate
-        quick = self.band <= _WIDEST_QUICK_BAND or self.operations <= _QUICK_OPERATIONS
+        quick = self.band**3 <= _BREAK_EVEN * self.states or self.operations <= _QUICK_OPERATIONS
         return quick and self.can_eliminate
 
 
@@ -149,13 +150,15 @@ def _iterate(
     pattern: Pattern, rates: np.ndarray, tolerance: float
 ) -> tuple[np.ndarray, np.ndarray]:
     capacity, length = bucket(pattern.states, 4), bucket(len(rates), 4)
-    origins, targets = (compiled.pad(ends, 0, length) for ends in pattern[1:])
-    rates = np.pad(rates, ((0, length - len(rates)), (0, 0)))
-    law, error = compiled.run(_krylov, capacity, rates, origins, targets, np.float64(tolerance))
+    spare = (0, length - len(rates))
+    origins, rates = np.pad(pattern.origins, spare), np.pad(rates, (spare, (0, 0)))
+    targets = np.pad(pattern.targets, spare, constant_values=capacity)
+    sizes = capacity, bucket(int(np.bincount(pattern.targets).max()), 4)
+    law, error = compiled.run(_krylov, sizes, rates, origins, targets, np.float64(tolerance))
     return law[: pattern.states], error
 
 
 def _krylov(
-    capacity: int, rates: Array, origins: Array, targets: Array, tolerance: Array
+    sizes: tuple[int, int], rates: Array, origins: Array, targets: Array, tolerance: Array
 ) -> Iterated:
-    return iterated_stationary(rates, origins, targets, capacity, tolerance)
+    return iterated_stationary(rates, origins, targets, *sizes, tolerance)
