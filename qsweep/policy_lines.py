@@ -7,11 +7,10 @@ import numpy as np
 from qsweep.model.errors import StudyError
 from qsweep.model.network import Dispatcher
 from qsweep.model.schema import Study
-from qsweep.solvers.batch import Batch, Points
+from qsweep.solvers.batch import Points
 from qsweep.solvers.interface import Problem
 from qsweep.solvers.policies import POLICIES, Option, View, chances, stations_read
 from qsweep.solvers.study_solver import variants
-from qsweep.solvers.values import Values
 from qsweep.sweeps.space import Space
 
 
@@ -40,7 +39,7 @@ def _pictures(problem: Problem, dispatcher: Dispatcher, jobs: int) -> Iterator[s
     if POLICIES[dispatcher.policy].sees != "jobs" or stations_read(network, dispatcher):
         yield f"{heading} has no policy line"
         return
-    values = Values(problem.parameters, Points({}, (1, 1)), Batch((1, 1)))
+    values = problem.values_at(Points({}, (1, 1)))
     options = [Option(index, place, None) for index, place in enumerate(dispatcher.targets)]
     users = [i for i, job_class in enumerate(network.classes) if behind <= job_class.stations]
     for job_class in users:

@@ -30,6 +30,10 @@ class Cause(NamedTuple):
     message: str
 
 
+def overload(place: str) -> Cause:
+    return Cause(Status.UNSTABLE, f"the load at {place!r} reaches its capacity")
+
+
 @dataclass(frozen=True)
 class Points:
     """A rectangle of points, [request, lane].
@@ -68,6 +72,12 @@ class Batch:
     def flag(self, where: np.ndarray, cause: Cause) -> None:
         if where.any():
             self._cause_at[where & (self._cause_at == 0)] = self._number(cause)
+
+    def flag_like(self, other: "Batch") -> None:
+        """Take on the causes and the methods of a batch of the same points."""
+        self.methods |= other.methods
+        for number, cause in enumerate(other._causes[1:], 1):
+            self.flag(other._cause_at == number, cause)
 
     def replace(self, axis: int, indices: np.ndarray, part: "Batch") -> None:
         """Take the answers at `indices` from `part`, which solved `points.take(axis, indices)`."""

@@ -1,10 +1,12 @@
 """What every solver offers."""
 
+from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
 from qsweep.model.network import Network
 from qsweep.model.parameters import Parameters
 from qsweep.solvers.batch import Batch, Points
+from qsweep.solvers.values import Values
 
 
 class Problem(NamedTuple):
@@ -13,6 +15,9 @@ class Problem(NamedTuple):
     swept: frozenset[str]
     metrics: tuple[str, ...]
     tolerance: float
+
+    def values_at(self, points: Points) -> Values:
+        return Values(self.parameters, points, Batch(points.shape))
 
 
 class Estimate(NamedTuple):
@@ -26,6 +31,19 @@ class Estimate(NamedTuple):
     # The size of the largest point, if some are past a limit, and whether all of them are.
     too_large: str = ""
     all_too_large: bool = False
+
+
+def combined(each: Sequence[Estimate]) -> Estimate:
+    """For several solvers that share a sweep."""
+    return Estimate(
+        method=", ".join(sorted({one.method for one in each})),
+        reason="; ".join(dict.fromkeys(one.reason for one in each)),
+        lane_bytes=max(one.lane_bytes for one in each),
+        lane_operations=max(one.lane_operations for one in each),
+        workspace_bytes=max(one.workspace_bytes for one in each),
+        too_large=next((one.too_large for one in each if one.too_large), ""),
+        all_too_large=all(one.all_too_large for one in each),
+    )
 
 
 class Solver(Protocol):

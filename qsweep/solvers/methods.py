@@ -6,6 +6,7 @@ from collections.abc import Callable
 from qsweep.model.errors import StudyError, unknown
 from qsweep.model.fields import not_supported
 from qsweep.solvers.interface import Problem, Solver
+from qsweep.solvers.markov.branches import BranchSolver, independent_branches
 from qsweep.solvers.markov.solver import MarkovSolver
 from qsweep.solvers.product_form.conditions import product_form_obstacle
 from qsweep.solvers.product_form.solver import ProductFormSolver
@@ -29,7 +30,8 @@ def _auto(problem: Problem) -> Solver:
 def _markov(problem: Problem, method: str) -> Solver:
     if method == "markov" and has_policy_line(problem.network):
         return TwoServerSolver(problem, method)
-    return MarkovSolver(problem, method, product_form_obstacle(problem, everywhere=False))
+    solver = BranchSolver if len(independent_branches(problem.network)) > 1 else MarkovSolver
+    return solver(problem, method, product_form_obstacle(problem, everywhere=False))
 
 
 _METHODS: dict[str, Callable[[Problem], Solver]] = {

@@ -13,7 +13,7 @@ from qsweep.model.quantities import Domain
 from qsweep.model.resolve import resolve
 from qsweep.model.schema import Study
 from qsweep.solvers.batch import Batch, Points
-from qsweep.solvers.interface import Estimate, Problem, Solver
+from qsweep.solvers.interface import Estimate, Problem, Solver, combined
 from qsweep.solvers.methods import method_named
 
 MOST_VARIANTS = 1000
@@ -70,16 +70,7 @@ class StudySolver:
         }
 
     def estimate(self, points: Points, requests: int) -> Estimate:
-        each = [solver.estimate(points, requests) for solver in self._solvers.values()]
-        return Estimate(
-            method=", ".join(sorted({one.method for one in each})),
-            reason="; ".join(dict.fromkeys(one.reason for one in each)),
-            lane_bytes=max(one.lane_bytes for one in each),
-            lane_operations=max(one.lane_operations for one in each),
-            workspace_bytes=max(one.workspace_bytes for one in each),
-            too_large=next((one.too_large for one in each if one.too_large), ""),
-            all_too_large=all(one.all_too_large for one in each),
-        )
+        return combined([solver.estimate(points, requests) for solver in self._solvers.values()])
 
     def solve(self, points: Points) -> Batch:
         """Every variable, with NaN wherever the status is not `solved`."""

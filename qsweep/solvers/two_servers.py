@@ -9,15 +9,16 @@ from qsweep.kernels.tiles import map_tiles
 from qsweep.model.metrics import ERROR_ESTIMATE
 from qsweep.model.network import SINK, SOURCE, Network, quantities_in
 from qsweep.solvers import compiled
-from qsweep.solvers.batch import Batch, Cause, Points, Status
+from qsweep.solvers.batch import Batch, Points
 from qsweep.solvers.interface import Estimate, Problem
-from qsweep.solvers.markov import truncation
+from qsweep.solvers.markov import stability, truncation
+from qsweep.solvers.markov.limits import MOST_LEVEL
 from qsweep.solvers.policies import View, chances, options_of
 from qsweep.solvers.values import Values, stack
 
 # Under these, a queue is the less likely to get a job the longer it is and the shorter the other.
 _MONOTONE = ("shortest-queue", "max-ratio", "min-system-time", "max-throughput")
-_CAPACITIES = (256, 2048, truncation.MOST_LEVEL)
+_CAPACITIES = (256, 2048, MOST_LEVEL)
 _LANES_AT_A_TIME = 512
 _TILE = 64
 
@@ -54,7 +55,7 @@ class TwoServerSolver:
         self._method = method
 
     def estimate(self, points: Points, requests: int) -> Estimate:
-        values = self._values(points)
+        values = self._problem.values_at(points)
         load = self._rates(values)[2]
         steps = self._first_steps(load[(load > 0) & (load < 1)])
         return Estimate(
@@ -66,22 +67,21 @@ class TwoServerSolver:
         )
 
     def solve(self, points: Points) -> Batch:
-        values, tolerance = self._values(points), self._problem.tolerance
+        values, tolerance = self._problem.values_at(points), self._problem.tolerance
         batch = values.batch
         for quantity in quantities_in(self._network):
             values(quantity)
         values.probabilities(self._network.moves)
         load = np.broadcast_to(self._rates(values)[2], points.shape[1])
-        for name, overloaded in truncation.overloads(self._network, values).items():
-            batch.flag(
-                overloaded, Cause(Status.UNSTABLE, f"the load at {name!r} reaches its capacity")
-            )
+        stability.flag_overloads(self._network, values)
 
         steps = np.zeros(len(load))
         lanes = np.flatnonzero(~batch.failed[0])
         steps[lanes] = self._first_steps(load[lanes])
         while lanes.size:
-            batch.flag(steps > truncation.MOST_LEVEL, _TOO_LONG)
+            batch.flag(
+                steps > MOST_LEVEL, truncation.not_converged(f"over {MOST_LEVEL:,} open jobs")
+            )
             lanes = lanes[~batch.failed[0, lanes]]
             # Lanes of like length share a tile, so that light points do not pay for heavy ones.
             lanes = lanes[np.argsort(steps[lanes], kind="stable")]
@@ -100,7 +100,7 @@ class TwoServerSolver:
         return batch
 
     def _along(self, points: Points, steps: np.ndarray) -> tuple[Batch, np.ndarray]:
-        values = self._values(points)
+        values = self._problem.values_at(points)
         arrivals, rates, load = self._rates(values)
         capacity = next(each for each in _CAPACITIES if each >= steps.max())
         line, tied = self._line(values, int(steps.max()), capacity)
@@ -177,15 +177,6 @@ class TwoServerSolver:
         assert rate is not None
         rates = stack([values.service_rate(each, 0) for each in self._network.stations])
         return values(rate), rates, values(rate) / rates.sum(axis=0)
-
-    def _values(self, points: Points) -> Values:
-        return Values(self._problem.parameters, points, Batch(points.shape))
-
-
-_TOO_LONG = Cause(
-    Status.NOT_CONVERGED,
-    f"solver.tolerance needs over {truncation.MOST_LEVEL:,} jobs; raise it, or lower the load",
-)
 
 
 def _tiled(tile: int, inputs: list[Array], lanes: Array) -> TwoQueues:

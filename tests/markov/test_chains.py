@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import qsweep
-from qsweep.solvers.markov import solver
+from qsweep.solvers.markov import chain_cache
 from studies import causes, dispatched, grid, queue
 
 
@@ -97,20 +97,26 @@ def test_a_chain_that_is_plainly_too_large_is_refused_with_its_size():
         qsweep.solve(study)
 
 
+def test_a_large_chain_behind_a_dispatcher_is_refused_before_it_is_built():
+    study = dispatched("shortest-queue", np.linspace(1, 2, 8).tolist(), jobs=60)
+    with pytest.raises(qsweep.StudyError, match=r"at least .* states, where the limit is"):
+        qsweep.solve(study)
+
+
 def test_the_limit_spoils_only_the_points_past_it(monkeypatch):
-    monkeypatch.setattr("qsweep.solvers.markov.chain.MOST_STATES", 200)
+    monkeypatch.setattr("qsweep.solvers.markov.limits.MOST_STATES", 200)
     closed = dispatched("shortest-queue", [3, 2, 1], jobs="users", sweep=grid(users=[4, 40]))
     closed["parameters"]["users"] = 1
     assert qsweep.sweep(closed)["status"].values.tolist() == [0, 4]
     with pytest.raises(qsweep.StudyError, match="over 200 states"):
         qsweep.solve(closed, users=40)
-    heavy = dispatched("round-robin", [1, 1], sweep=grid(rate=[0.01, 1.9]))
+    heavy = dispatched("shortest-queue", [1, 1, 1], sweep=grid(rate=[0.01, 2.9]))
     assert qsweep.sweep(heavy)["status"].values.tolist() == [0, 3]
 
 
 def test_a_chain_is_built_once_for_all_chunks(monkeypatch):
-    built, explore = [], solver.explore
-    monkeypatch.setattr(solver, "explore", lambda *args: built.append(1) or explore(*args))
+    built, explore = [], chain_cache.explore
+    monkeypatch.setattr(chain_cache, "explore", lambda *args: built.append(1) or explore(*args))
     study = dispatched("shortest-queue", [3, 2, 1], jobs=5, sweep=grid(rate=np.linspace(1, 2, 50)))
     assert not qsweep.sweep(study, chunk_bytes=10_000)["status"].any()
     assert len(built) == 1

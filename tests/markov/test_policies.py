@@ -9,6 +9,7 @@ import pytest
 
 import qsweep
 from oracles.full_chain import stationary
+from qsweep.solvers.markov.corridor import Wall
 from studies import causes, dispatched, grid
 
 RATES, JOBS = (1, 3, 3), 5
@@ -169,3 +170,30 @@ def test_a_table_from_a_file(tmp_path):
     np.testing.assert_allclose(
         qsweep.solve(by_table)["throughput"], qsweep.solve(by_rule)["throughput"]
     )
+
+
+def test_a_corridor_keeps_a_deep_chain_narrow_and_its_answer_right(monkeypatch):
+    monkeypatch.setattr("qsweep.solvers.markov.limits.MOST_STATES", 15_000)
+    study = dispatched("shortest-queue", [1, 1])
+    along_line = qsweep.solve(study | {"solver": {"tolerance": 1e-12}}, rate=1.86)
+    narrowed = qsweep.solve(study | {"solver": {"method": "markov-direct"}}, rate=1.86)
+    error = abs(narrowed["response_time"] / along_line["response_time"] - 1)
+    assert error <= narrowed["error_estimate"] <= 1e-8
+
+
+def test_a_wrong_corridor_is_noticed(monkeypatch):
+    walls = (Wall(0, 0.5, -1, 1),)
+    monkeypatch.setattr("qsweep.solvers.markov.solver.corridor_of", lambda *_: walls)
+    study = dispatched("shortest-queue", [1, 1])
+    found = qsweep.solve(study | {"solver": {"method": "markov-direct"}})
+    np.testing.assert_allclose(found["response_time"], qsweep.solve(study)["response_time"], 1e-8)
+
+
+def test_independent_branches_give_what_the_whole_chain_gives():
+    study = dispatched("round-robin", [4, 3, 5])
+    study["classes"]["jobs"]["routing"]["s0"] = {"s1": 0.5, "sink": 0.5}
+    apart = qsweep.solve(study)
+    # A channel that never moves a job still ties the branches together.
+    whole = qsweep.solve(study | {"transfers": {"idle": {"between": ["s0", "s2"], "rate": 0}}})
+    for name in ("throughput", "queue_length", "residence_time", "response_time"):
+        np.testing.assert_allclose(apart[name], whole[name], rtol=2e-8)

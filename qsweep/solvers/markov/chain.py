@@ -1,30 +1,39 @@
 """Explore the reachable states, and keep the pattern of their transitions."""
 
-import math
 from dataclasses import dataclass
-from decimal import Decimal
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
 from qsweep.model.network import Network
+from qsweep.solvers.markov import limits
+from qsweep.solvers.markov.corridor import Corridor, outside
 from qsweep.solvers.markov.factors import ONE, Factors
 from qsweep.solvers.markov.paths import Paths, Tally
 from qsweep.solvers.markov.rows import Growing, distinct_rows, unique_rows
-from qsweep.solvers.markov.rules import Rules
-from qsweep.solvers.markov.start import start_states
+from qsweep.solvers.markov.rules import ASTRAY, Rules
+from qsweep.solvers.markov.start import seed_states, start_states
 from qsweep.solvers.markov.states import StateLayout
 from qsweep.solvers.markov.structure import Structure
-from qsweep.solvers.markov.tables import MOST_STATION_STATES, Numbering, TooLargeError
+from qsweep.solvers.markov.tables import Numbering
 from qsweep.solvers.values import Values
 
-MOST_STATES = 1_250_000
-MOST_TRANSITIONS = 40_000_000
-MOST_COLUMNS = 1000
-MOST_PHASES = 1000
 # Entries of the states that are expanded at a time.
 _FRONTIER_ENTRIES = 400_000
+# In a large chain the newest states go first. They have the most unseen neighbours, so a chain
+# that is past a limit shows it several times sooner.
+_MANY_STATES, _NEWEST = 20_000, 2000
+
+
+class Extent(NamedTuple):
+    """Which chain of a network to build."""
+
+    structure: Structure
+    level: int  # the most open jobs
+    ignored: frozenset[int] = frozenset()  # stations at which jobs vanish
+    corridor: Corridor = ()
 
 
 @dataclass(frozen=True)
@@ -47,48 +56,55 @@ class MarkovChain:
     counted: sparse.csr_array
 
 
-def explore(network: Network, structure: Structure, level: int, values: Values) -> MarkovChain:
-    """Breadth first, a whole frontier at a time, along transitions that some lane can take."""
-    _refuse_the_plainly_too_large(network, structure)
+def explore(network: Network, extent: Extent, values: Values) -> MarkovChain:
+    """Many states at a time, along transitions that some lane can take."""
+    structure, level, ignored, corridor = extent
+    limits.check_structure(network, structure, level)
     factors = Factors()
     factors.explore_with(values)
-    rules = Rules(network, structure, level, factors)
+    rules = Rules(network, structure, level, ignored, factors)
     layout = rules.layout
     numbers: dict[bytes, int] = {}
     states = Growing(layout.width, np.int32)
+    waiting: list[int] = []
 
     def number(rows: np.ndarray) -> np.ndarray:
         distinct, keys, position = distinct_rows(rows)
         known = len(numbers)
         found = np.array([numbers.setdefault(key, len(numbers)) for key in keys], np.int32)
         states.extend(distinct[found >= known])
+        waiting.extend(range(known, len(numbers)))
         return found[position]
 
     starts = number(start_states(layout, structure))
+    number(seed_states(layout, states.array, corridor, level))
     kinds, terms = Numbering(), Numbering()
     edges: list[tuple[np.ndarray, ...]] = []
-    done = transitions = 0
-    while done < len(numbers):
-        frontier = states.array[done : done + max(_FRONTIER_ENTRIES // layout.width**2, 64)]
+    transitions, most = 0, max(_FRONTIER_ENTRIES // layout.width**2, 64)
+    unchecked = not corridor
+    while waiting:
+        taken = slice(most) if len(numbers) < _MANY_STATES else slice(-min(most, _NEWEST), None)
+        expanded = np.array(waiting[taken], np.int32)
+        del waiting[taken]
+        frontier = states.array[expanded]
         found = [paths for paths in rules.transitions(frontier) if len(paths)]
         if found:
-            transitions += sum(map(len, found))
-            edges.append(
-                (
-                    np.concatenate([done + paths.origin for paths in found], dtype=np.int32),
-                    number(layout.canonical(np.concatenate([paths.state for paths in found]))),
-                    np.concatenate([paths.weight for paths in found]),
-                    _terms_of(found, terms),
-                    np.repeat(
-                        [kinds(paths.tallies) for paths in found], [len(each) for each in found]
-                    ),
+            origin = np.concatenate([paths.origin for paths in found], dtype=np.int32)
+            reached = layout.canonical(np.concatenate([paths.state for paths in found]))
+            kind = np.repeat([kinds(paths.tallies) for paths in found], list(map(len, found)))
+            if corridor:
+                stopped = outside(corridor, layout, reached)
+                reached[stopped], kind[stopped] = (
+                    frontier[origin[stopped]],
+                    kinds(((ASTRAY, 0, 0),)),
                 )
-            )
-        done += len(frontier)
-        if len(numbers) > MOST_STATES:
-            raise TooLargeError(f"over {MOST_STATES:,} states")
-        if transitions > MOST_TRANSITIONS:
-            raise TooLargeError(f"over {MOST_TRANSITIONS:,} transitions")
+            weight = np.concatenate([paths.weight for paths in found])
+            edges.append((expanded[origin], number(reached), weight, _terms_of(found, terms), kind))
+            transitions += len(origin)
+        limits.check_found(len(numbers), transitions)
+        if unchecked and (len(numbers) >= _MANY_STATES or transitions >= 20 * _MANY_STATES):
+            limits.check_implied(rules, frontier)
+            unchecked = False
     factors.explore_with(None)
     columns = [np.concatenate(column) for column in zip(*edges, strict=True)]
     columns = columns or [np.zeros(0, int)] * 5
@@ -161,30 +177,3 @@ def _narrow_order(origin: np.ndarray, target: np.ndarray, size: int) -> np.ndarr
     place = np.argsort(order)
     band = np.abs(place[origin] - place[target]).max(initial=0)
     return order if band < np.abs(origin - target).max(initial=0) else np.arange(size)
-
-
-def _refuse_the_plainly_too_large(network: Network, structure: Structure) -> None:
-    copies = [structure.of(station.copies) for station in network.stations]
-    if sum(copies) > MOST_COLUMNS:
-        raise TooLargeError(f"{sum(copies):,} queues, where the limit is {MOST_COLUMNS:,}")
-    if (phases := max(structure.phases)) > MOST_PHASES:
-        raise TooLargeError(f"{phases:,} phases of service, where the limit is {MOST_PHASES:,}")
-    # Jobs can be anywhere among the stations that routing sends them to and that refuse none.
-    ways = 1
-    for chain in network.chains:
-        members = [network.classes[index] for index in chain.classes]
-        jobs = sum(structure.of(each.population) for each in members if each.population)
-        if jobs >= MOST_STATION_STATES:
-            raise TooLargeError(f"{jobs:,} jobs, where the limit is {MOST_STATION_STATES - 1:,}")
-        free = {
-            move.target.place
-            for each in members
-            for move in each.moves
-            if move.probability.constant and move.target.place in chain.stations
-        }
-        free = {index for index in free if not network.stations[index].admissions}
-        ways *= math.comb(jobs + len(free) - 1, jobs) if free else 1
-    if ways > MOST_STATES:
-        raise TooLargeError(
-            f"at least {Decimal(ways):.3g} states, where the limit is {MOST_STATES:,}"
-        )

@@ -6,9 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from qsweep.model.network import Network
 from qsweep.model.quantities import Quantity
 from qsweep.solvers.markov.chain import MarkovChain
-from qsweep.solvers.markov.rules import COMPLETED, CUT, DEPARTED, LOST
+from qsweep.solvers.markov.rules import ASTRAY, COMPLETED, CUT, DEPARTED, LOST
 from qsweep.solvers.values import Values
 
 
@@ -26,6 +27,7 @@ class Means(NamedTuple):
     # The largest share of an open class's mean jobs that comes from the top level.
     top_share: np.ndarray
     cut: np.ndarray  # the rate of the arrivals that the truncation cuts off
+    astray: np.ndarray  # the rate of the moves that the corridor stops
 
 
 def terms_at(chain: MarkovChain, values: Values) -> Terms:
@@ -73,10 +75,15 @@ class Measures:
         """[lane]: whether a state that has weight has one of the `undefined` terms."""
         return ((self._chain.groups @ law > 0) & undefined[self._chain.group_terms]).any(axis=0)
 
+    def within_level(self, law: np.ndarray, levels: np.ndarray) -> np.ndarray:
+        """[state, lane]: the chance of each state, given its number of open jobs."""
+        whole = self._levels.T @ levels
+        return law / np.where(whole > 0, whole, 1)
+
     def means(self, law: np.ndarray, terms: np.ndarray, values: Values) -> Means:
         chain, network = self._chain, self._chain.layout.network
         shape = len(network.stations), len(network.classes), law.shape[1]
-        flows = {name: np.zeros(shape) for name in (DEPARTED, COMPLETED, LOST, CUT)}
+        flows = {name: np.zeros(shape) for name in (DEPARTED, COMPLETED, LOST, CUT, ASTRAY)}
         counted = chain.counted @ (chain.groups @ law * terms[chain.group_terms])
         for (name, station, job_class), flow in zip(chain.tallies, counted, strict=True):
             flows[name][station, job_class] = flow
@@ -95,23 +102,28 @@ class Measures:
                 queues[station, job_class] += waiting
                 jobs[job_class] += waiting
 
-        responding = jobs.copy()
-        for index, delay in enumerate(map(network.thinks_at, network.classes)):
-            if delay is not None:
-                # Without forks the other queues add up to it, and keep their digits if small.
-                others = np.delete(queues[:, index], delay, axis=0).sum(axis=0)
-                responding[index] = jobs[index] - queues[delay, index] if network.forks else others
-        per_job = 1 / np.where(completed > 0, completed, np.nan)
         is_open = [each.population is None for each in network.classes] + [True]
         top = (self._top_jobs @ law / np.where(all_jobs > 0, all_jobs, 1))[is_open].max(axis=0)
         metrics = {
             "throughput": flows[DEPARTED],
             "queue_length": queues,
             "utilization": busy,
-            "residence_time": queues * per_job,
             "system_throughput": completed,
-            "response_time": responding * per_job,
             "loss_rate": flows[LOST][0],
             "availability": up[:, 0],
-        }
-        return Means(metrics, self._levels @ law, top, flows[CUT][0, 0])
+        } | per_job_times(network, queues, jobs, completed)
+        return Means(metrics, self._levels @ law, top, flows[CUT][0, 0], flows[ASTRAY][0, 0])
+
+
+def per_job_times(
+    network: Network, queues: np.ndarray, jobs: np.ndarray, completed: np.ndarray
+) -> dict[str, np.ndarray]:
+    """Little's law. `jobs` counts a job once, however many tasks it has in the `queues`."""
+    responding = jobs.copy()
+    for index, delay in enumerate(map(network.thinks_at, network.classes)):
+        if delay is not None:
+            # Without forks the other queues add up to it, and keep their digits if small.
+            others = np.delete(queues[:, index], delay, axis=0).sum(axis=0)
+            responding[index] = jobs[index] - queues[delay, index] if network.forks else others
+    per_job = 1 / np.where(completed > 0, completed, np.nan)
+    return {"residence_time": queues * per_job, "response_time": responding * per_job}

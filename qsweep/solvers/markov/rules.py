@@ -18,19 +18,25 @@ from qsweep.solvers.markov.tables import NO_JOB
 from qsweep.solvers.values import Values
 
 # The names of tallies. Those of a whole class have station 0.
-DEPARTED, COMPLETED, LOST, CUT = "departed", "completed", "lost", "cut"
+DEPARTED, COMPLETED, LOST, CUT, ASTRAY = "departed", "completed", "lost", "cut", "astray"
 
 
 class Rules:
     def __init__(
-        self, network: Network, structure: Structure, level: int, factors: Factors
+        self,
+        network: Network,
+        structure: Structure,
+        level: int,
+        ignored: frozenset[int],
+        factors: Factors,
     ) -> None:
         """`level` is the most open jobs; arrivals beyond it are cut off."""
         self.layout = StateLayout(network, structure, factors)
-        self.sender = Sender(self.layout, structure, factors)
+        self.sender = Sender(self.layout, structure, ignored, factors)
         self._network = network
         self._structure = structure
         self._level = level
+        self._stations = [i for i in range(len(network.stations)) if i not in ignored]
         self._factors = factors
         self._rows: dict[Node, list[Move]] = defaultdict(list)
         for move in network.moves:
@@ -41,7 +47,7 @@ class Rules:
         paths = Paths(np.arange(len(states)), states, np.ones(len(states)))
         if chains := [chain for chain in self._network.chains if chain.is_open]:
             yield from self._arrivals(paths, chains)
-        for station in range(len(self._network.stations)):
+        for station in self._stations:
             yield from self._events(paths, station)
         for transfer in self._network.transfers:
             for ends in (transfer.between, transfer.between[::-1]):

@@ -20,10 +20,13 @@ Sent = Iterator[tuple[Paths, bool]]
 
 
 class Sender:
-    def __init__(self, layout: StateLayout, structure: Structure, factors: Factors) -> None:
+    def __init__(
+        self, layout: StateLayout, structure: Structure, ignored: frozenset[int], factors: Factors
+    ) -> None:
         self._layout = layout
         self._network = layout.network
         self._structure = structure
+        self._ignored = ignored
         self._factors = factors
         self._choices = functools.cache(self._choices_for)
 
@@ -52,6 +55,9 @@ class Sender:
     def enter(
         self, paths: Paths, station: int, columns: np.ndarray, job_class: int, fork: int
     ) -> Sent:
+        if station in self._ignored:
+            yield paths, True
+            return
         table = self._layout.tables[station]
         paths = paths.noting(entering=columns)
 

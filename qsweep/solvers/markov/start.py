@@ -1,13 +1,16 @@
-"""States from which to explore: the closed jobs placed somewhere, and no open ones."""
+"""States from which to explore."""
 
 import itertools
 from collections.abc import Sequence
 
 import numpy as np
 
+from qsweep.solvers.markov.corridor import Corridor, outside
 from qsweep.solvers.markov.disciplines import Job
 from qsweep.solvers.markov.states import StateLayout
 from qsweep.solvers.markov.structure import Structure
+
+_LEVELS_BETWEEN_SEEDS = 4
 
 
 class NoRoomError(Exception):
@@ -15,7 +18,7 @@ class NoRoomError(Exception):
 
 
 def start_states(layout: StateLayout, structure: Structure) -> np.ndarray:
-    """[state, column]. Jobs that cannot overtake keep their order, so several orders are tried."""
+    """[state, column]. Closed jobs in several orders: those that cannot overtake keep one."""
     classes = layout.network.classes
     by_class = [
         [index] * structure.of(each.population)
@@ -66,3 +69,37 @@ def _place(layout: StateLayout, structure: Structure, order: Sequence[int]) -> n
         state[column] = layout.tables[station].join(state[[column]], job).state[0]
         held[column, job_class] += 1
     return state
+
+
+def seed_states(
+    layout: StateLayout, start: np.ndarray, corridor: Corridor, level: int
+) -> np.ndarray:
+    """States along the middle of a corridor, [state, column].
+
+    Exploring from all of them at once takes a few rounds, instead of one for each level. A seed
+    that the network cannot reach is only a transient state.
+    """
+    network = layout.network
+    queues = [
+        (wall.slope, wall.station, column, layout.jobs(Job(job_class)))
+        for wall in corridor
+        for column in layout.columns[wall.station]
+        for job_class in [
+            index
+            for index, each in enumerate(network.classes)
+            if each.population is None and wall.station in each.stations
+        ][:1]
+    ]
+    if network.forks or not queues or len(corridor) < len(network.stations):
+        return start[:0]
+    slopes, held = np.array([queue[0] for queue in queues]), np.zeros(len(queues))
+    state, seeds = start[0].copy(), []
+    for jobs in range(1, level + 1):
+        behind = int((slopes * jobs - held).argmax())
+        _, station, column, job = queues[behind]
+        state[column] = layout.tables[station].join(state[[column]], job).state[0]
+        held[behind] += 1
+        if jobs % _LEVELS_BETWEEN_SEEDS == 0:
+            seeds.append(state.copy())
+    found = layout.canonical(np.array(seeds, np.int32).reshape(-1, layout.width))
+    return found[~outside(corridor, layout, found)]

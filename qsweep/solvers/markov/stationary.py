@@ -19,6 +19,8 @@ from qsweep.solvers.machine import cores, usable_memory
 _BREAK_EVEN = 500
 _QUICK_OPERATIONS = 2e9
 _MOST_OPERATIONS = 4e11
+# Work that takes less time than compiling does is padded to one of a few common shapes.
+_COMPILE_OPERATIONS = 3e8
 _WINDOW_BYTES = 400_000
 _TILE_BYTES = 64e6
 
@@ -68,7 +70,9 @@ def stationary_laws(
     if pattern.eliminates(method):
         law, closed_classes = _eliminate(pattern, rates)
         unique = closed_classes == 1
-        yield Laws(lanes[unique], law if unique.all() else law[:, unique], np.zeros(unique.sum()))
+        if unique.any():
+            law = law if unique.all() else law[:, unique]
+            yield Laws(lanes[unique], law, np.zeros(unique.sum()))
         lanes = lanes[~unique]
 
     alike: dict[bytes, list[int]] = {}
@@ -121,10 +125,13 @@ def _irreducible(
 
 def _eliminate(pattern: Pattern, rates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     lanes, band = rates.shape[1], pattern.band
-    fitting = min(_WINDOW_BYTES / (8 * band**2), _TILE_BYTES / pattern.lane_bytes, 4 * lanes)
+    fitting = min(_WINDOW_BYTES / (8 * band**2), _TILE_BYTES / pattern.lane_bytes, lanes)
     tile = next(tile for tile in (64, 16, 8, 1) if tile <= max(fitting, 1))
     # Few shapes, since each compiles: one tile a call, and tables with room to spare.
     capacity = max(bucket(pattern.states), 256)
+    if lanes * (pattern.operations + 5000 * pattern.states) < _COMPILE_OPERATIONS:
+        tile, band = 1, max(bucket(band), 16)
+        capacity = next(each for each in (1024, 8192, capacity) if each >= capacity)
     length = max(bucket(len(rates)), 8 * capacity)
     origins, targets = (np.pad(ends, (0, length - len(ends))) for ends in pattern[1:])
     law, closed_classes = np.empty((pattern.states, lanes)), np.empty(lanes, int)

@@ -9,7 +9,7 @@ from qsweep.solvers.markov.disciplines import NO_FORK, Discipline, Job, Local, S
 from qsweep.solvers.markov.factors import Factors
 from qsweep.solvers.markov.rows import Growing
 
-MOST_STATION_STATES = 150_000
+MOST_STATION_STATES = 100_000
 NO_JOB = -1
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from qsweep.model.errors import StudyError
 from qsweep.model.network import Network, Station
-from qsweep.solvers.batch import Batch, Points
+from qsweep.solvers.batch import Points
 from qsweep.solvers.interface import Problem
 from qsweep.solvers.phases import check_shape
 from qsweep.solvers.product_form.dispatch import is_fixed
@@ -29,7 +29,7 @@ def product_form_obstacle(problem: Problem, everywhere: bool = True) -> StudyErr
                 "bring in all jobs and switch them in its source row",
                 f"classes.{sources[0].name}",
             )
-    values = Values(problem.parameters, Points({}, (1, 1)), Batch((1, 1)))
+    values = problem.values_at(Points({}, (1, 1)))
     for index, station in enumerate(network.stations):
         means = [
             service or job_class.usage[index]

@@ -9,7 +9,7 @@ from qsweep.model.metrics import ERROR_ESTIMATE
 from qsweep.model.network import quantities_in
 from qsweep.model.quantities import Quantity
 from qsweep.solvers import compiled
-from qsweep.solvers.batch import Batch, Cause, Points, Status
+from qsweep.solvers.batch import Batch, Cause, Points, Status, overload
 from qsweep.solvers.compiled import bucket
 from qsweep.solvers.interface import Estimate, Problem
 from qsweep.solvers.product_form.chain_means import Recursion
@@ -84,13 +84,10 @@ class ProductFormSolver:
         self._first_level, self._growth = (16, 2) if len(chains.throttled) > 1 else (64, 4)
         self._faults: dict[int, Cause] = {int(fault): cause for fault, cause in _FAULTS.items()}
         for code, index in enumerate(layout.queues, Fault.OVERLOAD):
-            name = network.stations[index].name
-            self._faults[code] = Cause(
-                Status.UNSTABLE, f"the load at {name!r} reaches its capacity"
-            )
+            self._faults[code] = overload(network.stations[index].name)
 
     def estimate(self, points: Points, requests: int) -> Estimate:
-        values = Values(self._problem.parameters, points, Batch(points.shape))
+        values = self._problem.values_at(points)
         sizes = sizes_at(self._network, self._layout, values, self._first_level)
         kernel, cost = self._choose(sizes)
         too_large = np.broadcast_to(cost.too_large, points.shape)
@@ -113,8 +110,8 @@ class ProductFormSolver:
         return self._solve(points, self._first_level)
 
     def _solve(self, points: Points, level: int, is_sorted: bool = False) -> Batch:
-        batch = Batch(points.shape)
-        values = Values(self._problem.parameters, points, batch)
+        values = self._problem.values_at(points)
+        batch = values.batch
         sizes = self._screened_sizes(values, level)
         if batch.failed.all():
             return batch

@@ -1,0 +1,81 @@
+"""Open branches that nothing couples are solved one at a time, each with what feeds it."""
+
+import numpy as np
+
+from qsweep.model.errors import StudyError
+from qsweep.model.metrics import ERROR_ESTIMATE, METRICS
+from qsweep.model.network import SINK, SOURCE, Network
+from qsweep.solvers.batch import Batch, Points
+from qsweep.solvers.interface import Estimate, Problem, combined
+from qsweep.solvers.markov.measures import per_job_times
+from qsweep.solvers.markov.solver import MarkovSolver
+from qsweep.solvers.policies import POLICIES, stations_read
+
+
+def independent_branches(network: Network) -> list[frozenset[int]]:
+    """Sets of stations, each with all that lies upstream of it, which cover the network."""
+    everything = frozenset(range(len(network.stations)))
+    if (
+        network.forks
+        or network.transfers
+        or any(station.admissions for station in network.stations)
+        or any(
+            each.population or each.arrivals_depend_on_jobs or not each.moves
+            for each in network.classes
+        )
+        or any(
+            POLICIES[each.policy].sees not in ("nothing", "turn") or stations_read(network, each)
+            for each in network.dispatchers
+        )
+    ):
+        return [everything]
+    feeds = np.eye(len(everything), dtype=bool)
+    for origin, target, *_ in network.moves:
+        if origin.place != SOURCE and target.place != SINK:
+            feeds[origin.place, list(network.stations_behind(target.place))] = True
+    for via in everything:
+        feeds |= feeds[:, [via]] & feeds[via]
+    upstream = list(dict.fromkeys(frozenset(np.flatnonzero(each).tolist()) for each in feeds.T))
+    return [each for each in upstream if not any(each < other for other in upstream)]
+
+
+class BranchSolver:
+    shared: frozenset[str] = frozenset()
+    truncates = True
+
+    def __init__(self, problem: Problem, method: str, obstacle: StudyError | None) -> None:
+        self._problem = problem
+        whole = problem._replace(metrics=tuple(METRICS))
+        everything = frozenset(range(len(problem.network.stations)))
+        self._branches = [
+            (sorted(branch), MarkovSolver(whole, method, obstacle, everything - branch))
+            for branch in independent_branches(problem.network)
+        ]
+
+    def estimate(self, points: Points, requests: int) -> Estimate:
+        each = [solver.estimate(points, requests) for _, solver in self._branches]
+        return combined(each)._replace(
+            reason=f"{each[0].reason}, in the first of {len(each)} independent branches",
+            all_too_large=any(one.all_too_large for one in each),
+        )
+
+    def solve(self, points: Points) -> Batch:
+        batch = Batch(points.shape)
+        metrics: dict[str, np.ndarray] = {}
+        for stations, solver in self._branches:
+            part = solver.solve(points)
+            batch.flag_like(part)
+            if batch.failed.all():
+                return batch
+            for name, values in part.metrics.items():
+                whole = metrics.setdefault(name, values)
+                if name == ERROR_ESTIMATE:
+                    metrics[name] = np.maximum(whole, values)
+                elif METRICS[name].dimensions[0] == "station":
+                    whole[stations] = values[stations]
+        queues = metrics["queue_length"]
+        metrics |= per_job_times(
+            self._problem.network, queues, queues.sum(axis=0), metrics["system_throughput"]
+        )
+        batch.metrics = {name: metrics[name] for name in (*self._problem.metrics, ERROR_ESTIMATE)}
+        return batch

@@ -1,0 +1,103 @@
+"""Solve one chain at many points."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from qsweep.model.metrics import ERROR_ESTIMATE
+from qsweep.solvers.batch import Batch, Cause, Points, Status
+from qsweep.solvers.compiled import bucket
+from qsweep.solvers.interface import Problem
+from qsweep.solvers.markov import truncation
+from qsweep.solvers.markov.chain_cache import Built
+from qsweep.solvers.markov.measures import Means, terms_at
+from qsweep.solvers.markov.stationary import stationary_laws
+
+# Transitions times lanes in one batch of rates.
+BATCH_ENTRIES = 2**19
+
+_DEADLOCK = Cause(Status.INVALID, "deadlock: jobs block each other for ever")
+_SEVERAL_LAWS = Cause(
+    Status.INVALID, "several closed classes of states: the answer depends on how the jobs start"
+)
+_NOT_SOLVED = Cause(Status.NOT_CONVERGED, "the chain's equations did not reach solver.tolerance")
+
+
+class Evaluated(NamedTuple):
+    """The answers, and what they tell of the need for a higher level."""
+
+    batch: Batch
+    ratio: np.ndarray  # [lane]: of neighbouring levels
+    top: np.ndarray  # [lane]: the chance of the top level
+    walls: np.ndarray  # [lane]: the part of the error that is the corridor's
+    support: np.ndarray  # [state]: the most that it has of its level, at any lane
+
+
+def evaluate(problem: Problem, method: str, built: Built, level: int, points: Points) -> Evaluated:
+    count = points.shape[1]
+    ratio, top, walls = np.zeros((3, count))
+    found = Evaluated(Batch(points.shape), ratio, top, walls, np.zeros(built.pattern.states))
+    step = bucket(max(BATCH_ENTRIES // max(len(built.pattern.origins), 1), 1))
+    for start in range(0, count, step):
+        _fill(
+            found, np.arange(start, min(start + step, count)), problem, method, built, level, points
+        )
+    return found
+
+
+def _fill(
+    found: Evaluated,
+    block: np.ndarray,
+    problem: Problem,
+    method: str,
+    built: Built,
+    level: int,
+    points: Points,
+) -> None:
+    chain, pattern, measures = built
+    terms = terms_at(chain, problem.values_at(points.take(1, block)))
+    rates, seen = chain.rates @ terms.values, np.zeros(len(block), bool)
+    for own, law, error in stationary_laws(
+        pattern, rates, chain.starts, method, problem.tolerance / 100
+    ):
+        lanes = block[own]
+        values = problem.values_at(points.take(1, lanes))
+        batch, means = values.batch, measures.means(law, terms.values[:, own], values)
+        for message, undefined in terms.undefined.items():
+            values.invalid(measures.reaches(undefined[:, own], law), message)
+        batch.flag(~(error <= problem.tolerance), _NOT_SOLVED)
+        batch.flag(_is_stuck(means), _DEADLOCK)
+        batch.metrics = {name: means.metrics[name][..., None, :] for name in problem.metrics}
+        batch.methods.add(method)
+
+        if seen[own].any():
+            # Another closed class is no harm if it gives the same answers.
+            differs = np.zeros(points.shape[1], bool)
+            differs[lanes] = batch.failed[0] | _differ(batch, found.batch, lanes, problem.tolerance)
+            found.batch.flag(differs, _SEVERAL_LAWS)
+            continue
+        seen[own] = True
+        if level:
+            tail, found.walls[lanes] = truncation.errors(chain.layout.network, means, level, values)
+            error = error + tail + found.walls[lanes]
+            found.ratio[lanes], found.top[lanes] = truncation.decay(means, level), means.levels[-1]
+            if (rough := error > problem.tolerance).any():
+                shares = measures.within_level(law[:, rough], means.levels[:, rough])
+                np.maximum(found.support, shares.max(axis=1), out=found.support)
+        batch.metrics[ERROR_ESTIMATE] = error[None]
+        found.batch.replace(1, lanes, batch)
+
+
+def _differ(batch: Batch, earlier: Batch, lanes: np.ndarray, tolerance: float) -> np.ndarray:
+    differs = np.zeros(len(lanes), bool)
+    for name, values in batch.metrics.items():
+        before = earlier.metrics[name][..., lanes]
+        same = np.isclose(values, before, rtol=max(tolerance, 1e-9), atol=0, equal_nan=True)
+        differs |= ~same.reshape(-1, len(lanes)).all(axis=0)
+    return differs
+
+
+def _is_stuck(means: Means) -> np.ndarray:
+    """[lane]: whether some station always holds jobs and never lets one go."""
+    held, left = (means.metrics[name].sum(axis=1) for name in ("queue_length", "throughput"))
+    return ((held > 0.5) & (left == 0)).any(axis=0)

@@ -1,0 +1,102 @@
+"""Whether an open network has a stationary law at all."""
+
+from collections import defaultdict
+
+import numpy as np
+
+from qsweep.model.network import JOBS, SOURCE, Network, quantities_in
+from qsweep.solvers.batch import overload
+from qsweep.solvers.markov.structure import Structure
+from qsweep.solvers.phases import phases_of
+from qsweep.solvers.tails import probes
+from qsweep.solvers.values import FULL_LOAD, Values, sum_of
+
+
+def flag_overloads(network: Network, values: Values) -> None:
+    """Flag the lanes at which outside arrivals to a place exceed all the servers behind it."""
+    streams = defaultdict(list)
+    for move in network.moves:
+        job_class = network.classes[move.origin.job_class]
+        if (
+            move.origin.place == SOURCE
+            and move.target.place >= 0
+            and not job_class.arrivals_depend_on_jobs
+        ):
+            assert job_class.arrival_rate is not None
+            rate = values(job_class.arrival_rate) * values(move.probability)
+            streams[move.target.place].append((move.target.job_class, rate))
+    for place, arriving in streams.items():
+        behind = network.stations_behind(place)
+        stations = [network.stations[index] for index in behind]
+        leaks = any(
+            behind.intersection(each.between) and not behind.issuperset(each.between)
+            for each in network.transfers
+        )
+        if leaks or any(each.is_delay or each.speed or each.admissions for each in stations):
+            continue
+        load = np.zeros(1)
+        for index, rate in arriving:
+            capacity = sum_of(
+                values(each.copies) * values(each.servers) * values.service_rate(each, index)
+                for each in stations
+            )
+            # Classes add up at one station; across several, each could have its own fastest.
+            alike = len(stations) == 1 or all(len(set(each.service)) == 1 for each in stations)
+            load = load + rate / capacity if alike else np.maximum(load, rate / capacity)
+        values.batch.flag(load >= FULL_LOAD, overload(network.place(place).name))
+
+
+class History:
+    """The last three levels of each lane, and the chances of their tops.
+
+    As the level grows, one over that chance grows ever faster in a stable network, evenly in a
+    critical one, and levels off in an unstable one.
+    """
+
+    def __init__(self, network: Network, structure: Structure, values: Values) -> None:
+        lanes = values.batch.shape[1]
+        self._levels, self._tops = np.zeros((2, 3, lanes))
+        self._patience = np.broadcast_to(_patience(network, structure, values), lanes)
+
+    def diverges(
+        self, lanes: np.ndarray, level: int, top: np.ndarray, ratio: np.ndarray
+    ) -> np.ndarray:
+        """Record a level. `ratio` is that of the chances of neighbouring levels."""
+        levels = self._levels[:, lanes] = np.vstack(
+            [self._levels[1:, lanes], np.full(len(lanes), level)]
+        )
+        tops = self._tops[:, lanes] = np.vstack([self._tops[1:, lanes], top])
+        with np.errstate(all="ignore"):
+            early, late = np.diff(1 / tops, axis=0) / np.diff(levels, axis=0)
+            flat = (late <= 0.5 * early + 1e-9) | (np.abs(late - early) <= 1e-9 * early)
+        return flat & (ratio >= 1 - 1e-9) & (levels[0] >= self._patience[lanes])
+
+
+def _patience(network: Network, structure: Structure, values: Values) -> np.ndarray:
+    """[lane]: how many jobs a stable network may gather before it does all that it can."""
+    streams = [each.arrival_rate for each in network.classes if each.arrival_rate]
+    arrivals = sum_of(values.against_jobs(each, np.zeros(1))[0] for each in streams)
+    longest, jobs = np.zeros(1), np.full(1, 8.0 + sum(count for _, count in structure.counts))
+    for index, station in enumerate(network.stations):
+        slowest = np.ones(1)
+        if station.distribution:
+            slowest = phases_of(station.distribution, structure.phases[index], values).rate.min(
+                axis=0
+            )
+        for job_class in (i for i, each in enumerate(network.classes) if index in each.stations):
+            longest = np.maximum(longest, 1 / (slowest * values.service_rate(station, job_class)))
+        if station.failures:
+            longest = np.maximum(longest, 1 / values(station.failures.repair_rate))
+        jobs = jobs + (len(station.speed) if isinstance(station.speed, tuple) else 0)
+    for dispatcher in network.dispatchers:
+        jobs = jobs + sum_of(map(values, dispatcher.settings.get("thresholds", ())))
+        jobs = jobs + max(map(sum, dispatcher.table), default=0)
+    later = probes(1)
+    for quantity in quantities_in((network.stations, network.classes)):
+        if JOBS in quantity.expression.names and not values.knows(quantity):
+            found = values.against_jobs(quantity, later)
+            # More speed, or fewer jobs let in, may yet make it stable.
+            change = np.diff(found, axis=0) * (1 if quantity.key.endswith(".speed") else -1)
+            helps = change > 1e-4 * np.abs(found[:-1])
+            jobs = jobs + (helps * later[1:, None]).max(axis=0)
+    return jobs + arrivals * longest
