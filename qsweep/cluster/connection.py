@@ -5,6 +5,7 @@ import importlib
 import ipaddress
 import logging
 import os
+import secrets
 import site
 import socket
 import sys
@@ -32,6 +33,9 @@ def quiet_environment() -> Iterator[None]:
     """
     with tempfile.TemporaryDirectory(prefix="qsweep-ray-") as home:
         Path(home, "ray_bootstrap_config.yaml").write_text("{}")
+        # Ray would make this itself, and say so on standard error.
+        Path(home, ".ray").mkdir()
+        Path(home, ".ray", "auth_token").write_text(secrets.token_hex(32))
         # Workers still need what lives under the real HOME.
         settings = {
             "HOME": home,

@@ -155,6 +155,11 @@ def test_a_policy_can_be_unstable_below_the_total_capacity():
     }
 
 
+def test_round_robin_is_held_to_its_slowest_server():
+    result = qsweep.sweep(dispatched("round-robin", [4, 1], sweep=grid(rate=[1, 2, 2.5])))
+    assert result["status"].values.tolist() == [0, 1, 1]
+
+
 def test_a_choice_that_is_undefined_counts_only_where_it_is_reached():
     study = dispatched({"policy": "linear", "slope": -1, "offsets": "room"}, [1, 1], jobs=4)
     study["parameters"]["room"] = 2

@@ -37,7 +37,7 @@ def check_structure(network: Network, structure: Structure, level: int) -> None:
         members = [network.classes[index] for index in chain.classes]
         jobs = sum(structure.of(each.population) for each in members if each.population)
         if jobs >= MOST_STATION_STATES:
-            raise TooLargeError(f"{jobs:,} jobs, where the limit is {MOST_STATION_STATES - 1:,}")
+            raise TooLargeError(f"{jobs:,.6g} jobs, where the limit is {MOST_STATION_STATES - 1:,}")
         free = {
             move.target.place
             for each in members

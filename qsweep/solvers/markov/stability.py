@@ -68,8 +68,9 @@ class History:
         tops = self._tops[:, lanes] = np.vstack([self._tops[1:, lanes], top])
         with np.errstate(all="ignore"):
             early, late = np.diff(1 / tops, axis=0) / np.diff(levels, axis=0)
-            flat = (late <= 0.5 * early + 1e-9) | (np.abs(late - early) <= 1e-9 * early)
-        return flat & (ratio >= 1 - 1e-9) & (levels[0] >= self._patience[lanes])
+            unstable = (late <= 0.5 * early + 1e-9) & (ratio >= 1 - 1e-9)
+            critical = np.isfinite(late) & (np.abs(late - early) <= 1e-9 * early)
+        return (unstable | critical) & (levels[0] >= self._patience[lanes])
 
 
 def _patience(network: Network, structure: Structure, values: Values) -> np.ndarray:

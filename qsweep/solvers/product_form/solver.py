@@ -1,10 +1,8 @@
-"""The host's side of a product-form solve: choose a kernel, screen, split, run and refine."""
+"""The host's side of a product-form solve: screen, split, run and refine."""
 
 import jax
 import numpy as np
 
-from qsweep.kernels.multiserver_mva import MOST_SERVERS
-from qsweep.model.errors import StudyError
 from qsweep.model.metrics import ERROR_ESTIMATE
 from qsweep.model.network import quantities_in
 from qsweep.model.quantities import Quantity
@@ -12,7 +10,7 @@ from qsweep.solvers import compiled
 from qsweep.solvers.batch import Batch, Cause, Points, Status, overload
 from qsweep.solvers.compiled import bucket
 from qsweep.solvers.interface import Estimate, Problem
-from qsweep.solvers.product_form.chain_means import Recursion
+from qsweep.solvers.product_form.choice import KernelChoice
 from qsweep.solvers.product_form.conditions import flag_exceptions, product_form_obstacle
 from qsweep.solvers.product_form.dispatch import routed_moves
 from qsweep.solvers.product_form.inputs import Inputs, inputs_at
@@ -22,9 +20,7 @@ from qsweep.solvers.product_form.sizes import (
     Cost,
     Kernel,
     Sizes,
-    cost_of,
     describe_limits,
-    servers_in_pools,
     sizes_at,
 )
 from qsweep.solvers.product_form.tables import arrival_tables, speed_tables
@@ -32,8 +28,7 @@ from qsweep.solvers.values import Values
 
 # The most open jobs that truncation allows for.
 MOST_JOBS = 2**18
-# Bytes for the workspace of one tile, and for the inputs of one run of the program.
-_TILE_BYTES = 64e6
+# Bytes for the inputs of one run of the program.
 _INPUT_BYTES = 128e6
 # Sorting the lanes by size pays only when the recursion is longer than this.
 _CELLS_WORTH_SORTING = 256
@@ -59,15 +54,7 @@ class ProductFormSolver:
         self._layout = layout = layout_of(network)
         self._moves = routed_moves(network)
         self._metrics = tuple(name for name in problem.metrics if name != "availability")
-        self._pools_suit_mva = (
-            layout.counted == 1 and not layout.with_speed and not layout.open_load_at_pools
-        )
-        if method == "mva" and layout.pools and layout.counted and not self._pools_suit_mva:
-            raise StudyError(
-                f"MVA is not stable at the load-dependent station "
-                f'{network.stations[layout.pools[0]].name!r} here; use "auto" or "convolution"',
-                "solver.method",
-            )
+        self._choice = KernelChoice(network, layout, method)
 
         populations = [each.population for each in network.classes if each.population]
         others = [each for each in quantities_in(network) if each not in populations]
@@ -89,19 +76,20 @@ class ProductFormSolver:
     def estimate(self, points: Points, requests: int) -> Estimate:
         values = self._problem.values_at(points)
         sizes = sizes_at(self._network, self._layout, values, self._first_level)
-        kernel, cost = self._choose(sizes)
+        kernel, cost = self._choice.choose(sizes)
         too_large = np.broadcast_to(cost.too_large, points.shape)
         described = ""
         if too_large.any():
-            described = self._too_many_servers(kernel, sizes) or f"needs {cost.describe()}"
+            described = self._choice.too_many_servers(kernel, sizes) or f"needs {cost.describe()}"
             sizes = sizes.without(too_large)
-        kernel, cost = self._choose(sizes, requests, sizes.has_one_population)
+        kernel, cost = self._choice.choose(sizes, requests, sizes.has_one_population)
         return Estimate(
-            method=self._method_of(kernel),
+            method=self._choice.method_of(kernel),
             reason=f"the study asks for {self._method}" if self._method != "auto" else kernel.value,
             lane_bytes=cost.inputs.max(),
             lane_operations=cost.operations.max(),
-            workspace_bytes=self._tile(kernel, cost) * cost.workspace.max() + cost.lattice.max(),
+            workspace_bytes=self._choice.tile(kernel, cost) * cost.workspace.max()
+            + cost.lattice.max(),
             too_large=described and f"{described}; use fewer jobs, classes or servers",
             all_too_large=bool(too_large.any() and (too_large | values.batch.failed).all()),
         )
@@ -116,7 +104,7 @@ class ProductFormSolver:
         if batch.failed.all():
             return batch
         requests, lanes = points.shape
-        kernel, cost = self._choose(sizes.bound(), requests, sizes.has_one_population)
+        kernel, cost = self._choice.choose(sizes.bound(), requests, sizes.has_one_population)
 
         if not is_sorted and sizes.cells.shape[-1] > 1 and cost.cells.max() > _CELLS_WORTH_SORTING:
             # A tile runs as long as its largest lane.
@@ -138,10 +126,10 @@ class ProductFormSolver:
     def _screened_sizes(self, values: Values, level: int) -> Sizes:
         """The sizes, after flagging the points that are too large even on their own."""
         sizes = sizes_at(self._network, self._layout, values, level)
-        if not self._choose(sizes.bound())[1].too_large.any():
+        if not self._choice.choose(sizes.bound())[1].too_large.any():
             return sizes
-        kernel, cost = self._choose(sizes)
-        message = self._too_many_servers(kernel, sizes) or (
+        kernel, cost = self._choice.choose(sizes)
+        message = self._choice.too_many_servers(kernel, sizes) or (
             f"needs more population vectors, memory or operations than {describe_limits()}"
         )
         cause = Cause(Status.TOO_LARGE, f"the point {message}")
@@ -171,7 +159,7 @@ class ProductFormSolver:
                 gap = _relative_gap(metrics[name], other[name])
                 metrics[ERROR_ESTIMATE] = np.fmax(metrics[ERROR_ESTIMATE], gap)
         batch.metrics = metrics
-        batch.methods.add(self._method_of(kernel))
+        batch.methods.add(self._choice.method_of(kernel))
 
     def _call(
         self, points: Points, inputs: Inputs, sizes: Sizes, kernel: Kernel, cost: Cost
@@ -183,9 +171,9 @@ class ProductFormSolver:
         inputs = jax.tree.map(lambda array: compiled.pad(array, -1, width), inputs)
         program = Program(
             self._layout,
-            self._recursion(kernel, inputs, sizes.bound()),
+            self._choice.recursion(kernel, inputs, sizes.bound()),
             self._metrics + ((ERROR_ESTIMATE,) if self.truncates else ()),
-            min(self._tile(kernel, cost), width),
+            min(self._choice.tile(kernel, cost), width),
         )
 
         def unpadded(array: np.ndarray) -> np.ndarray:
@@ -202,57 +190,6 @@ class ProductFormSolver:
             batch.flag(rough, _NOT_CONVERGED)
         elif (lanes := np.flatnonzero(rough.any(axis=0))).size:
             batch.replace(1, lanes, self._solve(points.take(1, lanes), level * self._growth))
-
-    def _choose(
-        self, sizes: Sizes, requests: int = 1, one_population: bool = True
-    ) -> tuple[Kernel, Cost]:
-        """The fastest stable kernel. By default, for each point on its own."""
-        layout = self._layout
-        if not layout.counted:
-            kernel = Kernel.OPEN
-        elif self._method == "convolution":
-            kernel = Kernel.CONVOLUTION
-        elif layout.pools:
-            few = servers_in_pools(layout, sizes).max() <= MOST_SERVERS or self._method == "mva"
-            kernel = Kernel.POOLS if few and self._pools_suit_mva else Kernel.CONVOLUTION
-        elif layout.throttled or requests > 1:
-            kernel = Kernel.LATTICE
-        elif layout.counted == 1:
-            kernel = Kernel.SINGLE
-        else:
-            kernel = Kernel.WINDOW if one_population else Kernel.LATTICE
-        return kernel, cost_of(kernel, layout, sizes, requests)
-
-    def _recursion(self, kernel: Kernel, inputs: Inputs, bound: Sizes) -> Recursion:
-        capacity = window = terms = entries = 0
-        if kernel not in (Kernel.OPEN, Kernel.SINGLE):
-            cells = (bound.populations + 1).prod() * (inputs.arrivals.most_jobs + 1.0).prod()
-            capacity = max(bucket(int(cells) + 1), 64)
-        if kernel is Kernel.WINDOW:
-            window = max(bucket(int(bound.window.max())), 64)
-        if kernel is Kernel.POOLS:
-            terms = max(bucket(int(servers_in_pools(self._layout, bound).max())), 8)
-        if inputs.speeds is not None and self._layout.open_load_at_pools:
-            jobs = int(bound.populations.sum() + inputs.arrivals.most_jobs.sum())
-            entries = min(bucket(jobs + 1), inputs.speeds.table.shape[1])
-        return Recursion(kernel, capacity, window, terms, entries)
-
-    def _tile(self, kernel: Kernel, cost: Cost) -> int:
-        """Lanes at a time: enough to hide the cost of a loop's step, few enough for the cache."""
-        best = {Kernel.OPEN: 256, Kernel.SINGLE: 128, Kernel.CONVOLUTION: 32}.get(kernel, 64)
-        fitting = max(int(_TILE_BYTES / cost.workspace.max()), 1)
-        return next(tile for tile in (256, 128, 64, 32, 8, 1) if tile <= min(best, fitting))
-
-    def _method_of(self, kernel: Kernel) -> str:
-        convolves = kernel is Kernel.CONVOLUTION or self._method == "convolution"
-        return "convolution" if convolves else "mva"
-
-    def _too_many_servers(self, kernel: Kernel, sizes: Sizes) -> str:
-        if kernel is Kernel.POOLS and servers_in_pools(self._layout, sizes).max() > MOST_SERVERS:
-            return (
-                f'has over {MOST_SERVERS} servers in pools, too many for "mva" but not for "auto"'
-            )
-        return ""
 
     def _swept_in(self, quantities: list[Quantity]) -> frozenset[str]:
         names = {name for quantity in quantities for name in quantity.expression.names}

@@ -1,6 +1,6 @@
 """What every store holds, and what every store offers."""
 
-from collections.abc import Iterator
+from collections.abc import Mapping
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -55,10 +55,15 @@ def data_variables(plan: Plan) -> dict[str, Variable]:
     return variables | {"status": Variable(swept, (), np.int8, int(Status.PENDING), flags)}
 
 
-def chunk_data(chunk: Chunk, batch: Batch) -> Iterator[tuple[str, np.ndarray]]:
-    """Each variable within the chunk's box. The status comes last: it vouches for the rest."""
+def write_chunk(arrays: Mapping[str, Any], chunk: Chunk, batch: Batch) -> None:
+    for axis, columns in enumerate(chunk.columns):
+        # Only one chunk writes each stretch of a parameter's values.
+        if all(part.start == 0 for other, part in enumerate(chunk.box) if other != axis):
+            for name, values in columns.items():
+                arrays[name][chunk.box[axis]] = values
+    # The status comes last: it vouches for the rest.
     for name, values in (*batch.metrics.items(), ("status", batch.status)):
-        yield name, chunk.boxed(values)
+        arrays[name][chunk.box] = chunk.boxed(values)
 
 
 def coordinates(plan: Plan) -> dict[str, tuple[str, np.dtype]]:
@@ -68,14 +73,6 @@ def coordinates(plan: Plan) -> dict[str, tuple[str, np.dtype]]:
         for axis in plan.space.axes
         for name, column in axis.probe(np.zeros(1)).items()
     }
-
-
-def chunk_coordinates(chunk: Chunk) -> Iterator[tuple[str, slice, np.ndarray]]:
-    """The values of parameters that this chunk writes: only one chunk writes each stretch."""
-    for axis, columns in enumerate(chunk.columns):
-        if all(part.start == 0 for other, part in enumerate(chunk.box) if other != axis):
-            for name, values in columns.items():
-                yield name, chunk.box[axis], values
 
 
 def describe_size(plan: Plan) -> str:

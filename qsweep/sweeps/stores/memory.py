@@ -11,11 +11,10 @@ from qsweep.solvers.machine import usable_memory
 from qsweep.sweeps.chunks import Chunk
 from qsweep.sweeps.plan import Plan
 from qsweep.sweeps.stores.contents import (
-    chunk_coordinates,
-    chunk_data,
     coordinates,
     data_variables,
     describe_size,
+    write_chunk,
 )
 
 
@@ -42,10 +41,7 @@ class MemoryStore:
             self._arrays[name] = np.empty(space.shape[space.dimensions.index(dimension)], dtype)
 
     def write(self, chunk: Chunk, batch: Batch) -> None:
-        for name, part, values in chunk_coordinates(chunk):
-            self._arrays[name][part] = values
-        for name, values in chunk_data(chunk, batch):
-            self._arrays[name][chunk.box] = values
+        write_chunk(self._arrays, chunk, batch)
 
     def finish(self, attributes: dict[str, Any]) -> xr.Dataset:
         variables = {

@@ -12,11 +12,10 @@ from qsweep.solvers.batch import Batch
 from qsweep.sweeps.chunks import Chunk
 from qsweep.sweeps.plan import Plan
 from qsweep.sweeps.stores.contents import (
-    chunk_coordinates,
-    chunk_data,
     coordinates,
     data_variables,
     describe_size,
+    write_chunk,
 )
 from qsweep.sweeps.stores.destination import Destination
 
@@ -70,10 +69,7 @@ class ZarrStore:
             array[:] = np.array(labels, object)
 
     def write(self, chunk: Chunk, batch: Batch) -> None:
-        for name, part, values in chunk_coordinates(chunk):
-            self._arrays[name][part] = values
-        for name, values in chunk_data(chunk, batch):
-            self._arrays[name][chunk.box] = values
+        write_chunk(self._arrays, chunk, batch)
 
     def finish(self, attributes: dict[str, Any]) -> xr.Dataset:
         self._group.attrs.update(attributes)
