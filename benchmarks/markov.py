@@ -54,7 +54,7 @@ def rows() -> Iterator[Row]:
     )
     yield from _compare("Two unequal servers, max-ratio", study, _as_accurate, 10)
 
-    thinks = np.linspace(1, 10, 5000)
+    thinks = np.linspace(1, 10, 10_000)
     study = _study(
         THREE_RATES, "shortest-queue", {"population": JOBS}, {"think": {"lb": 1}}, "think", thinks
     )

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from qsweep.kernels.arrays import Count, Counts, row, total, with_row
+from qsweep.kernels.arrays import Count, Counts, row, rows, total, with_row
 from qsweep.kernels.scaled import exponent_of, power_of_two
 
 # Up to this band the sums over it are a large share of a step, and worth writing out.
@@ -19,8 +19,8 @@ class Stationary(NamedTuple):
 
 def banded_stationary(
     rates: Array,  # [transition, point]
-    origins: Counts,  # [transition]
-    targets: Counts,  # [transition]: within `band` of the origin, and not the origin
+    origins: Counts,  # [transition]: no pair of states comes twice
+    targets: Counts,  # [transition]: within `band` of the origin; if equal to it, padding
     band: int,
     capacity: int,
     states: Count | None = None,
@@ -43,7 +43,11 @@ def banded_stationary(
     points = rates.shape[-1]
     near, far = jnp.minimum(origins, targets), jnp.maximum(origins, targets)
     inward = jnp.asarray(origins > targets, jnp.int32)
-    given = jnp.zeros((capacity, 2, band, points)).at[near, inward, far % band].add(rates)
+    # For each state, which transition fills each slot of its row and its column; else a rate of 0.
+    where = jnp.where(near == far, capacity, near), inward, far % band
+    given = jnp.full((capacity, 2, band), len(rates), jnp.int32)
+    given = given.at[where].set(jnp.arange(len(rates), dtype=jnp.int32), mode="drop")
+    rates = jnp.pad(rates, ((0, 1), (0, 0)))
     slots = jnp.arange(band)[:, None]
 
     # Each step begins by finishing the last. XLA then writes a table before it reads it, in place,
@@ -58,8 +62,10 @@ def banded_stationary(
         inflows, outs = with_row(inflows, state, entering), with_row(outs, state, out)
 
         own = row(given, jnp.minimum(state, capacity - 1))
-        leaving = row(window, slot) * others + own[0]
-        entering = lax.dynamic_index_in_dim(window, slot, 1, keepdims=False) * others + own[1]
+        leaving = row(window, slot) * others + rows(rates, own[0])
+        entering = lax.dynamic_index_in_dim(window, slot, 1, keepdims=False) * others + rows(
+            rates, own[1]
+        )
         leak = row(leaks, slot)
         return window, leaks, entering, leaving, leak, total(leaving, _NARROW) + leak, inflows, outs
 

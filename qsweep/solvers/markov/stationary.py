@@ -21,7 +21,7 @@ _QUICK_OPERATIONS = 2e9
 _MOST_OPERATIONS = 4e11
 # Work that takes less time than compiling does is padded to one of a few common shapes.
 _COMPILE_OPERATIONS = 3e8
-_WINDOW_BYTES = 400_000
+_WINDOW_BYTES = 700_000
 _TILE_BYTES = 64e6
 
 
@@ -41,7 +41,7 @@ class Pattern(NamedTuple):
     @property
     def lane_bytes(self) -> float:
         """Of an elimination."""
-        return 32.0 * bucket(self.states) * self.band
+        return 20.0 * bucket(self.states) * self.band
 
     @property
     def can_eliminate(self) -> bool:
@@ -126,7 +126,8 @@ def _irreducible(
 def _eliminate(pattern: Pattern, rates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     lanes, band = rates.shape[1], pattern.band
     fitting = min(_WINDOW_BYTES / (8 * band**2), _TILE_BYTES / pattern.lane_bytes, lanes)
-    tile = next(tile for tile in (64, 16, 8, 1) if tile <= max(fitting, 1))
+    # With fewer than 16 lanes, vectors run better along the band.
+    tile = next(tile for tile in (64, 32, 16, 1) if tile <= max(fitting, 1))
     # Few shapes, since each compiles: one tile a call, and tables with room to spare.
     capacity = max(bucket(pattern.states), 256)
     if lanes * (pattern.operations + 5000 * pattern.states) < _COMPILE_OPERATIONS:
