@@ -7,7 +7,7 @@ import numpy as np
 from qsweep.model.network import JOBS, SOURCE, Network, quantities_in
 from qsweep.solvers.batch import overload
 from qsweep.solvers.markov.structure import Structure
-from qsweep.solvers.phases import phases_of
+from qsweep.solvers.markov.truncation import burst
 from qsweep.solvers.tails import probes
 from qsweep.solvers.values import FULL_LOAD, Values, sum_of
 
@@ -75,20 +75,8 @@ class History:
 
 def _patience(network: Network, structure: Structure, values: Values) -> np.ndarray:
     """[lane]: how many jobs a stable network may gather before it does all that it can."""
-    streams = [each.arrival_rate for each in network.classes if each.arrival_rate]
-    arrivals = sum_of(values.against_jobs(each, np.zeros(1))[0] for each in streams)
-    longest, jobs = np.zeros(1), np.full(1, 8.0 + sum(count for _, count in structure.counts))
-    for index, station in enumerate(network.stations):
-        slowest = np.ones(1)
-        if station.distribution:
-            slowest = phases_of(station.distribution, structure.phases[index], values).rate.min(
-                axis=0
-            )
-        for job_class in (i for i, each in enumerate(network.classes) if index in each.stations):
-            longest = np.maximum(longest, 1 / (slowest * values.service_rate(station, job_class)))
-        if station.failures:
-            longest = np.maximum(longest, 1 / values(station.failures.repair_rate))
-        jobs = jobs + (len(station.speed) if isinstance(station.speed, tuple) else 0)
+    listed = sum(len(each.speed) for each in network.stations if isinstance(each.speed, tuple))
+    jobs = 8 + listed + sum(count for _, count in structure.counts) + burst(network, values)
     for dispatcher in network.dispatchers:
         jobs = jobs + sum_of(map(values, dispatcher.settings.get("thresholds", ())))
         jobs = jobs + max(map(sum, dispatcher.table), default=0)
@@ -100,4 +88,4 @@ def _patience(network: Network, structure: Structure, values: Values) -> np.ndar
             change = np.diff(found, axis=0) * (1 if quantity.key.endswith(".speed") else -1)
             helps = change > 1e-4 * np.abs(found[:-1])
             jobs = jobs + (helps * later[1:, None]).max(axis=0)
-    return jobs + arrivals * longest
+    return jobs

@@ -9,8 +9,9 @@ from qsweep.solvers.batch import Cause, Status
 from qsweep.solvers.markov.limits import MOST_LEVEL
 from qsweep.solvers.markov.measures import Means
 from qsweep.solvers.markov.structure import Structure
+from qsweep.solvers.phases import phase_count, phases_of
 from qsweep.solvers.tails import probes, slowdown
-from qsweep.solvers.values import Values
+from qsweep.solvers.values import Values, sum_of
 
 # A network that bounds its own jobs is solved whole if they have at most this many placements.
 _SMALL = 20_000
@@ -58,12 +59,29 @@ def errors(
     ratio = np.minimum(decay(means, level), 1 - 0.1 / level)
     surging = ratio * _surge(network, level, values)
     with np.errstate(all="ignore"):
-        tail = np.where(
-            surging < 1, _SAFETY * means.top_share * tail_weight(surging, level), np.inf
-        )
+        # The top level may owe its weight to a rare, long event that the lower ones do not show.
+        weight = tail_weight(surging, level) + burst(network, values) / level / (1 - surging)
+        tail = np.where(surging < 1, _SAFETY * means.top_share * weight, np.inf)
         # Each move that a wall stops disturbs the network for about one busy period.
         walls = _SAFETY * means.astray / means.metrics["throughput"].sum(axis=(0, 1)) / (1 - ratio)
     return np.where(means.cut > 0, tail, 0.0), np.where(means.astray > 0, walls, 0.0)
+
+
+def burst(network: Network, values: Values) -> np.ndarray:
+    """[lane]: the mean arrivals during the longest repair or phase of service."""
+    longest = np.zeros(1)
+    for index, station in enumerate(network.stations):
+        slowest = np.ones(1)
+        if shape := station.distribution:
+            slowest = phases_of(shape, int(phase_count(shape, values).max()), values).rate.min(
+                axis=0
+            )
+        for job_class in (i for i, each in enumerate(network.classes) if index in each.stations):
+            longest = np.maximum(longest, 1 / (slowest * values.service_rate(station, job_class)))
+        if station.failures:
+            longest = np.maximum(longest, 1 / values(station.failures.repair_rate))
+    streams = [each.arrival_rate for each in network.classes if each.arrival_rate]
+    return longest * sum_of(values.against_jobs(each, np.zeros(1))[0] for each in streams)
 
 
 def wanted_level(
