@@ -69,11 +69,14 @@ def derived(tree: Tree, parts: Iterable[Quantity], key: str, domain: Domain) -> 
     return Quantity(Expression(tree, names), key, domain)
 
 
+def sum_tree(parts: Iterable[Quantity]) -> Tree:
+    return functools.reduce(lambda a, b: ("Add", a, b), (part.expression.tree for part in parts))
+
+
 def shares(weights: Sequence[Quantity], key: str) -> list[Quantity]:
     """Each weight over the sum of all; undefined if any is negative."""
     trees = [weight.expression.tree for weight in weights]
-    total = functools.reduce(lambda a, b: ("Add", a, b), trees)
-    total = ("where", ("GtE", ("min", 0.0, *trees), 0.0), total, math.nan)
+    total = ("where", ("GtE", ("min", 0.0, *trees), 0.0), sum_tree(weights), math.nan)
     return [
         derived(("Div", tree, total), weights, f"{key} (share {number})", Domain.PROBABILITY)
         for number, tree in enumerate(trees, 1)

@@ -7,7 +7,7 @@ from jax import Array
 from qsweep.kernels.policy_line import TwoQueues, policy_line
 from qsweep.kernels.tiles import map_tiles
 from qsweep.model.metrics import ERROR_ESTIMATE
-from qsweep.model.network import SINK, SOURCE, Network, quantities_in
+from qsweep.model.network import SINK, SOURCE, Network
 from qsweep.solvers import compiled
 from qsweep.solvers.batch import Batch, Points
 from qsweep.solvers.interface import Estimate, Problem
@@ -69,9 +69,7 @@ class TwoServerSolver:
     def solve(self, points: Points) -> Batch:
         values, tolerance = self._problem.values_at(points), self._problem.tolerance
         batch = values.batch
-        for quantity in quantities_in(self._network):
-            values(quantity)
-        values.probabilities(self._network.moves)
+        values.check(self._network)
         load = np.broadcast_to(self._rates(values)[2], points.shape[1])
         stability.flag_overloads(self._network, values)
 

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
-from qsweep.model.network import JOBS, Move, Node, Station
+from qsweep.model.network import JOBS, Move, Network, Node, Station, quantities_in
 from qsweep.model.parameters import Parameters
 from qsweep.model.quantities import SUM_SLACK, Quantity
 from qsweep.solvers.batch import Batch, Cause, Points, Status
@@ -89,6 +89,12 @@ class Values:
         for row in rows.values():
             self.require_sum_of_one([move.probability for move in row], row[0].row_key)
         return [self(move.probability) for move in moves]
+
+    def check(self, network: Network) -> None:
+        """Flag the points at which a number, or the sum of a routing row, is bad."""
+        for quantity in filter(self.knows, quantities_in(network)):
+            self(quantity)
+        self.probabilities(network.moves)
 
     def require_sum_of_one(self, probabilities: Sequence[Quantity], key: str) -> None:
         total = sum_of(map(self, probabilities))

@@ -1,12 +1,11 @@
 """A chain needs routing. Give one to classes with visits or demands, where that guesses nothing."""
 
 import dataclasses
-import functools
 import itertools
 
 from qsweep.model.errors import StudyError
 from qsweep.model.network import SINK, SOURCE, JobClass, Move, Network, Node
-from qsweep.model.quantities import Domain, Quantity, derived, shares
+from qsweep.model.quantities import Domain, Quantity, derived, shares, sum_tree
 
 _ONE = derived(1.0, [], "", Domain.PROBABILITY)
 
@@ -41,8 +40,7 @@ def with_routing(
         moves = _moves(job_class, index, visits, obstacle)
         classes[index] = dataclasses.replace(job_class, moves=tuple(moves))
         if job_class.population:
-            trees = (each.expression.tree for each in visits.values())
-            total = functools.reduce(lambda a, b: ("Add", a, b), trees)
+            total = sum_tree(visits.values())
             key = f"the sum of the visits of {job_class.name}"
             total_visits[index] = derived(total, visits.values(), key, Domain.POSITIVE)
     routed = dataclasses.replace(network, stations=tuple(stations), classes=tuple(classes))

@@ -21,10 +21,7 @@ class Structure(NamedTuple):
 
 def structures(network: Network, values: Values) -> Iterator[tuple[Structure, np.ndarray]]:
     """Each structure with its lanes, after flagging the lanes that have a bad number."""
-    fixed = [each for each in quantities_in(network) if values.knows(each)]
-    for quantity in fixed:
-        values(quantity)
-    values.probabilities(network.moves)
+    values.check(network)
     for job_class, table in enumerate(network.classes):
         for index in table.stations:
             values.service_rate(network.stations[index], job_class)
@@ -34,7 +31,7 @@ def structures(network: Network, values: Values) -> Iterator[tuple[Structure, np
     settings = {each.key for each in quantities_in(network.dispatchers)}
     whole = {
         each.key: values(each)
-        for each in fixed
+        for each in quantities_in(network)
         if each.domain in (Domain.WHOLE, Domain.COUNT) and each.key not in settings
     }
     phases = [phase_count(station.distribution, values) for station in network.stations]
