@@ -12,6 +12,7 @@ from qsweep.model.study_files import StudySource, naming_file, read_study
 from qsweep.solvers.study_solver import variants
 from qsweep.sweeps.executor import Deliver, run_in_process
 from qsweep.sweeps.plan import CHUNK_BYTES, Plan
+from qsweep.sweeps.report_axes import report_axes
 from qsweep.sweeps.run import run_plan
 from qsweep.sweeps.space import Space, with_values
 from qsweep.sweeps.stores.files import store_for
@@ -22,7 +23,7 @@ def load(source: StudySource) -> Study:
     study = read_study(source)
     with naming_file(study._file):
         space = Space(study)
-        list(variants(study, space.swept, space.texts))
+        list(variants(study, space.swept, space.texts, report_axes(study, space)))
     return study
 
 

@@ -84,7 +84,7 @@ def init(
 def check(study: StudyFile, settings: Settings = None, chunk_mb: ChunkSize = None) -> None:
     """Check a study, and show its method, points and memory without solving it."""
     with _reporting_errors(study):
-        plan = _plan(study, settings, chunk_mb)
+        plan = _plan(study, settings, chunk_mb, dry=True)
         from qsweep.summary import print_plan
 
         print_plan(plan)
@@ -153,7 +153,10 @@ def plot(
         Path | None, typer.Option("--out", "-o", help="A .png, .svg or .pdf. [default: RESULT.png]")
     ] = None,
     metric: Annotated[
-        str | None, typer.Option("--metric", "-m", help="What to draw. [default: response_time]")
+        str | None,
+        typer.Option(
+            "--metric", "-m", help="What to draw. [default: passages, else response_time]"
+        ),
     ] = None,
     x: Annotated[str | None, typer.Option("--x", "-x", help="The horizontal parameter.")] = None,
     y: Annotated[
@@ -162,7 +165,7 @@ def plot(
     by: Annotated[str | None, typer.Option(help="Draw lines for values of this parameter.")] = None,
     at: Annotated[
         list[str] | None,
-        typer.Option(metavar="NAME=VALUE", help="Fix a parameter, station or job_class."),
+        typer.Option(metavar="NAME=VALUE", help="Fix a parameter or another dimension."),
     ] = None,
     log: Annotated[bool, typer.Option("--log", help="Put the metric on a log scale.")] = False,
     overwrite: Overwrite = False,
@@ -208,12 +211,16 @@ def _study(path: Path, settings: list[str] | None, keep_sweep: bool = True) -> "
 
 
 def _plan(
-    path: Path, settings: list[str] | None, chunk_mb: float | None = None, keep_sweep: bool = True
+    path: Path,
+    settings: list[str] | None,
+    chunk_mb: float | None = None,
+    keep_sweep: bool = True,
+    dry: bool = False,
 ) -> "Plan":
     study = _study(path, settings, keep_sweep)
     from qsweep.sweeps.plan import CHUNK_BYTES, Plan
 
-    return Plan(study, CHUNK_BYTES if chunk_mb is None else chunk_mb * 1e6)
+    return Plan(study, CHUNK_BYTES if chunk_mb is None else chunk_mb * 1e6, dry)
 
 
 def _pairs(items: list[str] | None, option: str) -> dict[str, str]:

@@ -21,7 +21,7 @@ def policy_lines(study: Study, jobs: int) -> Iterator[str]:
     """
     texts = Space(study).texts
     pictures: dict[str, None] = {}
-    for _, _, problem in variants(study, texts, texts):
+    for _, _, problem in variants(study, texts, texts, {}):
         for dispatcher in problem.network.dispatchers:
             if len(dispatcher.targets) == 2:
                 pictures |= dict.fromkeys(_pictures(problem, dispatcher, jobs))

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -18,6 +19,9 @@ from qsweep.sweeps.plan import Plan
 
 _BY_CLASS = ("system_throughput", "response_time", "loss_rate")
 _BY_STATION = ("utilization", "queue_length", "throughput", "availability")
+_BY_PASSAGE = ("passage_mean", "passage_quantile")
+_MOST_QUANTILES = 6
+_ROUGH = "approximate, by solver.step"
 
 
 class Digest:
@@ -30,18 +34,17 @@ class Digest:
         self.bottlenecks = np.zeros(len(plan.study.stations), int)
 
     def add(self, chunk: Chunk, batch: Batch) -> None:
-        for name in batch.metrics.keys() & {*_BY_CLASS, *_BY_STATION, ERROR_ESTIMATE}:
+        for name in batch.metrics.keys() & {*_BY_CLASS, *_BY_STATION, *_BY_PASSAGE, ERROR_ESTIMATE}:
             values = batch.metrics[name]
-            if len(VARIABLES[name].dimensions) == 2:
+            if VARIABLES[name].dimensions == ("station", "job_class"):
                 values = values.sum(axis=1) if values.shape[1] > 1 else values[:, 0]
             for ends, end in ((self.lowest, np.fmin), (self.highest, np.fmax)):
                 ends[name] = end(end.reduce(values, axis=(-2, -1)), ends.get(name, np.nan))
             if name == "utilization":
                 self.bottlenecks += _busiest(self._plan, values).sum(axis=(1, 2))
 
-    def ranges(self, name: str) -> list[str]:
-        ends = zip(map(_number, self.lowest[name]), map(_number, self.highest[name]), strict=True)
-        return [low if low == high else f"{low} to {high}" for low, high in ends]
+    def ranges(self, name: str) -> np.ndarray:
+        return _ranges(self.lowest[name], self.highest[name])
 
 
 def print_plan(plan: Plan) -> None:
@@ -49,8 +52,9 @@ def print_plan(plan: Plan) -> None:
     result = byte_size(plan.result_bytes)
     if plan.result_bytes > usable_memory():
         result += ", too much for memory here: write it to a .zarr output"
+    quality = "exact" if plan.solver.is_exact else _ROUGH
     lines = {
-        "Method": f"{estimate.method}, exact ({estimate.reason})",
+        "Method": f"{estimate.method}, {quality} ({estimate.reason})",
         "Points": _points(plan),
         "Chunks": f"{plan.chunk_count:,}, on {plan.workers} of this machine's cores",
         "Memory": f"about {byte_size(plan.worker_bytes)} a core while solving",
@@ -84,6 +88,8 @@ def print_point(plan: Plan, result: xr.Dataset) -> None:
             if len(dimensions) == 1 or np.nansum(row[len(dimensions) :]) != 0
         ]
         console.print(_table([*dimensions, *names], rows, labels=len(dimensions)))
+    found = {name: result[name].values for name in _BY_PASSAGE if name in result}
+    _print_passages(console, plan, {name: _ranges(each, each) for name, each in found.items()})
     if "utilization" in result:
         busiest = _busiest(plan, result["utilization"].values.sum(axis=1))
         if busiest.any():
@@ -104,12 +110,24 @@ def print_sweep(plan: Plan, result: xr.Dataset, digest: Digest, seconds: float) 
     if not solved:
         return
     for dimension, metrics in (("job_class", _BY_CLASS), ("station", _BY_STATION)):
-        columns = {name: digest.ranges(name) for name in metrics if name in digest.lowest}
+        columns = {name: list(digest.ranges(name)) for name in metrics if name in digest.lowest}
         if "utilization" in columns:
             columns["bottleneck at"] = [_share(count, solved) for count in digest.bottlenecks]
         if columns:
             rows = zip(plan.solver.labels[dimension], *columns.values(), strict=True)
             console.print(_table([dimension, *columns], rows, labels=1))
+    ranges = {name: digest.ranges(name) for name in _BY_PASSAGE if name in digest.lowest}
+    _print_passages(console, plan, ranges)
+
+
+def _print_passages(console: Console, plan: Plan, texts: dict[str, np.ndarray]) -> None:
+    labels = plan.solver.labels
+    columns = {"mean": texts["passage_mean"]} if "passage_mean" in texts else {}
+    for index, level in list(enumerate(plan.report.get("quantile", ())))[-_MOST_QUANTILES:]:
+        columns[f"p{100 * level:g}"] = texts["passage_quantile"][:, index]
+    if columns:
+        rows = zip(labels["passage"], *columns.values(), strict=True)
+        console.print(_table(["passage", *columns], rows, labels=1))
 
 
 def _busiest(plan: Plan, utilization: np.ndarray) -> np.ndarray:
@@ -131,7 +149,7 @@ def _titled_console(plan: Plan) -> Console:
     return console
 
 
-def _table(headers: Sequence[str], rows: Iterable[Sequence[str]], labels: int) -> Table:
+def _table(headers: Sequence[str], rows: Iterable[Sequence[Any]], labels: int) -> Table:
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False)
     for index, header in enumerate(headers):
         name = "class" if header == "job_class" else header.replace("_", " ")
@@ -148,7 +166,13 @@ def _points(plan: Plan) -> str:
 
 def _method(result: xr.Dataset, error: float) -> str:
     quality = f"exact to an estimated {error:.0e}" if error > 0 else "exact"
-    return f"{result.attrs['method']} ({quality})"
+    return f"{result.attrs['method']} ({quality if result.attrs['exact'] else _ROUGH})"
+
+
+def _ranges(lowest: np.ndarray, highest: np.ndarray) -> np.ndarray:
+    ends = zip(map(_number, lowest.flat), map(_number, highest.flat), strict=True)
+    texts = [low if low == high else f"{low} to {high}" for low, high in ends]
+    return np.array(texts, object).reshape(lowest.shape)
 
 
 def _number(value: float) -> str:

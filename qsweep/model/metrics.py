@@ -25,32 +25,52 @@ METRICS = {
     "loss_rate": Metric(("job_class",), "arrivals turned away per unit time"),
     "availability": Metric(("station",), "mean share of the servers that are up", 1.0),
 }
+PASSAGE_METRICS = {
+    "passage_cdf": Metric(("passage", "time"), "chance that the passage takes at most this time"),
+    "passage_tail": Metric(("passage", "time"), "chance that the passage takes longer"),
+    "passage_density": Metric(("passage", "time"), "density of the passage time"),
+    "passage_quantile": Metric(("passage", "quantile"), "quantile of the passage time"),
+    "passage_mean": Metric(("passage",), "mean passage time"),
+    "passage_variance": Metric(("passage",), "variance of the passage time"),
+    "passage_moment": Metric(("passage", "moment"), "mean power of the passage time"),
+    "passage_laplace": Metric(("passage", "laplace"), "Laplace transform of the passage time"),
+}
+# The dimensions that are numbers, each with the key of `report` that lists them.
+REPORT_KEYS = {"time": "times", "quantile": "quantiles", "moment": "moments", "laplace": "laplace"}
 # Not asked for: a solver adds it when it truncates.
 ERROR_ESTIMATE = "error_estimate"
-VARIABLES = METRICS | {ERROR_ESTIMATE: Metric((), "estimated relative error of truncation")}
-_RESERVED = (
-    *("queue_distribution", "joint_busy"),
-    *("passage_cdf", "passage_density", "passage_quantile", "passage_mean"),
-)
+_OFFERED = METRICS | PASSAGE_METRICS
+VARIABLES = _OFFERED | {ERROR_ESTIMATE: Metric((), "estimated relative error of truncation")}
+_RESERVED = ("queue_distribution", "joint_busy")
 
 
 def reported_metrics(study: Study) -> tuple[str, ...]:
     asked = study.report.metrics
     if asked is None:
-        return tuple(name for name in METRICS if _applies(name, study))
+        return tuple(name for name in _OFFERED if _applies(name, study))
     if not asked:
         raise StudyError("the list is empty; name a metric, or remove the key", "report.metrics")
     always = ("status", ERROR_ESTIMATE)
     for name in asked:
         if name in _RESERVED:
             raise not_supported(f"the metric {name!r}", "report.metrics")
-        if name not in METRICS and name not in always:
-            raise unknown("metric", name, METRICS, "report.metrics")
-    return tuple(name for name in METRICS if name in asked)
+        if name not in _OFFERED and name not in always:
+            raise unknown("metric", name, _OFFERED, "report.metrics")
+        if name in PASSAGE_METRICS and not _applies(name, study):
+            needed = (
+                f"report.{REPORT_KEYS[_OFFERED[name].dimensions[-1]]}"
+                if study.passages
+                else "a table in passages"
+            )
+            raise StudyError(f"{name} needs {needed}; add it", "report.metrics")
+    return tuple(name for name in _OFFERED if name in asked)
 
 
 def _applies(metric: str, study: Study) -> bool:
     stations, classes = study.stations.values(), study.classes.values()
+    if metric in PASSAGE_METRICS:
+        listed = {"passage_moment": study.report.moments, "passage_laplace": study.report.laplace}
+        return bool(study.passages and listed.get(metric, True))
     if metric == "availability":
         return any(station.failure_rate is not None for station in stations)
     if metric == "loss_rate":

@@ -4,6 +4,7 @@ Stations, dispatchers and forks are *places*, numbered in that order.
 """
 
 import dataclasses
+import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -14,6 +15,8 @@ from qsweep.model.quantities import Quantity
 JOBS, SERVICE_RATE = "n", "service_rate"
 # The numbers of the two ends of an open class's routing.
 SOURCE, SINK = -1, -2
+# The places that one move touches: its origin, any dispatchers, and where the job lands.
+Route = tuple[int, ...]
 
 
 class Node(NamedTuple):
@@ -143,6 +146,35 @@ class Chain:
     stations: frozenset[int]
 
 
+class MovePattern(NamedTuple):
+    """None matches anything."""
+
+    origin: int | None
+    target: int | None
+    job_class: int | None  # after the move
+
+    def matches(self, route: Route, job_class: int) -> bool:
+        return self.job_class in (None, job_class) and any(
+            self.origin in (None, origin) and self.target in (None, target)
+            for origin, target in itertools.combinations(route, 2)
+        )
+
+
+@dataclass(frozen=True)
+class Passage:
+    """A job's *stage* is how many entries of `via` it has visited. Only the last stage can end."""
+
+    name: str
+    start: MovePattern
+    end: MovePattern
+    via: tuple[frozenset[int], ...]
+
+    def stage_after(self, stage: int, route: Route) -> int:
+        for place in route[1:]:
+            stage += stage < len(self.via) and place in self.via[stage]
+        return stage
+
+
 @dataclass(frozen=True)
 class Places:
     stations: tuple[Station, ...]
@@ -156,6 +188,12 @@ class Places:
         junctions: tuple[Dispatcher | Fork, ...] = (*self.dispatchers, *self.forks)
         return junctions[number - len(self.stations)]
 
+    def routes(self, *route: int) -> list[Route]:
+        """The ways to go on from a route through the dispatchers at its end."""
+        if route[-1] == SINK or not isinstance(place := self.place(route[-1]), Dispatcher):
+            return [route]
+        return [whole for target in place.targets for whole in self.routes(*route, target)]
+
     def stations_behind(self, number: int) -> frozenset[int]:
         """Where a job, or its tasks, can end up when it is sent to this place."""
         place = self.place(number)
@@ -168,6 +206,7 @@ class Places:
 class Network(Places):
     classes: tuple[JobClass, ...]
     chains: tuple[Chain, ...]
+    passages: tuple[Passage, ...] = ()
 
     @property
     def moves(self) -> list[Move]:

@@ -75,6 +75,10 @@ def _text_fields(study: Study) -> Iterator[tuple[str, str]]:
         reference = job_class.reference or ()
         for end in (reference,) if isinstance(reference, str) else reference:
             yield f"classes.{name}.reference", end
+    for name, passage in study.passages.items():
+        yield from ((f"passages.{name}.start", end) for end in passage.start)
+        yield from ((f"passages.{name}.end", end) for end in passage.end)
+        yield f"passages.{name}.job_class", passage.job_class or ""
 
 
 def _texts(study: Study) -> dict[str, str]:

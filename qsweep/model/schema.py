@@ -97,12 +97,34 @@ class Fork(Table):
     branches: list[str]
 
 
+def _move(value: Any, advice: str = 'give a move as ["from", "to"], where "*" is any') -> Any:
+    if is_list(value) and len(value) == 2 and all(isinstance(end, str) for end in value):
+        return tuple(value)
+    raise StudyError(advice)
+
+
 def _reference(value: Any) -> Any:
     if isinstance(value, str):
         return value
-    if is_list(value) and len(value) == 2 and all(isinstance(end, str) for end in value):
-        return tuple(value)
-    raise StudyError('give the name of a station, or a move as ["from", "to"]')
+    return _move(value, 'give the name of a station, or a move as ["from", "to"]')
+
+
+def _stops(value: Any) -> Any:
+    stops = [value] if isinstance(value, str) else value
+    if isinstance(stops, list | tuple):
+        choices = [stop if isinstance(stop, list | tuple) else [stop] for stop in stops]
+        if all(each and all(isinstance(name, str) for name in each) for each in choices):
+            return value
+    raise StudyError('give a station, or those to visit in turn, as in ["cpu", ["ssd", "disk"]]')
+
+
+class Passage(Table):
+    """The time from one move of a job to another."""
+
+    start: Annotated[tuple[str, str], BeforeValidator(_move)]
+    end: Annotated[tuple[str, str], BeforeValidator(_move)]
+    job_class: str | None = None
+    via: Annotated[str | list[str | list[str]], BeforeValidator(_stops)] | None = None
 
 
 class JobClass(Table):
@@ -173,12 +195,13 @@ def _axis(value: Any) -> Any:
     raise StudyError("give a list of values, or a table with start, stop and num or step")
 
 
+Spaced = Annotated[list[Number] | Range, BeforeValidator(_axis)]
+
+
 class Sweep(Table):
     """The points to solve: a grid, times the points of a sample or of a table."""
 
-    grid: dict[str, Annotated[list[Number] | Range, BeforeValidator(_axis)]] = Field(
-        default_factory=dict
-    )
+    grid: dict[str, Spaced] = Field(default_factory=dict)
     sample: Sample | None = None
     table: str | Path | None = None
 
@@ -196,26 +219,27 @@ class Sweep(Table):
 
 
 class Report(Table):
-    """Which variables to compute."""
-
-    reserved: ClassVar = ("times", "quantiles")
+    """Which variables to compute, and where to evaluate the distributions of passages."""
 
     metrics: list[str] | None = None
+    times: Spaced | None = None
+    quantiles: Spaced | None = None
+    moments: Spaced | None = None
+    laplace: Spaced | None = None
 
 
 class Solver(Table):
     """How to solve. The defaults are right unless you compare methods."""
 
-    reserved: ClassVar = ("step",)
-
     method: str = "auto"
     tolerance: Number = 1e-8
+    step: Number | None = None
 
 
 class Study(Table):
     """A network, its parameters, and the points at which to solve it."""
 
-    reserved: ClassVar = ("passages", "optimize")
+    reserved: ClassVar = ("optimize",)
 
     format: int = STUDY_FORMAT
     title: str = ""
@@ -225,6 +249,7 @@ class Study(Table):
     dispatchers: dict[str, Dispatcher] = Field(default_factory=dict)
     transfers: dict[str, Transfer] = Field(default_factory=dict)
     forks: dict[str, Fork] = Field(default_factory=dict)
+    passages: dict[str, Passage] = Field(default_factory=dict)
     report: Report = Report()
     sweep: Sweep = Sweep()
     solver: Solver = Solver()

@@ -22,6 +22,13 @@ _STYLE: dict = {
 }
 _DASHES = ("-", "--", ":", "-.")
 _MOST_MARKERS = 30
+_LOWEST_TAIL = 1e-7
+_LABELS = {
+    "passage_cdf": "P(passage time \u2264 time)",
+    "passage_tail": "P(passage time > time)",
+    "passage_density": "density of the passage time",
+    "passage_quantile": "passage time",
+}
 
 
 def save_figure(view: View, path: Path) -> None:
@@ -76,6 +83,8 @@ def _lines(axes: Axes, view: View, lines: dict[str, xr.DataArray]) -> None:
             markersize=4 if len(across) < 1000 else 1.5,
         )
     axes.set(xlabel=view.x, ylabel=_words(view.metric), yscale="log" if view.log else "linear")
+    if view.metric == "passage_tail":
+        axes.set_ylim(max(axes.get_ylim()[0], _LOWEST_TAIL), 1.5)
     if _is_geometric(across):
         axes.set_xscale("log")
     axes.grid(alpha=0.3)
@@ -126,4 +135,4 @@ def _is_geometric(values: np.ndarray) -> bool:
 
 
 def _words(name: str) -> str:
-    return name.replace("_", " ")
+    return _LABELS.get(name, name.replace("_", " "))

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -14,6 +14,9 @@ _MOST_PANELS = 12
 # More values than these along an axis, or dots in a scatter, cannot be told apart.
 _MOST_ALONG = 1000
 _MOST_DOTS = 20_000
+# What a curve runs along, and what tells curves apart, besides the parameters.
+_ALONG = ("time", "laplace")
+_SERIES = ("station", "job_class", "passage", "quantile", "moment")
 
 
 class Choices(NamedTuple):
@@ -39,12 +42,20 @@ class View(NamedTuple):
 
 def view_of(result: xr.Dataset, choices: Choices) -> View:
     metrics = [str(name) for name in result]
-    metric = choices.metric or ("response_time" if "response_time" in metrics else metrics[0])
+    swept = result["status"].dims
+    best = ["passage_quantile"] * bool(swept) + ["passage_cdf", "passage_tail", "response_time"]
+    metric = choices.metric or next((name for name in best if name in metrics), metrics[0])
     if metric not in metrics:
         raise unknown("metric", metric, metrics, "--metric")
-    data, swept = result[metric], result["status"].dims
+    data = result[metric]
+    along = [str(d) for d in data.dims if d in _ALONG and d not in swept]
     held = dict(_position(data, name, value) for name, value in choices.at.items())
-    free = [d for d in swept if d not in held]
+    free = [d for d in (*along, *swept) if d not in held]
+    if along and along[0] in free and not (choices.x or choices.y):
+        grids = (str(d) for d in free[1:] if d != "point" and data.sizes[d] > 1)
+        choices = choices._replace(x=along[0], by=choices.by or next(grids, None))
+        free = [d for d in free if d != "point"]
+        held |= {"point": held.get("point", 0)} if "point" in swept else {}
     x, y, by = _roles(
         data, [str(p) for d in free for p in data.coords if data[p].dims == (d,)], choices
     )
@@ -61,14 +72,13 @@ def view_of(result: xr.Dataset, choices: Choices) -> View:
 
     fixed = [f"{name} = {shown(data[name].item())}" for name in data.coords if not data[name].dims]
     title = json.loads(result.attrs.get("study", "{}")).get("title", "")
-    series = _series(data)
+    series = _series(data, [d for d in _SERIES if d in data.dims and d not in swept])
     if (y or by) and len(series) > _MOST_PANELS:
         raise StudyError(
-            f"{len(series)} panels are too many; choose with --at station=NAME or job_class=NAME"
+            f"{len(series)} panels are too many; choose one with --at, as in station=NAME"
         )
-    return View(
-        series, metric, x, y, by, choices.log, "\n".join(filter(None, [title, ", ".join(fixed)]))
-    )
+    log = choices.log or metric == "passage_tail"
+    return View(series, metric, x, y, by, log, "\n".join(filter(None, [title, ", ".join(fixed)])))
 
 
 def shown(value: object) -> str:
@@ -124,12 +134,17 @@ def _spread(labels: np.ndarray, most: int) -> np.ndarray:
     return order[np.linspace(0, len(labels) - 1, min(most, len(labels))).round().astype(int)]
 
 
-def _series(data: xr.DataArray) -> dict[str, xr.DataArray]:
-    inner = [d for d in ("station", "job_class") if d in data.dims]
-    named = [d for d in inner if data.sizes[d] > 1]
+def _label(dimension: str, value: Any) -> str:
+    if dimension == "quantile":
+        return f"p{100 * value:g}"
+    return f"moment {value:g}" if dimension == "moment" else str(value)
+
+
+def _series(data: xr.DataArray, inner: list[str]) -> dict[str, xr.DataArray]:
+    named = [d for d in inner if data.sizes[d] > 1 or d in ("quantile", "moment")]
     series = {}
     for index in np.ndindex(*(data.sizes[d] for d in inner)):
         one = data.isel(dict(zip(inner, index, strict=True)))
-        series[", ".join(str(one[d].item()) for d in named)] = one
+        series[", ".join(_label(d, one[d].item()) for d in named)] = one
     # Stations that a class never visits would only crowd the picture.
     return {label: one for label, one in series.items() if (one > 0).any()} or series

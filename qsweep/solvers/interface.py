@@ -1,12 +1,15 @@
 """What every solver offers."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple, Protocol
 
 from qsweep.model.network import Network
 from qsweep.model.parameters import Parameters
 from qsweep.solvers.batch import Batch, Points
 from qsweep.solvers.values import Values
+
+# The values along each dimension of the results that is made of numbers.
+ReportAxes = Mapping[str, tuple[float, ...]]
 
 
 class Problem(NamedTuple):
@@ -15,6 +18,8 @@ class Problem(NamedTuple):
     swept: frozenset[str]
     metrics: tuple[str, ...]
     tolerance: float
+    report: ReportAxes
+    step: float | None
 
     def values_at(self, points: Points) -> Values:
         return Values(self.parameters, points, Batch(points.shape))

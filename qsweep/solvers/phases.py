@@ -59,11 +59,16 @@ def phases_of(shape: Distribution, count: int, values: Values) -> Phases:
         assert shape.scv is not None
         phases = _fitted(values(shape.scv), position)
 
-    mean, reached = np.zeros(1), np.zeros(1)
+    return phases._replace(rate=phases.rate * sum_of(time_in_phases(phases)))
+
+
+def time_in_phases(phases: Phases) -> list[np.ndarray]:
+    """The mean time that a service spends in each, [lane]."""
+    times, reached = [], np.zeros(1)
     for start, rate, go_on in zip(*phases, strict=True):
-        reached = reached + start
-        mean, reached = mean + reached / rate, reached * go_on
-    return phases._replace(rate=phases.rate * mean)
+        times.append((reached + start) / rate)
+        reached = (reached + start) * go_on
+    return times
 
 
 def _fitted(scv: np.ndarray, position: np.ndarray) -> Phases:

@@ -106,6 +106,12 @@ def stations_read(network: Network, dispatcher: Dispatcher) -> dict[str, int]:
     return {name: index for name, index in found.items() if name in names}
 
 
+def is_blind(network: Network, dispatcher: Dispatcher) -> bool:
+    """Whether it chooses without looking at any queue."""
+    sees = POLICIES[dispatcher.policy].sees
+    return sees in ("nothing", "turn") and not stations_read(network, dispatcher)
+
+
 def _ahead(scores: np.ndarray, other: np.ndarray) -> np.ndarray:
     """Whether `scores` are lower by more than rounding."""
     return scores < other - _TIE * np.minimum(np.abs(scores), np.abs(other))

@@ -52,7 +52,7 @@ def _attributes(plan: Plan, methods: set[str], failures: Counter[Cause]) -> dict
         "format_version": RESULT_FORMAT,
         "method": ", ".join(sorted(methods)) or plan.estimate.method,
         # NetCDF has no booleans, and a Dataset should save in any format.
-        "exact": 1,
+        "exact": int(plan.solver.is_exact),
         "failures": json.dumps(causes),
         "study": plan.study.model_dump_json(exclude_defaults=True),
         "qsweep_version": version("qsweep"),

@@ -49,7 +49,7 @@ class Space:
             rows = len(next(iter(table.values())))
             self.axes.append(ListedAxis("point", rows, tuple(table), lambda: table))
         if sweep.sample:
-            self.axes.append(SampleAxis(sweep.sample, self._fixed))
+            self.axes.append(SampleAxis(sweep.sample, self.fixed))
         self.axes += [self._grid_axis(name, spec) for name, spec in sweep.grid.items()]
         if len(self.axes) > MOST_AXES:
             raise StudyError(f"a grid has at most {MOST_AXES} axes; use sweep.sample", "sweep.grid")
@@ -86,7 +86,7 @@ class Space:
         if name in self._parameters.texts and key.startswith("sweep.sample"):
             raise StudyError("a text cannot be sampled; list its values in sweep.grid", key)
 
-    def _fixed(self, source: float | str, key: str, domain: Domain) -> float:
+    def fixed(self, source: float | str, key: str, domain: Domain) -> float:
         return self._parameters.fixed(source, key, domain, self.swept)
 
     def _grid_axis(self, name: str, spec: list[Any] | Range) -> Axis:
@@ -96,8 +96,8 @@ class Space:
                 raise StudyError("this parameter is text; list its values in quotes", key)
             return listed_axis(name, np.array(spec, object), key)
         if isinstance(spec, Range):
-            return range_axis(name, spec, key, self._fixed)
-        numbers = [self._fixed(v, key, Domain.FINITE) if isinstance(v, str) else v for v in spec]
+            return range_axis(name, spec, key, self.fixed)
+        numbers = [self.fixed(v, key, Domain.FINITE) if isinstance(v, str) else v for v in spec]
         values = np.array(numbers, float)
         has_floats = any(isinstance(each, float) for each in spec)
         return listed_axis(name, values if has_floats else as_whole_if_so(values), key)

@@ -5,15 +5,18 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from qsweep.kernels import squaring, step_counts
 from qsweep.kernels.arrivals import population_law
 from qsweep.kernels.banded import banded_stationary
 from qsweep.kernels.convolution import Speeds, convolution
+from qsweep.kernels.jump_chain import Jumps, jump_survival, uniformized
 from qsweep.kernels.krylov import iterated_stationary
 from qsweep.kernels.multiclass_mva import multiclass_mva
 from qsweep.kernels.multiserver_mva import multiserver_mva
 from qsweep.kernels.mva import single_class_mva
 from qsweep.kernels.open_load import effective_speeds
 from qsweep.kernels.policy_line import policy_line
+from qsweep.kernels.quantiles import quantiles
 from qsweep.kernels.tiles import map_tiles
 from qsweep.kernels.traffic import mean_visits
 
@@ -30,7 +33,41 @@ def by_convolution(x):
 ORIGINS, TARGETS = np.array([[1, 2, 0, 3, 1, 2], [0, 0, 1, 1, 2, 3]])
 LINE = np.array([[0], [0], [1], [0], [1], [1]])
 
+TIMES, LEVELS = np.array([[0.5], [3.0], [900.0]]), np.array([[0.3], [0.9999]])
+
+
+def passage(curve, moments, transform):
+    return *curve(TIMES), quantiles(curve, LEVELS, moments[0]), moments, transform(TIMES)
+
+
+def by_steps(x):
+    """Two states that lead to each other, and both to the end."""
+    pace, start = np.array([2.5]), x[4:, None] / x[4:].sum()
+    chances = uniformized(x[None, :2, None], x[2:4, None], pace)
+    jumps = Jumps(chances, np.array([0, 1]), np.array([[1, 0]]))
+    survival, _, (last, *_) = jump_survival(jumps, start, jnp.ones((2, 1)), 3)
+    counts = step_counts.StepCounts(survival, 3, last, last / survival[-1, -1], pace)
+    return passage(
+        lambda times: step_counts.erlang_mixture(counts, times, 25),
+        step_counts.erlang_moments(counts, 3),
+        lambda arguments: step_counts.erlang_transform(counts, arguments),
+    )
+
+
+def by_squaring(x):
+    rates = jnp.array([[-x[0] - x[2], x[0], x[2]], [x[1], -x[1] - x[3], x[3]], [0, 0, 0]])
+    start = jnp.append(x[4:] / x[4:].sum(), 0)
+    powers = squaring.squared(np.eye(3) + rates / 2.5, start, 2.5, 20)
+    return passage(
+        lambda times: squaring.squared_curve(powers, times),
+        squaring.squared_moments(powers, 3),
+        lambda arguments: squaring.squared_transform(powers, arguments),
+    )
+
+
 KERNELS = {
+    "uniformization": by_steps,
+    "squaring": by_squaring,
     "banded": lambda x: banded_stationary(x[:, None], ORIGINS, TARGETS, 2, 4).law ** 2,
     "krylov": lambda x: iterated_stationary(x[:, None], ORIGINS, TARGETS, 4, 2, 1e-12).law ** 2,
     "policy line": lambda x: policy_line(x[:1], x[1:3, None], LINE, np.array([6]))[:3],

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import qsweep
-from qsweep.solvers.markov import chain_cache
+from qsweep.solvers.markov import solver
 from studies import causes, dispatched, grid, queue
 
 
@@ -122,8 +122,8 @@ def test_the_limit_spoils_only_the_points_past_it(monkeypatch):
 
 
 def test_a_chain_is_built_once_for_all_chunks(monkeypatch):
-    built, explore = [], chain_cache.explore
-    monkeypatch.setattr(chain_cache, "explore", lambda *args: built.append(1) or explore(*args))
+    built, explore = [], solver.explore
+    monkeypatch.setattr(solver, "explore", lambda *args: built.append(1) or explore(*args))
     study = dispatched("shortest-queue", [3, 2, 1], jobs=5, sweep=grid(rate=np.linspace(1, 2, 50)))
     assert not qsweep.sweep(study, chunk_bytes=10_000)["status"].any()
     assert len(built) == 1

@@ -103,7 +103,6 @@ MISTAKES = [
     (repairman, "sweep.sample", sampled(min=2), ".over.work: there is no value from min to max"),
     (repairman, "sweep.sample", sampled() | {"method": "x"}, ".method: input should be 'sobol'"),
     (repairman, "sweep.table", "missing.csv", ": there is no file"),
-    (repairman, "passages", {}, ": this key is not supported by this version"),
     (repairman, "optimize", {}, ": this key is not supported by this version"),
     (repairman, "stations.cpu.priorities", ["jobs"], ": it needs discipline"),
     (repairman, "stations.cpu", {"discipline": "priority"}, ".priorities: list each class"),

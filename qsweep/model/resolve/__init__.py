@@ -6,6 +6,7 @@ from qsweep.model.network import Network, Places
 from qsweep.model.resolve.chains import find_chains
 from qsweep.model.resolve.classes import resolve_class
 from qsweep.model.resolve.junctions import resolve_dispatchers, resolve_fork, resolve_transfer
+from qsweep.model.resolve.passages import resolve_passage
 from qsweep.model.resolve.scope import Scope
 from qsweep.model.resolve.stations import resolve_station
 from qsweep.model.schema import Study
@@ -24,4 +25,9 @@ def resolve(study: Study, texts: Mapping[str, str] | None = None) -> Network:
         tuple(resolve_transfer(scope, so_far, *each) for each in study.transfers.items()),
     )
     classes = tuple(resolve_class(scope, places, *each) for each in study.classes.items())
-    return Network(**vars(places), classes=classes, chains=find_chains(places, classes))
+    return Network(
+        **vars(places),
+        classes=classes,
+        chains=find_chains(places, classes),
+        passages=tuple(resolve_passage(scope, *each) for each in study.passages.items()),
+    )

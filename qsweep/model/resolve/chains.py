@@ -1,13 +1,10 @@
 """Group classes into chains, and check that their routing lets every job go on."""
 
-from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
-from typing import TypeVar
 
 from qsweep.model.errors import StudyError
-from qsweep.model.network import SINK, SOURCE, Chain, Dispatcher, JobClass, Move, Node, Places
-
-Vertex = TypeVar("Vertex")
+from qsweep.model.graphs import reached
+from qsweep.model.network import SINK, SOURCE, Chain, JobClass, Move, Node, Places
 
 
 def find_chains(places: Places, classes: Sequence[JobClass]) -> tuple[Chain, ...]:
@@ -15,9 +12,11 @@ def find_chains(places: Places, classes: Sequence[JobClass]) -> tuple[Chain, ...
     with_rows = {move.origin for move in moves}
     for transfer in places.transfers:
         for index, job_class in enumerate(classes):
-            if sum(Node(end, index) in with_rows for end in transfer.between) == 1:
+            routed = sum(Node(end, index) in with_rows for end in transfer.between)
+            if 1 in (routed, len(job_class.stations.intersection(transfer.between))):
                 raise StudyError(
-                    f"class {job_class.name!r} has a routing row for only one; add the other",
+                    f"class {job_class.name!r} visits only one of them; "
+                    "give it a routing row for both",
                     f"transfers.{transfer.name}.between",
                 )
     for origin, target, probability, _ in moves:
@@ -36,7 +35,7 @@ def find_chains(places: Places, classes: Sequence[JobClass]) -> tuple[Chain, ...
 
     switches = [(move.origin.job_class, move.target.job_class) for move in moves]
     switches += [(after, before) for before, after in switches]
-    groups = {tuple(sorted(_reached([index], switches))): None for index in range(len(classes))}
+    groups = {tuple(sorted(reached([index], switches))): None for index in range(len(classes))}
     chains = []
     for members in groups:
         leader = next((index for index in members if classes[index].may_have_jobs), members[0])
@@ -77,7 +76,7 @@ def _check_routing(chain: Chain, places: Places, classes: Sequence[JobClass]) ->
             f"never reach {places.place(leader.reference).name!r} as class {leader.name!r}; add a "
             "route there, or set the reference to a station that jobs keep coming back to"
         )
-    arrive = _reached(goals, [(to, start) for start, to in _steps(places, moves)])
+    arrive = reached(goals, [(to, start) for start, to in _steps(places, moves)])
     for move in moves:
         if move.origin.place != SOURCE and move.origin not in arrive:
             raise StudyError(f"jobs from here {advice}", move.row_key)
@@ -85,23 +84,8 @@ def _check_routing(chain: Chain, places: Places, classes: Sequence[JobClass]) ->
 
 def _stops(places: Places, node: Node) -> list[Node]:
     """Where a job that is sent to `node` next has a routing row."""
-    if node.place == SINK or not isinstance(place := places.place(node.place), Dispatcher):
-        return [node]
-    return [stop for each in place.targets for stop in _stops(places, Node(each, node.job_class))]
+    return [Node(route[-1], node.job_class) for route in places.routes(node.place)]
 
 
 def _steps(places: Places, moves: Iterable[Move]) -> Iterator[tuple[Node, Node]]:
     return ((move.origin, stop) for move in moves for stop in _stops(places, move.target))
-
-
-def _reached(starts: Iterable[Vertex], edges: Iterable[tuple[Vertex, Vertex]]) -> set[Vertex]:
-    following = defaultdict(list)
-    for origin, target in edges:
-        following[origin].append(target)
-    seen = set(starts)
-    frontier = list(seen)
-    while frontier:
-        fresh = set(following[frontier.pop()]) - seen
-        seen |= fresh
-        frontier += fresh
-    return seen

@@ -56,12 +56,6 @@ def _check_visits(places: Places, job_class: JobClass, own: int) -> None:
                 f"class {job_class.name!r} visits the station; add it to the list",
                 f"stations.{station.name}.priorities",
             )
-    for transfer in places.transfers:
-        if len(job_class.stations.intersection(transfer.between)) == 1:
-            raise StudyError(
-                f"class {job_class.name!r} visits only one of them; give it a routing row for both",
-                f"transfers.{transfer.name}.between",
-            )
 
 
 def _row(

@@ -20,14 +20,14 @@ class Scope:
         self.stations = {name: index for index, name in enumerate(study.stations)}
         self.classes = {name: index for index, name in enumerate(study.classes)}
         self.places: dict[str, int] = {}
-        for table in ("stations", "dispatchers", "forks", "classes"):
+        for table in ("stations", "dispatchers", "forks", "classes", "passages"):
             for name in getattr(study, table):
                 key = f"{table}.{name}"
                 if not name.strip() or ":" in name or name.startswith("$"):
                     raise StudyError(
                         "a name cannot be empty, hold a colon or start with $; rename it", key
                     )
-                if table == "classes":
+                if table in ("classes", "passages"):
                     continue
                 if name in ("source", "sink"):
                     raise StudyError("routing uses this name for the outside; rename it", key)

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from qsweep.model.errors import StudyError
 from qsweep.model.metrics import ERROR_ESTIMATE, METRICS
 from qsweep.model.network import SINK, SOURCE, Network
 from qsweep.solvers.batch import Batch, Points
 from qsweep.solvers.interface import Estimate, Problem, combined
 from qsweep.solvers.markov.measures import per_job_times
 from qsweep.solvers.markov.solver import MarkovSolver
-from qsweep.solvers.policies import POLICIES, stations_read
+from qsweep.solvers.policies import is_blind
+from qsweep.solvers.product_form.conditions import Obstacle
 
 
 def independent_branches(network: Network) -> list[frozenset[int]]:
@@ -23,10 +23,7 @@ def independent_branches(network: Network) -> list[frozenset[int]]:
             each.population or each.arrivals_depend_on_jobs or not each.moves
             for each in network.classes
         )
-        or any(
-            POLICIES[each.policy].sees not in ("nothing", "turn") or stations_read(network, each)
-            for each in network.dispatchers
-        )
+        or not all(is_blind(network, each) for each in network.dispatchers)
     ):
         return [everything]
     feeds = np.eye(len(everything), dtype=bool)
@@ -43,7 +40,7 @@ class BranchSolver:
     shared: frozenset[str] = frozenset()
     truncates = True
 
-    def __init__(self, problem: Problem, method: str, obstacle: StudyError | None) -> None:
+    def __init__(self, problem: Problem, method: str, obstacle: Obstacle | None) -> None:
         self._problem = problem
         whole = problem._replace(metrics=tuple(METRICS))
         everything = frozenset(range(len(problem.network.stations)))

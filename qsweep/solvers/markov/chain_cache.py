@@ -2,51 +2,60 @@
 
 import threading
 from collections import OrderedDict
-from typing import NamedTuple
+from collections.abc import Callable, Hashable
+from typing import Generic, NamedTuple, Protocol, TypeVar
 
-from qsweep.model.network import Network
-from qsweep.model.quantities import Quantity
-from qsweep.solvers.markov.chain import Extent, MarkovChain, explore
-from qsweep.solvers.markov.measures import Measures
-from qsweep.solvers.markov.stationary import Pattern
+from qsweep.solvers.markov.factors import Factors
 from qsweep.solvers.markov.tables import TooLargeError
 from qsweep.solvers.values import Values
 
 _KEPT_STATES = 2_000_000
+_KEPT_CHAINS = 200
 
 
-class Built(NamedTuple):
-    chain: MarkovChain
-    pattern: Pattern
-    measures: Measures
+class Sized(Protocol):
+    @property
+    def states(self) -> int: ...
 
 
-class ChainCache:
-    def __init__(self, network: Network, total_visits: dict[int, Quantity]) -> None:
-        self._network = network
-        self._total_visits = total_visits
-        self._chains: OrderedDict[Extent, Built] = OrderedDict()
-        self._too_large: dict[Extent, str] = {}
+Chain = TypeVar("Chain", bound=Sized)
+
+
+class _Entry(NamedTuple, Generic[Chain]):
+    factors: Factors
+    chain: Chain | None
+    too_large: str = ""
+
+
+class ChainCache(Generic[Chain]):
+    def __init__(self) -> None:
+        self._entries: OrderedDict[Hashable, _Entry[Chain]] = OrderedDict()
         self._lock = threading.Lock()
 
-    def get(self, extent: Extent, values: Values) -> Built:
+    def get(self, key: Hashable, values: Values, build: Callable[[Factors], Chain]) -> Chain:
         """The chain that exploring with `values` gives, so no answer depends on earlier chunks."""
         with self._lock:
-            if extent in self._too_large:
-                raise TooLargeError(self._too_large[extent])
-            built = self._chains.pop(extent, None)
-            if built is None or not built.chain.factors.suit(values):
-                built = self._build(extent, values)
-            self._chains[extent] = built
-            while sum(each.pattern.states for each in self._chains.values()) > _KEPT_STATES:
-                self._chains.popitem(last=False)
-            return built
+            entry = self._entries.pop(key, None)
+            if entry is None or not entry.factors.suit(values):
+                entry = _built(values, build)
+            self._entries[key] = entry
+            while len(self._entries) > _KEPT_CHAINS or self._states > _KEPT_STATES:
+                self._entries.popitem(last=False)
+        if entry.chain is None:
+            raise TooLargeError(entry.too_large)
+        return entry.chain
 
-    def _build(self, extent: Extent, values: Values) -> Built:
-        try:
-            chain = explore(self._network, extent, values)
-        except TooLargeError as error:
-            self._too_large[extent] = str(error)
-            raise
-        pattern = Pattern(len(chain.states), chain.origins, chain.targets)
-        return Built(chain, pattern, Measures(chain, self._total_visits))
+    @property
+    def _states(self) -> int:
+        return sum(each.chain.states for each in self._entries.values() if each.chain)
+
+
+def _built(values: Values, build: Callable[[Factors], Chain]) -> _Entry[Chain]:
+    factors = Factors()
+    factors.explore_with(values)
+    try:
+        return _Entry(factors, build(factors))
+    except TooLargeError as error:
+        return _Entry(factors, None, str(error))
+    finally:
+        factors.explore_with(None)

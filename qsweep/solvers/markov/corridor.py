@@ -31,7 +31,7 @@ def outside(corridor: Corridor, layout: StateLayout, states: np.ndarray) -> np.n
     levels = layout.open_jobs(layout.whole_jobs(states))
     found = np.zeros(len(states), bool)
     for station, slope, low, high in corridor:
-        offsets = _jobs(layout, states, station) - slope * levels[:, None]
+        offsets = jobs_at(layout, states, station) - slope * levels[:, None]
         found |= ((offsets < low) | (offsets > high)).any(axis=1)
     return found
 
@@ -47,7 +47,7 @@ def corridor_of(
         return ()
     walls = []
     for station in range(len(layout.tables)):
-        jobs = _jobs(layout, states, station)
+        jobs = jobs_at(layout, states, station)
         slope = np.polyfit(levels[upper], jobs[upper].mean(axis=1), 1, w=np.sqrt(support[upper]))[0]
         offsets = (jobs - slope * levels[:, None])[used]
         sooner = offsets[levels[used] <= 0.6 * top]
@@ -59,5 +59,6 @@ def corridor_of(
     return tuple(walls)
 
 
-def _jobs(layout: StateLayout, states: np.ndarray, station: int) -> np.ndarray:
+def jobs_at(layout: StateLayout, states: np.ndarray, station: int) -> np.ndarray:
+    """[state, copy]"""
     return layout.tables[station].present(layout.at(states, station)).sum(axis=2)

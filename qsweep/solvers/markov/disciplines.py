@@ -26,6 +26,8 @@ class Job(NamedTuple):
     # A task names its fork, and its job's rank by age among those that are in the fork.
     fork: int = NO_FORK
     rank: int = 0
+    # The job whose passage is timed. No rule may treat it differently from its like.
+    tagged: bool = False
 
 
 # Jobs in order, with equal neighbours counted together.
@@ -68,7 +70,7 @@ class Discipline:
         return self.station.discipline in ("lcfs-pr", "priority-preemptive")
 
     def join(self, state: Local, job: Job) -> Iterator[Step]:
-        new = ((Job(ANY_CLASS) if self.mix else job, 1),)
+        new = ((Job(ANY_CLASS) if self.mix and not job.tagged else job, 1),)
         if self.station.discipline == "lcfs-pr":
             return self.settle(state._replace(serving=new + state.serving))
         return self.settle(state._replace(waiting=state.waiting + new))
@@ -153,10 +155,13 @@ class Discipline:
             if not waiting or count(serving) >= room:
                 yield Local(serving, waiting, down), 1.0
                 return
-            draws = discipline == "random" and waiting[0][0].phase == UNSTARTED
-            for index, (job, times) in enumerate(waiting if draws else waiting[:1]):
+            first, drawn = waiting[0][0], waiting[:1]
+            if discipline == "random":
+                alike = (run for run in waiting if run[0]._replace(tagged=first.tagged) == first)
+                drawn = waiting if first.phase == UNSTARTED else tuple(alike)
+            for index, (job, times) in enumerate(drawn):
                 chosen = Local((*serving, (job, 1)), _without_one(waiting, index), down)
-                yield chosen, times / count(waiting) if draws else 1.0
+                yield chosen, times / count(drawn)
 
     def _start(self, serving: Runs) -> Iterator[tuple[Runs, tuple[Atom, ...]]]:
         index = next((i for i, (job, _) in enumerate(serving) if job.phase == UNSTARTED), None)
@@ -244,6 +249,15 @@ class Discipline:
 
 def count(runs: Runs) -> int:
     return sum(times for _, times in runs)
+
+
+def ahead_of_tag(state: Local) -> Local:
+    """Without the jobs that came after the tagged one, and once that is served without any."""
+    for index, (job, _) in enumerate(state.waiting):
+        if job.tagged:
+            return state._replace(waiting=state.waiting[: index + 1])
+    own = tuple(run for run in state.serving if run[0].tagged)
+    return Local(own, (), state.down) if own else Local()
 
 
 def _merged(runs: Iterable[tuple[Job, int]]) -> Runs:

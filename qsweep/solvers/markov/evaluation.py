@@ -9,9 +9,8 @@ from qsweep.solvers.batch import Batch, Cause, Points, Status
 from qsweep.solvers.compiled import bucket
 from qsweep.solvers.interface import Problem
 from qsweep.solvers.markov import truncation
-from qsweep.solvers.markov.chain_cache import Built
+from qsweep.solvers.markov.built import Built
 from qsweep.solvers.markov.measures import Means, terms_at
-from qsweep.solvers.markov.stationary import stationary_laws
 
 # Transitions times lanes in one batch of rates.
 BATCH_ENTRIES = 2**19
@@ -54,12 +53,10 @@ def _fill(
     level: int,
     points: Points,
 ) -> None:
-    chain, pattern, measures = built
-    terms = terms_at(chain, problem.values_at(points.take(1, block)))
-    rates, seen = chain.rates @ terms.values, np.zeros(len(block), bool)
-    for own, law, error in stationary_laws(
-        pattern, rates, chain.starts, method, problem.tolerance / 100
-    ):
+    chain, measures = built.chain, built.measures
+    together, seen = problem.values_at(points.take(1, block)), np.zeros(len(block), bool)
+    terms = terms_at(chain.factors, chain.terms, together)
+    for own, law, error in built.laws(together, terms.values, problem.tolerance):
         lanes = block[own]
         values = problem.values_at(points.take(1, lanes))
         batch, means = values.batch, measures.means(law, terms.values[:, own], values)

@@ -56,6 +56,11 @@ class Factors:
     def explore_with(self, values: Values | None) -> None:
         self._values, self._known = values, {}
 
+    @property
+    def pattern(self) -> bytes:
+        """Two searches by the same rules found the same chain if this is the same."""
+        return np.packbits(self._matters[: self.count]).tobytes()
+
     def matter(self, numbers: np.ndarray | int) -> np.ndarray:
         return self._matters[numbers]
 

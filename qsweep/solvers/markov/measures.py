@@ -9,6 +9,7 @@ from scipy import sparse
 from qsweep.model.network import Network
 from qsweep.model.quantities import Quantity
 from qsweep.solvers.markov.chain import MarkovChain
+from qsweep.solvers.markov.factors import Factors
 from qsweep.solvers.markov.rules import ASTRAY, COMPLETED, CUT, DEPARTED, LOST
 from qsweep.solvers.values import Values
 
@@ -30,19 +31,17 @@ class Means(NamedTuple):
     astray: np.ndarray  # the rate of the moves that the corridor stops
 
 
-def terms_at(chain: MarkovChain, values: Values) -> Terms:
-    factors = np.empty((chain.factors.count, values.batch.shape[1]))
+def terms_at(numbered: Factors, terms: np.ndarray, values: Values) -> Terms:
+    factors = np.empty((numbered.count, values.batch.shape[1]))
     bad: dict[str, np.ndarray] = {}
-    for numbers, block, message in chain.factors.evaluate(values):
+    for numbers, block, message in numbered.evaluate(values):
         factors[numbers] = block
         if np.isnan(block).any():
             bad.setdefault(message, np.zeros(factors.shape, bool))[numbers] = np.isnan(block)
     if bad:
         factors[np.isnan(factors)] = 1.0
-    products = functools.reduce(np.multiply, (factors[column] for column in chain.terms.T))
-    undefined = {
-        text: where[chain.terms].any(axis=1) & (products > 0) for text, where in bad.items()
-    }
+    products = functools.reduce(np.multiply, (factors[column] for column in terms.T))
+    undefined = {text: where[terms].any(axis=1) & (products > 0) for text, where in bad.items()}
     for where in undefined.values():
         products[where] = 0.0
     return Terms(products, undefined)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from qsweep.model.network import Route
 from qsweep.solvers.markov.tables import Outcomes
 
 # What a transition counts as: its name, and the station and the class that it has.
@@ -22,6 +23,8 @@ class Paths:
     tallies: tuple[Tally, ...] = ()
     # Further arrays that a rule needs later on.
     notes: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
+    # Where the job that moves has been sent so far.
+    route: Route = ()
 
     def __len__(self) -> int:
         return len(self.origin)
@@ -35,6 +38,7 @@ class Paths:
             tuple(factor[chosen] for factor in self.factors),
             self.tallies,
             {name: note[chosen] for name, note in self.notes.items()},
+            self.route,
         )
 
     def times(self, factor: np.ndarray | int) -> "Paths":
@@ -49,6 +53,9 @@ class Paths:
 
     def noting(self, **notes: np.ndarray) -> "Paths":
         return dataclasses.replace(self, notes=self.notes | notes)
+
+    def passing(self, place: int) -> "Paths":
+        return dataclasses.replace(self, route=(*self.route, place))
 
     def read(self, columns: np.ndarray) -> np.ndarray:
         return self.state[np.arange(len(self)), columns]

@@ -6,12 +6,13 @@ import itertools
 from qsweep.model.errors import StudyError
 from qsweep.model.network import SINK, SOURCE, JobClass, Move, Network, Node
 from qsweep.model.quantities import Domain, Quantity, derived, shares, sum_tree
+from qsweep.solvers.product_form.conditions import Obstacle
 
 _ONE = derived(1.0, [], "", Domain.PROBABILITY)
 
 
 def with_routing(
-    network: Network, obstacle: StudyError | None
+    network: Network, obstacle: Obstacle | None
 ) -> tuple[Network, dict[int, Quantity]]:
     """The network, and for each closed class that got a routing its visits per completed job.
 
@@ -48,7 +49,7 @@ def with_routing(
 
 
 def _moves(
-    job_class: JobClass, index: int, visits: dict[int, Quantity], obstacle: StudyError | None
+    job_class: JobClass, index: int, visits: dict[int, Quantity], obstacle: Obstacle | None
 ) -> list[Move]:
     key = f"classes.{job_class.name}"
     places = list(visits)
@@ -63,10 +64,9 @@ def _moves(
         row = list(zip(targets, shares(list(targets.values()), key), strict=True))
         steps = [(a, b, share) for a in places + [SOURCE] * is_open for b, share in row]
     else:
-        reason, _, advice = obstacle.problem.partition("; ")
-        other = "" if "auto" in advice else f", or {advice}"
+        other = obstacle.advice and f", or {obstacle.advice}"
         raise StudyError(
-            f"{reason}; the order of visits then matters, so give {key} a routing{other}",
+            f"{obstacle.reason}; the order of visits then matters, so give {key} a routing{other}",
             obstacle.key,
         )
     return [Move(Node(a, index), Node(b, index), share, key) for a, b, share in steps]

@@ -8,7 +8,7 @@ import numpy as np
 
 from qsweep.model.network import JOBS, SOURCE, Chain, Move, Network, Node, Transfer
 from qsweep.model.quantities import Quantity
-from qsweep.solvers.markov.disciplines import NO_FORK
+from qsweep.solvers.markov.disciplines import NO_FORK, Job
 from qsweep.solvers.markov.factors import Factors, Undefined
 from qsweep.solvers.markov.paths import Paths
 from qsweep.solvers.markov.sending import Sender, Sent
@@ -22,6 +22,8 @@ DEPARTED, COMPLETED, LOST, CUT, ASTRAY = "departed", "completed", "lost", "cut",
 
 
 class Rules:
+    _spare_columns = 0
+
     def __init__(
         self,
         network: Network,
@@ -31,7 +33,7 @@ class Rules:
         factors: Factors,
     ) -> None:
         """`level` is the most open jobs; arrivals beyond it are cut off."""
-        self.layout = StateLayout(network, structure, factors)
+        self.layout = StateLayout(network, structure, factors, self._spare_columns)
         self.sender = Sender(self.layout, structure, ignored, factors)
         self._network = network
         self._structure = structure
@@ -44,7 +46,13 @@ class Rules:
 
     def transitions(self, states: np.ndarray) -> Iterator[Paths]:
         """Every transition out of `states`, those that change nothing included."""
-        paths = Paths(np.arange(len(states)), states, np.ones(len(states)))
+        return self._from(Paths(np.arange(len(states)), states, np.ones(len(states))))
+
+    def canonical(self, states: np.ndarray) -> np.ndarray:
+        """One row for all that are the same state."""
+        return self.layout.canonical(states)
+
+    def _from(self, paths: Paths) -> Iterator[Paths]:
         if chains := [chain for chain in self._network.chains if chain.is_open]:
             yield from self._arrivals(paths, chains)
         for station in self._stations:
@@ -99,7 +107,8 @@ class Rules:
         )
 
         yield done[outcomes.job == NO_JOB]
-        for leaving, job_class, fork in self._by_kind(done[outcomes.job != NO_JOB]):
+        for leaving, job in self._by_kind(done[outcomes.job != NO_JOB]):
+            job_class, fork = job.job_class, job.fork
             departure = (DEPARTED, station, job_class)
             if fork != NO_FORK:
                 waits = self._has_siblings(leaving, fork)
@@ -107,13 +116,13 @@ class Rules:
                 leaving = self._joined(leaving[~waits])
             task_done = self._completion(station, job_class) if fork != NO_FORK else ()
             origin = Node(station if fork == NO_FORK else fork, job_class)
-            for sent, taken in self._follow(leaving, origin):
+            for sent, taken in self._follow(leaving, origin, job.tagged):
                 if taken:
                     yield sent.counting(departure, *task_done)
                 else:
                     yield self._served_again(sent, paths.state, station)
 
-    def _follow(self, paths: Paths, origin: Node) -> Sent:
+    def _follow(self, paths: Paths, origin: Node, tagged: bool = False) -> Sent:
         job_class = self._network.classes[origin.job_class]
         for move in self._rows[origin]:
             factor = self._factors.product(((Values.__call__, move.probability),))
@@ -122,8 +131,18 @@ class Rules:
             tallies = self._completion(*origin)
             if job_class.population and move in job_class.reference_moves:
                 tallies = ((COMPLETED, 0, origin.job_class),)
-            for sent, taken in self.sender.send(paths.times(factor), *move.target):
+            for sent, taken in self._move(paths.times(factor), move, tagged):
                 yield sent.counting(*tallies) if taken else sent, taken
+
+    def _move(self, paths: Paths, move: Move, tagged: bool) -> Sent:
+        place, job_class = move.target
+        return self.sender.send(
+            paths.passing(move.origin.place), place, Job(job_class, tagged=tagged)
+        )
+
+    def _transfer(self, paths: Paths, station: int, job: Job) -> Iterator[Paths]:
+        columns = np.full(len(paths), self.layout.columns[station].start)
+        return (sent for sent, taken in self.sender.enter(paths, station, columns, job) if taken)
 
     def _completion(self, place: int, index: int) -> tuple[tuple[str, int, int], ...]:
         """What any departure from the place counts as."""
@@ -153,25 +172,17 @@ class Rules:
         columns = np.full(len(paths), layout.columns[longer].start)
         outcomes = layout.tables[longer].give_up(paths.read(columns))
         moving = paths.after(outcomes, columns).times(factor).noting(job=outcomes.job)
-        for each, job_class, fork in self._by_kind(moving):
-            columns = np.full(len(each), layout.columns[shorter].start)
-            yield from (
-                sent
-                for sent, taken in self.sender.enter(each, shorter, columns, job_class, fork)
-                if taken
-            )
+        for each, job in self._by_kind(moving):
+            yield from self._transfer(each, shorter, job)
 
-    def _by_kind(self, paths: Paths) -> Iterator[tuple[Paths, int, int]]:
-        """The paths by the class and the fork of the job that they note, with its rank noted."""
+    def _by_kind(self, paths: Paths) -> Iterator[tuple[Paths, Job]]:
+        """The paths by the job that they note, apart from its rank, which they note instead."""
         distinct, position = np.unique(paths.notes["job"], return_inverse=True)
-        jobs = np.array([self.layout.jobs.items[each] for each in distinct], int).reshape(-1, 4)
-        job_classes, _, forks, ranks = jobs[position].T
-        for job_class, fork in sorted({(job[0], job[2]) for job in jobs.tolist()}):
-            yield (
-                paths.noting(rank=ranks)[(job_classes == job_class) & (forks == fork)],
-                job_class,
-                fork,
-            )
+        jobs = [self.layout.jobs.items[each] for each in distinct]
+        paths = paths.noting(rank=np.array([job.rank for job in jobs], int)[position])
+        kinds = [job._replace(rank=0) for job in jobs]
+        for kind in sorted(set(kinds)):
+            yield paths[np.array([each == kind for each in kinds])[position]], kind
 
     def _has_siblings(self, paths: Paths, fork: int) -> np.ndarray:
         ranks = self.layout.ranks(paths.state, fork) >> paths.notes["rank"].astype(object)

@@ -30,31 +30,30 @@ class Sender:
         self._factors = factors
         self._choices = functools.cache(self._choices_for)
 
-    def send(self, paths: Paths, place: int, job_class: int, fork: int = NO_FORK) -> Sent:
-        """With a `fork`, what is sent is a task, and `paths` notes its rank."""
+    def send(self, paths: Paths, place: int, job: Job) -> Sent:
+        """If the job is a task, `paths` notes its rank."""
         if not len(paths):
             return
+        if job.fork == NO_FORK:
+            paths = paths.passing(place)
         if place == SINK:
             yield paths, True
         elif isinstance(target := self._network.place(place), Dispatcher):
-            yield from self._dispatch(paths, place, target, job_class, fork)
+            yield from self._dispatch(paths, place, target, job)
         elif isinstance(target, Fork):
             tasks = [paths.noting(rank=self._layout.forked(paths.state, place))]
             for branch in target.targets:
-                tasks = [
-                    sent for each in tasks for sent, _ in self.send(each, branch, job_class, place)
-                ]
+                task = job._replace(fork=place)
+                tasks = [sent for each in tasks for sent, _ in self.send(each, branch, task)]
             yield from ((each, True) for each in tasks)
         else:
             columns = np.array(self._layout.columns[place])
             spread = paths[np.repeat(np.arange(len(paths)), len(columns))].weighted(
                 1 / len(columns)
             )
-            yield from self.enter(spread, place, np.tile(columns, len(paths)), job_class, fork)
+            yield from self.enter(spread, place, np.tile(columns, len(paths)), job)
 
-    def enter(
-        self, paths: Paths, station: int, columns: np.ndarray, job_class: int, fork: int
-    ) -> Sent:
+    def enter(self, paths: Paths, station: int, columns: np.ndarray, job: Job) -> Sent:
         if station in self._ignored:
             yield paths, True
             return
@@ -66,7 +65,7 @@ class Sender:
             return present.sum(axis=1) if counted is None else present[:, counted]
 
         for admission in self._network.stations[station].admissions:
-            if admission.job_class not in (None, job_class):
+            if admission.job_class not in (None, job.job_class):
                 continue
             if admission.capacity:
                 full = held(admission.job_class) >= self._structure.of(admission.capacity)
@@ -77,10 +76,10 @@ class Sender:
                 yield self._by_chance(paths, accept, False, jobs), False
                 paths = self._by_chance(paths, accept, True, jobs)
 
-        jobs = np.full(len(paths), self._layout.jobs(Job(job_class)))
-        if fork != NO_FORK:
+        jobs = np.full(len(paths), self._layout.jobs(job))
+        if job.fork != NO_FORK:
             ranks, position = np.unique(paths.notes["rank"], return_inverse=True)
-            tasks = [Job(job_class, fork=fork, rank=rank) for rank in ranks.tolist()]
+            tasks = [job._replace(rank=rank) for rank in ranks.tolist()]
             jobs = np.array([self._layout.jobs(task) for task in tasks], int)[position]
         columns = paths.notes["entering"]
         yield paths.after(table.join(paths.read(columns), jobs), columns), True
@@ -89,13 +88,11 @@ class Sender:
         factor = self._factors.by_count((_acceptance, accept, taken), jobs)
         return paths.times(factor)[self._factors.matter(factor)]
 
-    def _dispatch(
-        self, paths: Paths, place: int, dispatcher: Dispatcher, job_class: int, fork: int
-    ) -> Sent:
+    def _dispatch(self, paths: Paths, place: int, dispatcher: Dispatcher, job: Job) -> Sent:
         layout = self._layout
         options = options_of(dispatcher, layout.copies)
-        views = self._views(paths.state, place, dispatcher, options, job_class)
-        first = self._factors.choices(self._choices(place, job_class), views)
+        views = self._views(paths.state, place, dispatcher, options, job.job_class)
+        first = self._factors.choices(self._choices(place, job.job_class), views)
         for target, destination in enumerate(dispatcher.targets):
             own = np.flatnonzero([option.target == target for option in options])
             index, which = np.nonzero(self._factors.matter(first[:, None] + own))
@@ -103,10 +100,11 @@ class Sender:
             if place in layout.turns:
                 chosen.state[:, layout.turns[place]] = (own[which] + 1) % len(options)
             if options[own[0]].copy is None:
-                yield from self.send(chosen, destination, job_class, fork)
+                yield from self.send(chosen, destination, job)
             elif len(chosen):
                 columns = layout.columns[destination].start + which
-                yield from self.enter(chosen, destination, columns, job_class, fork)
+                chosen = chosen.passing(destination) if job.fork == NO_FORK else chosen
+                yield from self.enter(chosen, destination, columns, job)
 
     def _views(
         self,

@@ -1,25 +1,30 @@
 """The host's side of a Markov solve: group the lanes by structure, and deepen truncations."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
-from qsweep.model.errors import StudyError
 from qsweep.model.metrics import ERROR_ESTIMATE
 from qsweep.solvers.batch import Batch, Cause, Points, Status
 from qsweep.solvers.compiled import bucket
 from qsweep.solvers.interface import Estimate, Problem
 from qsweep.solvers.markov import stability, truncation
-from qsweep.solvers.markov.chain import Extent
+from qsweep.solvers.markov.built import Built
+from qsweep.solvers.markov.chain import Extent, explore
 from qsweep.solvers.markov.chain_cache import ChainCache
 from qsweep.solvers.markov.corridor import Corridor, corridor_of
 from qsweep.solvers.markov.evaluation import BATCH_ENTRIES, evaluate
+from qsweep.solvers.markov.factors import Factors
 from qsweep.solvers.markov.routes import with_routing
 from qsweep.solvers.markov.start import NoRoomError
 from qsweep.solvers.markov.stationary import Pattern
 from qsweep.solvers.markov.structure import Structure, structures
 from qsweep.solvers.markov.tables import TooLargeError
+from qsweep.solvers.product_form.conditions import Obstacle
+from qsweep.solvers.values import Values
 
 # Above this many states a closer fit of the level is worth building and compiling for.
-_COSTLY_STATES = 3000
+COSTLY_STATES = 3000
 _ADVICE = "use fewer jobs, phases or stations, copies for identical stations, or capacities"
 _NO_ROOM = Cause(Status.INVALID, "the capacities do not hold all the closed jobs")
 _DIVERGES = Cause(Status.UNSTABLE, "open jobs gather without bound at some queue")
@@ -33,32 +38,39 @@ class MarkovSolver:
         self,
         problem: Problem,
         method: str,
-        obstacle: StudyError | None,
+        obstacle: Obstacle | None,
         ignored: frozenset[int] = frozenset(),
+        costly: int = COSTLY_STATES,
     ) -> None:
         """`obstacle` is why there is no product form, if so. Jobs vanish at `ignored` stations."""
         self._problem = problem
         self._method = method
         self._obstacle = obstacle
         self._ignored = ignored
-        self._network, total_visits = with_routing(problem.network, obstacle)
-        self._chains = ChainCache(self._network, total_visits)
+        self._costly = costly
+        self._network, self._total_visits = with_routing(problem.network, obstacle)
+        self._chains: ChainCache[Built] = ChainCache()
 
-    def estimate(self, points: Points, requests: int) -> Estimate:
-        """From the chains of the smallest and the largest structure, at their first levels."""
+    def built(self, extent: Extent, values: Values) -> Built:
+        def build(factors: Factors) -> Built:
+            return Built(explore(self._network, extent, factors), self._total_visits, self._method)
+
+        return self._chains.get(extent, values, build)
+
+    def extremes(self, points: Points) -> Iterator[tuple[Extent, Values]]:
+        """The smallest and the largest structure, at their first levels, with a few lanes."""
         groups = list(structures(self._network, self._problem.values_at(points)))
         groups.sort(key=lambda group: sum(n for _, n in group[0].counts) + sum(group[0].phases))
-        pattern, too_large, fitting = Pattern(1, np.zeros(0, int), np.zeros(0, int)), "", False
         for structure, lanes in groups[:1] + groups[1:][-1:]:
-            extent = Extent(
-                structure, truncation.first_level(self._network, structure), self._ignored
-            )
             few = points.take(1, lanes[:: max(len(lanes) // 16, 1)])
+            level = truncation.first_level(self._network, structure)
+            yield Extent(structure, level, self._ignored), self._problem.values_at(few)
+
+    def estimate(self, points: Points, requests: int) -> Estimate:
+        pattern, too_large, fitting = Pattern(1, np.zeros(0, int), np.zeros(0, int)), "", False
+        for extent, values in self.extremes(points):
             try:
-                pattern, fitting = (
-                    self._chains.get(extent, self._problem.values_at(few)).pattern,
-                    True,
-                )
+                pattern, fitting = self.built(extent, values).pattern, True
             except TooLargeError as error:
                 too_large = f"has a Markov chain with {error}; {_ADVICE}"
                 if not fitting:
@@ -72,7 +84,7 @@ class MarkovSolver:
         if any(chain.is_open for chain in self._network.chains):
             operations, reason = 100 * operations, f"{reason}, and more as the load needs"
         if self._obstacle:
-            reason = f"{self._obstacle.key}: {self._obstacle.problem.partition('; ')[0]}; {reason}"
+            reason = f"{self._obstacle.key}: {self._obstacle.reason}; {reason}"
         tables = 200 * len(pattern.origins) + direct * pattern.lane_bytes
         return Estimate(
             method=self._method,
@@ -85,15 +97,31 @@ class MarkovSolver:
         )
 
     def solve(self, points: Points) -> Batch:
+        return self._solve(points)[0]
+
+    def extents(self, points: Points) -> tuple[Batch, dict[int, Extent]]:
+        """For each good lane, the chain that meets the tolerance. A closed one is not solved."""
+        if any(chain.is_open for chain in self._network.chains):
+            return self._solve(points)
         values = self._problem.values_at(points)
+        extents: dict[int, Extent] = {}
+        for structure, lanes in structures(self._network, values):
+            extents |= dict.fromkeys(lanes.tolist(), Extent(structure, 0))
+        return values.batch, extents
+
+    def _solve(self, points: Points) -> tuple[Batch, dict[int, Extent]]:
+        values = self._problem.values_at(points)
+        extents: dict[int, Extent] = {}
         groups = list(structures(self._network, values))
         stability.flag_overloads(self._network, values)
         for structure, lanes in groups:
             if (lanes := lanes[~values.batch.failed[0, lanes]]).size:
-                values.batch.replace(1, lanes, self._deepen(structure, points.take(1, lanes)))
-        return values.batch
+                batch, used = self._deepen(structure, points.take(1, lanes))
+                values.batch.replace(1, lanes, batch)
+                extents |= dict(zip(lanes[list(used)].tolist(), used.values(), strict=True))
+        return values.batch, extents
 
-    def _deepen(self, structure: Structure, points: Points) -> Batch:
+    def _deepen(self, structure: Structure, points: Points) -> tuple[Batch, dict[int, Extent]]:
         """Solve each lane at higher and higher levels, until its own error is small enough."""
         problem, count = self._problem, points.shape[1]
         batch = Batch(points.shape)
@@ -101,6 +129,7 @@ class MarkovSolver:
         history = stability.History(self._network, structure, problem.values_at(points))
         wanted, unwalled = np.full(count, float(first)), np.zeros(count, bool)
         corridors: dict[int, Corridor] = {}
+        used: dict[int, Extent] = {}
         while wanted.min() < np.inf:
             level, free = int(wanted.min()), unwalled[wanted.argmin()]
             lanes = np.flatnonzero((wanted == level) & (unwalled == free))
@@ -109,11 +138,12 @@ class MarkovSolver:
                 structure, level, self._ignored, () if free else corridors.get(level, ())
             )
             try:
-                built = self._chains.get(extent, problem.values_at(part))
+                built = self.built(extent, problem.values_at(part))
             except (NoRoomError, TooLargeError) as error:
                 batch.flag(wanted < np.inf, _cause_of(error, level == first))
                 break
 
+            used |= dict.fromkeys(lanes.tolist(), extent)
             found = evaluate(problem, self._method, built, level, part)
             errors = found.batch.metrics[ERROR_ESTIMATE][0]
             rough = ~(errors <= problem.tolerance) & ~found.batch.failed[0]
@@ -127,7 +157,7 @@ class MarkovSolver:
             batch.replace(1, lanes, found.batch)
             rough &= ~found.batch.failed[0] & ~squeezed
 
-            steps = 8 if built.pattern.states > _COSTLY_STATES else 2
+            steps = 8 if built.states > self._costly else 2
             needed = truncation.wanted_level(level, found.ratio, errors, problem.tolerance)[rough]
             higher = [bucket(int(np.ceil(each)), steps) for each in needed]
             wanted[lanes], unwalled[lanes] = np.where(squeezed, level, np.inf), free | squeezed
@@ -137,7 +167,7 @@ class MarkovSolver:
                 corridors[each] = corridor_of(
                     chain.layout, chain.states, found.support, problem.tolerance, each
                 )
-        return batch
+        return batch, used
 
 
 def _cause_of(error: Exception, at_first_level: bool) -> Cause:

@@ -7,6 +7,8 @@ import numpy as np
 
 from qsweep.solvers.markov.corridor import Corridor, outside
 from qsweep.solvers.markov.disciplines import Job
+from qsweep.solvers.markov.paths import Paths
+from qsweep.solvers.markov.rules import Rules
 from qsweep.solvers.markov.states import StateLayout
 from qsweep.solvers.markov.structure import Structure
 
@@ -17,8 +19,9 @@ class NoRoomError(Exception):
     """The capacities do not hold the closed jobs."""
 
 
-def start_states(layout: StateLayout, structure: Structure) -> np.ndarray:
+def start_states(rules: Rules, structure: Structure) -> np.ndarray:
     """[state, column]. Closed jobs in several orders: those that cannot overtake keep one."""
+    layout = rules.layout
     classes = layout.network.classes
     by_class = [
         [index] * structure.of(each.population)
@@ -30,14 +33,14 @@ def start_states(layout: StateLayout, structure: Structure) -> np.ndarray:
     grouped = [job for jobs in by_class for job in jobs]
     mixed = [job for jobs in itertools.zip_longest(*by_class) for job in jobs if job is not None]
     orders = dict.fromkeys(map(tuple, (grouped, mixed, grouped[::-1], mixed[::-1])))
-    states = [state for order in orders if (state := _place(layout, structure, order)) is not None]
+    states = [state for order in orders if (state := _place(rules, structure, order)) is not None]
     if not states:
         raise NoRoomError
     return layout.canonical(np.array(states, np.int32))
 
 
-def _place(layout: StateLayout, structure: Structure, order: Sequence[int]) -> np.ndarray | None:
-    network = layout.network
+def _place(rules: Rules, structure: Structure, order: Sequence[int]) -> np.ndarray | None:
+    layout, network = rules.layout, rules.layout.network
     dispatched = {target for each in network.dispatchers for target in each.targets}
     homes = [
         sorted({move.origin.place for move in each.moves} & each.stations)
@@ -55,6 +58,12 @@ def _place(layout: StateLayout, structure: Structure, order: Sequence[int]) -> n
         )
 
     for job_class in order:
+        if not homes[job_class]:
+            # Its jobs go from fork to fork.
+            fork = network.classes[job_class].moves[0].origin.place
+            paths = Paths(np.zeros(1, int), state[None], np.ones(1))
+            state = next(rules.sender.send(paths, fork, Job(job_class)))[0].state[0]
+            continue
         # Queues behind a dispatcher are filled last and evenly: it might never build a long one.
         choices = [
             (station in dispatched, held[column].sum() * (station in dispatched), station, column)

@@ -20,7 +20,10 @@ _count_bits = np.frompyfunc(int.bit_count, 1, 1)
 class StateLayout:
     """Reads arrays of states, [state, column]."""
 
-    def __init__(self, network: Network, structure: Structure, factors: Factors) -> None:
+    def __init__(
+        self, network: Network, structure: Structure, factors: Factors, spare: int = 0
+    ) -> None:
+        """`spare` columns at the end are the caller's."""
         self.network = network
         self.jobs = Numbering()
         self.copies = [structure.of(station.copies) for station in network.stations]
@@ -35,7 +38,7 @@ class StateLayout:
         places = list(enumerate(network.dispatchers, len(network.stations)))
         taking_turns = [place for place, each in places if POLICIES[each.policy].sees == "turn"]
         self.turns = {place: column for column, place in enumerate(taking_turns, ends[-1])}
-        self.width = ends[-1] + len(self.turns)
+        self.width = ends[-1] + len(self.turns) + spare
         told_apart = {
             t for _, each in places if not POLICIES[each.policy].symmetric for t in each.targets
         }

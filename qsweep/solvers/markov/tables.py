@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qsweep.solvers.markov.disciplines import NO_FORK, Discipline, Job, Local, Step
+from qsweep.solvers.markov.disciplines import NO_FORK, Discipline, Job, Local, Step, ahead_of_tag
 from qsweep.solvers.markov.factors import Factors
 from qsweep.solvers.markov.rows import Growing
 
@@ -51,8 +51,9 @@ class StationTable:
         self._states = Numbering()
         self._unsettled = Numbering()
         self._steps: dict[tuple[str, int], list[tuple[float, ...]]] = {}
-        # By class, with jobs of no class yet last: all present, whole jobs, busy servers; and down.
-        self._facts = Growing(3 * (classes + 1) + 1, float)
+        # By class, with jobs of no class yet last: all present, whole jobs, busy servers. Then the
+        # class of a tagged job, and the servers that are down.
+        self._facts = Growing(3 * (classes + 1) + 2, float)
         self._ranks: list[dict[tuple[int, int], int]] = []
         self._number(Local())
 
@@ -64,10 +65,29 @@ class StationTable:
         return self._facts.array[states, self._classes + 1 : 2 * self._classes + 2]
 
     def busy(self, states: np.ndarray) -> np.ndarray:
-        return self._facts.array[states, 2 * self._classes + 2 : -2]
+        return self._facts.array[states, 2 * self._classes + 2 : -3]
+
+    def tagged_class(self, states: np.ndarray) -> np.ndarray:
+        """NO_JOB where there is no tagged job."""
+        return self._facts.array[states, -2].astype(int)
 
     def down(self, states: np.ndarray) -> np.ndarray:
         return self._facts.array[states, -1]
+
+    @property
+    def states(self) -> list[Local]:
+        return self._states.items
+
+    def adopt(self, other: "StationTable", states: np.ndarray) -> np.ndarray:
+        """The numbers that states of another table have in this one."""
+        distinct, position = np.unique(states, return_inverse=True)
+        return np.array([self._number(other.states[each]) for each in distinct])[position]
+
+    def ahead_of_tag(self, states: np.ndarray) -> np.ndarray:
+        def trimmed(state: int, _: int) -> Iterator[Step]:
+            yield Step(ahead_of_tag(self.states[state]))
+
+        return self._apply("ahead", states.ravel(), 0, trimmed).state.reshape(states.shape)
 
     def ranks(self, states: np.ndarray, fork: int, job_class: int | None) -> np.ndarray:
         """For each state a Python int, whose bits are the ranks of the fork's tasks there."""
@@ -153,7 +173,9 @@ class StationTable:
         width = self._classes + 1
         present, whole, busy = [0.0] * width, [0.0] * width, [0.0] * width
         ranks: dict[tuple[int, int], int] = {}
+        tagged = NO_JOB
         for job, times in state.serving + state.waiting:
+            tagged = job.job_class if job.tagged else tagged
             present[job.job_class] += times
             if job.fork == NO_FORK:
                 whole[job.job_class] += times
@@ -164,6 +186,6 @@ class StationTable:
         effort = self.discipline.effort(state)
         for job, times in state.serving:
             busy[job.job_class] += times * effort
-        self._facts.extend([[*present, *whole, *busy, state.down]])
+        self._facts.extend([[*present, *whole, *busy, tagged, state.down]])
         self._ranks.append(ranks)
         return number

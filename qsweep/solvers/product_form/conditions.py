@@ -1,6 +1,7 @@
 """Whether a network has a product form (Baskett, Chandy, Muntz and Palacios, 1975)."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,19 +16,29 @@ from qsweep.solvers.values import Values, stack
 _SAME_MEAN = 1e-12
 
 
-def product_form_obstacle(problem: Problem, everywhere: bool = True) -> StudyError | None:
+class Obstacle(NamedTuple):
+    key: str
+    reason: str
+    advice: str  # on how to get a product form, if there is a way
+
+    def error(self) -> StudyError:
+        advice = self.advice or 'use the method "auto"'
+        return StudyError(f"{self.reason}; {advice}", self.key)
+
+
+def product_form_obstacle(problem: Problem, everywhere: bool = True) -> Obstacle | None:
     """Why there is no product form: at every point of the sweep, or else possibly at some."""
     network = problem.network
     for key, feature in _features(network):
-        return StudyError(f'with {feature} there is no product form; use the method "auto"', key)
+        return Obstacle(key, f"with {feature} there is no product form", "")
     for chain in network.chains:
         sources = [network.classes[i] for i in chain.classes if network.classes[i].may_have_jobs]
         if len(sources) > 1 and any(source.arrivals_depend_on_jobs for source in sources):
-            return StudyError(
-                f"jobs of {sources[0].name!r} and {sources[1].name!r} switch class and arrive at "
-                "rates that depend on their number, which has no product form; let one class "
-                "bring in all jobs and switch them in its source row",
+            return Obstacle(
                 f"classes.{sources[0].name}",
+                f"jobs of {sources[0].name!r} and {sources[1].name!r} switch class and arrive at "
+                "rates that depend on their number, which has no product form",
+                "let one class bring in all jobs and switch them in its source row",
             )
     values = problem.values_at(Points({}, (1, 1)))
     for index, station in enumerate(network.stations):
@@ -49,7 +60,7 @@ def product_form_obstacle(problem: Problem, everywhere: bool = True) -> StudyErr
             advice = 'make them equal, or use discipline = "ps"'
             if None in station.service:
                 advice = 'give it one service_time if only visits differ, or use discipline = "ps"'
-            return StudyError(f"{_problem(station)}; {advice}", f"stations.{station.name}")
+            return Obstacle(f"stations.{station.name}", _problem(station), advice)
     return None
 
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qsweep.model.network import Move, Network
-from qsweep.solvers.product_form.layout import Layout, chains_by_kind
+from qsweep.solvers.product_form.layout import Layout, Routing, chains_by_kind
 from qsweep.solvers.product_form.sizes import Sizes
 from qsweep.solvers.product_form.tables import Arrivals, Speeds, far_speeds
 from qsweep.solvers.values import Values, stack, sum_of
@@ -47,14 +47,11 @@ def inputs_at(
         stack(column).reshape(len(network.stations), len(network.classes), -1)
         for column in zip(*pairs, strict=True)
     )
-    rates, shares = _rates_and_shares(network, values)
-    probabilities = values.probabilities(moves)
-    if layout.routing:
-        probabilities += [shares[index] for index in layout.routing.entering_classes]
+    rates, shares = rates_and_shares(network, values)
     return Inputs(
         service_times=times,
         visits=visits,
-        probabilities=stack(probabilities),
+        probabilities=routing_probabilities(moves, layout.routing, shares, values),
         completion_shares=stack(shares),
         arrival_rates=stack(rates),
         populations=sizes.populations.astype(np.int32),
@@ -63,6 +60,14 @@ def inputs_at(
         far_speeds=far_speeds(network, layout, values),
         arrivals=arrivals,
     )
+
+
+def routing_probabilities(
+    moves: list[Move], routing: Routing | None, shares: list[np.ndarray], values: Values
+) -> np.ndarray:
+    """[move, lane], in the order of `routing.moves`."""
+    entering = [shares[index] for index in routing.entering_classes] if routing else []
+    return stack(values.probabilities(moves) + entering)
 
 
 def _time_and_visits(
@@ -85,9 +90,7 @@ def _time_and_visits(
         return time, values(usage) / np.where(time > 0, time, 1.0)
 
 
-def _rates_and_shares(
-    network: Network, values: Values
-) -> tuple[list[np.ndarray], list[np.ndarray]]:
+def rates_and_shares(network: Network, values: Values) -> tuple[list[np.ndarray], list[np.ndarray]]:
     chains = chains_by_kind(network)
     shares = [_ZERO] * len(network.classes)
     for index, job_class in enumerate(network.classes):

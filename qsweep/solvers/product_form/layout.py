@@ -91,7 +91,7 @@ def layout_of(network: Network) -> Layout:
         throttled=tuple(chain.classes for chain in chains.throttled),
         open=tuple(chain.classes for chain in chains.open),
         open_load_at_pools=any(chain.stations.intersection(pools) for chain in chains.open),
-        routing=_routing(network),
+        routing=routing_of(network),
         bare_demands=tuple(
             (station, index)
             for index, job_class in classes
@@ -106,7 +106,7 @@ def layout_of(network: Network) -> Layout:
     )
 
 
-def _routing(network: Network) -> Routing | None:
+def routing_of(network: Network) -> Routing | None:
     chain_of = {index: chain for chain in network.chains for index in chain.classes}
     numbers: dict[Node, int] = {}
 

@@ -47,7 +47,7 @@ _FAULTS = {
 class ProductFormSolver:
     def __init__(self, problem: Problem, method: str) -> None:
         if obstacle := product_form_obstacle(problem):
-            raise obstacle
+            raise obstacle.error()
         self._problem = problem
         self._method = method
         self._network = network = problem.network

@@ -13,7 +13,7 @@ import pyarrow.csv
 import pyarrow.parquet
 import xarray as xr
 
-from qsweep.model.metrics import VARIABLES
+from qsweep.model.metrics import REPORT_KEYS, VARIABLES
 
 _CELLS_AT_A_TIME = 4_000_000
 _METADATA_KEY = b"qsweep"
@@ -65,7 +65,11 @@ def read_table(path: Path) -> xr.Dataset:
         if not found:
             continue
         labels = [list(dict.fromkeys(each)) for each in zip(*found, strict=True)]
-        coordinates |= {d: (d, np.array(each)) for d, each in zip(dimensions, labels, strict=True)}
+        for dimension, each in zip(dimensions, labels, strict=True):
+            coordinates[dimension] = (
+                dimension,
+                np.array(each, float if dimension in REPORT_KEYS else str),
+            )
         values = np.stack(list(found.values()), axis=-1).reshape((*shape, *map(len, labels)))
         variables[name] = (*sizes, *dimensions), values
     attributes = json.loads((table.schema.metadata or {}).get(_METADATA_KEY, b"{}"))

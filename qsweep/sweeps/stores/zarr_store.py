@@ -63,10 +63,11 @@ class ZarrStore:
                 dimension_names=(dimension,),
             )
         for name, labels in plan.solver.labels.items():
+            kind = type(labels[0])
             array = group.create_array(
-                name, shape=(len(labels),), dtype=str, dimension_names=(name,)
+                name, shape=(len(labels),), dtype=kind, dimension_names=(name,)
             )
-            array[:] = np.array(labels, object)
+            array[:] = np.array(labels, object if kind is str else kind)
 
     def write(self, chunk: Chunk, batch: Batch) -> None:
         write_chunk(self._arrays, chunk, batch)

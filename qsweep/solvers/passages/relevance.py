@@ -1,0 +1,104 @@
+"""Which parts of a network can still affect a tagged job. Forgetting the rest is exact.
+
+Jobs behind it at a FCFS station matter only if they can overtake it later. At the last station of
+its passage only those ahead of it are left, which makes the time a mixture of Erlang laws.
+"""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from qsweep.model.graphs import reached
+from qsweep.model.network import SINK, SOURCE, Dispatcher
+from qsweep.solvers.passages.legs import Leg, Legs
+from qsweep.solvers.policies import is_blind
+
+Stations = frozenset[int]
+
+
+class Feed(NamedTuple):
+    """A chain from which the passages that begin at some places take their start."""
+
+    ignored: Stations
+    places: Stations
+
+
+class Relevance:
+    def __init__(self, legs: Legs, forgets: bool) -> None:
+        self._legs = legs
+        self._network = network = legs.network
+        self.everything = frozenset(range(len(network.stations)))
+        self._forgets = forgets and not network.forks
+        self._coupled = not self._forgets or bool(
+            network.transfers
+            or any(station.admissions for station in network.stations)
+            or any(each.arrivals_depend_on_jobs for each in network.classes)
+            or not all(is_blind(network, each) for each in network.dispatchers)
+        )
+        self.flows = {
+            (move.origin.place, route[-1])
+            for move in network.moves
+            for route in network.routes(move.target.place)
+            if move.origin.place != SOURCE and route[-1] != SINK
+        }
+        # The stations that matter whole. If a leg's own is not among them, those ahead there do.
+        self.whole = dict.fromkeys(legs.following, Stations())
+        while (wider := {leg: self._needs(leg) for leg in self.whole}) != self.whole:
+            self.whole = wider
+
+    def feeds(self) -> list[Feed]:
+        """In an open network that nothing couples, a start needs only what lies upstream."""
+        needed: dict[int, Stations] = {}
+        for _, route, leg in self._legs.starts:
+            assert leg is not None
+            own = {route[0], leg.place, *self.whole[leg], *needed.get(leg.place, ())}
+            needed[leg.place] = self._upstream(own - {SOURCE})
+        if not all(chain.is_open for chain in self._network.chains):
+            return [Feed(Stations(), Stations(needed))]
+        widest = sorted(needed.values(), key=len, reverse=True)
+        chosen = {
+            place: next(each for each in widest if own <= each) for place, own in needed.items()
+        }
+        return [
+            Feed(self.everything - each, Stations(p for p in chosen if chosen[p] == each))
+            for each in dict.fromkeys(chosen.values())
+        ]
+
+    def _needs(self, leg: Leg) -> Stations:
+        following = self._legs.following[leg]
+        later = Stations().union(*(self.whole[each] | {each.place} for each in following))
+        if not self._forgets or leg.place in later or not self._keeps_order(leg.place, not later):
+            return self._upstream(later | {leg.place})
+        return self._upstream(later, but=leg.place) if later else later
+
+    def _upstream(self, stations: Iterable[int], but: int | None = None) -> Stations:
+        if self._coupled:
+            return self.everything
+        return Stations(reached(stations, ((to, at) for at, to in self.flows if at != but)))
+
+    def _keeps_order(self, index: int, is_last: bool) -> bool:
+        """Whether later jobs there have no effect on anything that matters, until it leaves."""
+        network = self._network
+        station = network.stations[index]
+        onward = (
+            network.place(place)
+            for move in network.moves
+            if move.origin.place == index
+            for route in network.routes(move.target.place)
+            for place in route
+            if place != SINK
+        )
+        if (
+            station.speed is not None
+            or any(index in each.between for each in network.transfers)
+            or any(
+                not is_blind(network, each) if isinstance(each, Dispatcher) else each.admissions  # type: ignore[union-attr]
+                for each in onward
+            )
+        ):
+            return False
+        alone = station.servers.constant == 1
+        if is_last:
+            return station.is_delay or (
+                station.discipline == "fcfs" and (alone or not station.failures)
+            )
+        return station.discipline == "fcfs" and alone and station.copies.constant == 1

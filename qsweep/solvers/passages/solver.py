@@ -1,0 +1,50 @@
+"""A solver of means, and beside it the passages."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from qsweep.model.metrics import ERROR_ESTIMATE, PASSAGE_METRICS
+from qsweep.solvers.batch import Batch, Points
+from qsweep.solvers.interface import Estimate, Problem, Solver, combined
+from qsweep.solvers.passages.legs import legs_of
+from qsweep.solvers.passages.one_passage import OnePassage
+
+
+class PassageSolver:
+    shared: frozenset[str] = frozenset()
+    truncates = True
+
+    def __init__(self, problem: Problem, method: str, means: Callable[[Problem], Solver]) -> None:
+        self._metrics = problem.metrics
+        self._passages = [OnePassage(problem, method, legs) for legs in legs_of(problem.network)]
+        # The means are solved even if not asked for: they find the unstable and the invalid points.
+        others = tuple(name for name in problem.metrics if name not in PASSAGE_METRICS)
+        self._means = means(problem._replace(metrics=others or ("system_throughput",)))
+
+    def estimate(self, points: Points, requests: int) -> Estimate:
+        each = [self._means.estimate(points, requests)]
+        for passage in self._passages:
+            if not each[-1].all_too_large:
+                each.append(passage.estimate(points))
+        return combined(each)._replace(
+            lane_operations=sum(one.lane_operations for one in each),
+            all_too_large=each[-1].all_too_large,
+        )
+
+    def solve(self, points: Points) -> Batch:
+        batch = self._means.solve(points)
+        error = batch.metrics.get(ERROR_ESTIMATE, np.zeros(points.shape))
+        metrics = {name: batch.metrics[name] for name in self._metrics if name in batch.metrics}
+        parts = []
+        for passage in self._passages:
+            parts.append(part := Batch(points.shape))
+            if (lanes := np.flatnonzero(~batch.failed[0])).size:
+                part.replace(1, lanes, passage.solve(points.take(1, lanes)))
+                batch.flag_like(part)
+        if not batch.failed.all():
+            error = np.maximum.reduce([error, *(part.metrics[ERROR_ESTIMATE] for part in parts)])
+            for name in PASSAGE_METRICS.keys() & self._metrics:
+                metrics[name] = np.stack([part.metrics[name] for part in parts])
+        batch.metrics = metrics | {ERROR_ESTIMATE: error}
+        return batch

@@ -1,0 +1,83 @@
+"""The times, quantiles, moments and Laplace arguments at which passages are reported."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from qsweep.model.errors import StudyError
+from qsweep.model.metrics import REPORT_KEYS, VARIABLES, reported_metrics
+from qsweep.model.quantities import Domain
+from qsweep.model.schema import Range, Report, Solver, Study
+from qsweep.solvers.interface import ReportAxes
+from qsweep.solvers.study_solver import StudySolver
+from qsweep.sweeps.axes import listed_axis, range_axis
+from qsweep.sweeps.space import Space
+
+MOST_VALUES = 10_000
+_QUANTILES = (0.5, 0.9, 0.95, 0.99)
+_TIMES = 101
+_PILOT_POINTS = 8
+# What each dimension may hold.
+_ALLOWED: dict[str, tuple[Callable[[np.ndarray], np.ndarray], str]] = {
+    "time": (lambda x: x >= 0, "times of 0 or more"),
+    "quantile": (lambda x: np.abs(x - 0.5) <= 0.4999991, "shares from 0.000001 to 0.999999"),
+    "moment": (lambda x: np.isin(x, np.arange(1, 11)), "whole numbers from 1 to 10"),
+    "laplace": (lambda x: x >= 0, "arguments of 0 or more"),
+}
+
+
+def report_axes(study: Study, space: Space) -> ReportAxes:
+    """Those that some variable has. Times that the study leaves open have only their number."""
+    found: dict[str, tuple[float, ...]] = {"time": tuple(range(_TIMES)), "quantile": _QUANTILES}
+    for dimension, field in REPORT_KEYS.items():
+        if (spec := getattr(study.report, field)) is not None:
+            if not study.passages:
+                raise StudyError("it applies to passages; add one, or remove it", f"report.{field}")
+            found[dimension] = _values(dimension, spec, f"report.{field}", space)
+    used = {each for name in reported_metrics(study) for each in VARIABLES[name].dimensions}
+    for name in used.intersection(space.swept):
+        raise StudyError(f"results use the name {name!r} themselves; rename the parameter", "sweep")
+    return {dimension: values for dimension, values in found.items() if dimension in used}
+
+
+def fitting_times(study: Study, space: Space) -> tuple[float, ...]:
+    """A grid that shows the passages at a few points of the sweep, from a rough solve of those."""
+    changes = {
+        "report": Report(metrics=["passage_quantile"]),
+        "solver": Solver(method=study.solver.method, tolerance=1e-2),
+    }
+    pilot = StudySolver(
+        study.model_copy(update=changes), space.swept, space.texts, {"quantile": (0.5, 0.99)}
+    )
+    points = space.probe()
+    lanes = np.unique(np.linspace(0, points.shape[1] - 1, _PILOT_POINTS).astype(int))
+    found = pilot.solve(points.take(1, lanes)).metrics["passage_quantile"]
+    if np.isnan(found).all():
+        return tuple(np.linspace(0, 1, _TIMES))
+    short, long = np.nanmin(found[:, 0]), 1.25 * np.nanmax(found[:, 1])
+    if long > 50 * short:
+        ends = math.floor(math.log10(short)) - 1, math.ceil(math.log10(long))
+        times = np.logspace(*ends, _TIMES)
+    else:
+        decade = 10.0 ** math.floor(math.log10(long))
+        stop = next(each * decade for each in (1, 1.5, 2, 3, 4, 5, 8, 10) if each * decade >= long)
+        times = np.linspace(0, stop, _TIMES)
+    return tuple(float(f"{each:.4g}") for each in times)
+
+
+def _values(
+    dimension: str, spec: list[float | str] | Range, key: str, space: Space
+) -> tuple[float, ...]:
+    if isinstance(spec, Range):
+        axis = range_axis(dimension, spec, key, space.fixed)
+    else:
+        numbers = [space.fixed(each, key, Domain.FINITE) for each in spec[: MOST_VALUES + 1]]
+        axis = listed_axis(dimension, np.array(numbers), key)
+    if axis.size > MOST_VALUES:
+        raise StudyError(f"the limit is {MOST_VALUES:,} values; use fewer", key)
+    values = axis.values(0, axis.size)[dimension]
+    allows, advice = _ALLOWED[dimension]
+    if not (allowed := allows(values)).all():
+        raise StudyError(f"{values[allowed.argmin()]:g} is not allowed; give {advice}", key)
+    return tuple(values.astype(int if dimension == "moment" else float).tolist())
