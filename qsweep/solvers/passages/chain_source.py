@@ -85,7 +85,7 @@ class ChainSource:
     def states(self, extents: Extents, values: Values) -> Absorbing:
         """The chain alone. Only a large one needs the stationary law, for its caps."""
         sources = self._sources(extents, values)
-        if self._is_large(sources):
+        if self._is_large(extents, sources):
             return self.prepare(extents, values).chain
         return self._tagged(extents, sources, (), values).absorbing
 
@@ -99,7 +99,7 @@ class ChainSource:
             own = terms_at(chain.factors, chain.terms, values).values
             return Prepared(chain.absorbing, own, chain.start_flows(laws, own), np.zeros(1))
 
-        if not self._is_large(sources):
+        if not self._is_large(extents, sources):
             return within(())
         chains = (each.chain for each in sources)
         exposures = [caps.Exposure(*each) for each in zip(chains, laws, terms, strict=True)]
@@ -119,8 +119,10 @@ class ChainSource:
     def _likely(self, sources: list[Built], walls: Corridor) -> float:
         return caps.likely_states(self._relevance, sources[0].chain, walls)
 
-    def _is_large(self, sources: list[Built]) -> bool:
-        return self._problem.step is None and self._likely(sources, ()) > caps.MANY_STATES
+    def _is_large(self, extents: Extents, sources: list[Built]) -> bool:
+        # A corridor hides how many states there are, and the tagged chain has none.
+        least = 0 if extents[0].corridor else caps.MANY_STATES
+        return self._problem.step is None and self._likely(sources, ()) > least
 
     def _law(self, built: Built, terms: np.ndarray, values: Values) -> np.ndarray:
         key, tolerance = self._legs.key, self._problem.tolerance
