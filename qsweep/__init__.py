@@ -4,12 +4,16 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from qsweep.api import load, solve, sweep
+    from qsweep.api import aggregate, load, solve, sweep
+    from qsweep.measurements.averages import average
+    from qsweep.measurements.studies import from_measurements
+    from qsweep.measurements.utilizations import from_utilizations
     from qsweep.model.errors import StudyError
     from qsweep.model.schema import (
         Dispatcher,
         Distribution,
         Fork,
+        Group,
         Interval,
         JobClass,
         Passage,
@@ -19,6 +23,7 @@ if TYPE_CHECKING:
         Solver,
         Station,
         Study,
+        Submodel,
         Sweep,
         Transfer,
     )
@@ -27,6 +32,7 @@ __all__ = [
     "Dispatcher",
     "Distribution",
     "Fork",
+    "Group",
     "Interval",
     "JobClass",
     "Passage",
@@ -37,19 +43,30 @@ __all__ = [
     "Station",
     "Study",
     "StudyError",
+    "Submodel",
     "Sweep",
     "Transfer",
+    "aggregate",
+    "average",
+    "from_measurements",
+    "from_utilizations",
     "load",
     "solve",
     "sweep",
 ]
+_HOMES = {
+    "StudyError": "model.errors",
+    "average": "measurements.averages",
+    "from_measurements": "measurements.studies",
+    "from_utilizations": "measurements.utilizations",
+}
 
 
 def __getattr__(name: str) -> Any:
     # JAX and xarray take seconds to import, and `qsweep --help` needs neither.
     if name not in __all__:
         raise AttributeError(f"module 'qsweep' has no attribute {name!r}")
-    home = "model.errors" if name == "StudyError" else "api" if name.islower() else "model.schema"
+    home = _HOMES.get(name, "api" if name.islower() else "model.schema")
     return getattr(importlib.import_module(f"qsweep.{home}"), name)
 
 

@@ -2,17 +2,18 @@
 
 import contextlib
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import xarray as xr
 
 from qsweep.cluster.executor import ray_executor
 from qsweep.model.schema import Study
 from qsweep.model.study_files import StudySource, naming_file, read_study
-from qsweep.solvers.study_solver import variants
+from qsweep.solvers.hierarchy.aggregation import aggregated
+from qsweep.solvers.study_solver import check
 from qsweep.sweeps.executor import Deliver, run_in_process
 from qsweep.sweeps.plan import CHUNK_BYTES, Plan
-from qsweep.sweeps.report_axes import report_axes
+from qsweep.sweeps.report_axes import outline_of
 from qsweep.sweeps.run import run_plan
 from qsweep.sweeps.space import Space, with_values
 from qsweep.sweeps.stores.files import store_for
@@ -22,8 +23,7 @@ def load(source: StudySource) -> Study:
     """Read and check a study from a TOML or JSON file, or from a dict of the same structure."""
     study = read_study(source)
     with naming_file(study._file):
-        space = Space(study)
-        list(variants(study, space.swept, space.texts, report_axes(study, space)))
+        check(study, outline_of(study, Space(study)))
     return study
 
 
@@ -57,6 +57,13 @@ def sweep(
     given = read_study(study)
     with naming_file(given._file):
         return execute(Plan(given, chunk_bytes), out, ray, overwrite, progress)
+
+
+def aggregate(study: StudySource, stations: Iterable[str], name: str = "aggregate") -> Study:
+    """The study with these stations replaced by one flow-equivalent station and its submodel."""
+    given = read_study(study)
+    with naming_file(given._file):
+        return load(aggregated(given, stations, name))
 
 
 def execute(

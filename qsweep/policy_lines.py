@@ -8,9 +8,9 @@ from qsweep.model.errors import StudyError
 from qsweep.model.network import Dispatcher
 from qsweep.model.schema import Study
 from qsweep.solvers.batch import Points
-from qsweep.solvers.interface import Problem
+from qsweep.solvers.interface import Outline, Problem
 from qsweep.solvers.policies import POLICIES, Option, View, chances, stations_read
-from qsweep.solvers.study_solver import variants
+from qsweep.solvers.variants import variants
 from qsweep.sweeps.space import Space
 
 
@@ -21,7 +21,7 @@ def policy_lines(study: Study, jobs: int) -> Iterator[str]:
     """
     texts = Space(study).texts
     pictures: dict[str, None] = {}
-    for _, _, problem in variants(study, texts, texts, {}):
+    for _, _, problem in variants(study, Outline(tuple(texts), texts)):
         for dispatcher in problem.network.dispatchers:
             if len(dispatcher.targets) == 2:
                 pictures |= dict.fromkeys(_pictures(problem, dispatcher, jobs))

@@ -11,7 +11,7 @@ from rich.console import Console
 from rich.table import Table
 
 from qsweep.model.errors import byte_size
-from qsweep.model.metrics import ERROR_ESTIMATE, VARIABLES
+from qsweep.model.metrics import ERROR_ESTIMATE, NEEDS_TIME_SCALE, VARIABLES
 from qsweep.solvers.batch import Batch
 from qsweep.solvers.machine import usable_memory
 from qsweep.sweeps.chunks import Chunk
@@ -21,7 +21,7 @@ _BY_CLASS = ("system_throughput", "response_time", "loss_rate")
 _BY_STATION = ("utilization", "queue_length", "throughput", "availability")
 _BY_PASSAGE = ("passage_mean", "passage_quantile")
 _MOST_QUANTILES = 6
-_ROUGH = "approximate, by solver.step"
+_MOST_COLUMNS = 7
 
 
 class Digest:
@@ -52,7 +52,7 @@ def print_plan(plan: Plan) -> None:
     result = byte_size(plan.result_bytes)
     if plan.result_bytes > usable_memory():
         result += ", too much for memory here: write it to a .zarr output"
-    quality = "exact" if plan.solver.is_exact else _ROUGH
+    quality = f"approximate: {plan.solver.approximation}" if plan.solver.approximation else "exact"
     lines = {
         "Method": f"{estimate.method}, {quality} ({estimate.reason})",
         "Points": _points(plan),
@@ -76,18 +76,7 @@ def print_point(plan: Plan, result: xr.Dataset) -> None:
         return
     error = float(result[ERROR_ESTIMATE]) if ERROR_ESTIMATE in result else 0.0
     console.print(f"Solved by {_method(result, error)}")
-    for dimensions in (("job_class",), ("station", "job_class"), ("station",)):
-        names = [str(name) for name in result if VARIABLES.get(str(name), ((),))[0] == dimensions]
-        if not names:
-            continue
-        frame = result[names].to_dataframe(dimensions).reset_index()
-        # A class that never visits a station has no row there.
-        rows = [
-            [*row[: len(dimensions)], *map(_number, row[len(dimensions) :])]
-            for row in frame[[*dimensions, *names]].itertuples(index=False)
-            if len(dimensions) == 1 or np.nansum(row[len(dimensions) :]) != 0
-        ]
-        console.print(_table([*dimensions, *names], rows, labels=len(dimensions)))
+    _print_metrics(console, result)
     found = {name: result[name].values for name in _BY_PASSAGE if name in result}
     _print_passages(console, plan, {name: _ranges(each, each) for name, each in found.items()})
     if "utilization" in result:
@@ -120,10 +109,39 @@ def print_sweep(plan: Plan, result: xr.Dataset, digest: Digest, seconds: float) 
     _print_passages(console, plan, ranges)
 
 
+def print_measured(result: xr.Dataset, heading: str) -> None:
+    console = _console()
+    console.print(heading, soft_wrap=True)
+    _print_metrics(console, result)
+    if note := result.attrs.get("note"):
+        console.print(f"Times are relative: {note}.", soft_wrap=True)
+
+
+def _print_metrics(console: Console, result: xr.Dataset) -> None:
+    for dimensions in (("job_class",), ("station", "job_class"), ("station",)):
+        names = [str(name) for name in result if VARIABLES.get(str(name), ((),))[0] == dimensions]
+        if not names:
+            continue
+        frame = result[names].to_dataframe(dimensions).reset_index()
+        # A class that never visits a station has no row there.
+        rows = [
+            [*row[: len(dimensions)], *map(_number, row[len(dimensions) :])]
+            for row in frame[[*dimensions, *names]].itertuples(index=False)
+            if len(dimensions) == 1 or np.nansum(row[len(dimensions) :]) != 0
+        ]
+        console.print(_table([*dimensions, *names], rows, labels=len(dimensions)))
+    for name in (each for each in ("queue_distribution", "joint_busy") if each in result):
+        shown = result[name][:, :_MOST_COLUMNS]
+        labels = shown[shown.dims[1]].values
+        headers = [f"P({n} jobs)" if "jobs" in shown.dims else f"busy with {n}" for n in labels]
+        rows = [[str(row["station"].item()), *map(_number, row.values)] for row in shown]
+        console.print(_table(["station", *headers], rows, labels=1))
+
+
 def _print_passages(console: Console, plan: Plan, texts: dict[str, np.ndarray]) -> None:
     labels = plan.solver.labels
     columns = {"mean": texts["passage_mean"]} if "passage_mean" in texts else {}
-    for index, level in list(enumerate(plan.report.get("quantile", ())))[-_MOST_QUANTILES:]:
+    for index, level in list(enumerate(plan.outline.report.get("quantile", ())))[-_MOST_QUANTILES:]:
         columns[f"p{100 * level:g}"] = texts["passage_quantile"][:, index]
     if columns:
         rows = zip(labels["passage"], *columns.values(), strict=True)
@@ -139,13 +157,20 @@ def _busiest(plan: Plan, utilization: np.ndarray) -> np.ndarray:
     return busiest
 
 
-def _titled_console(plan: Plan) -> Console:
+def _console() -> Console:
     # Names are the user's text, not Rich's markup.
     console = Console(markup=False, highlight=False, emoji=False)
     if not console.is_terminal:
         console.width = 200
+    return console
+
+
+def _titled_console(plan: Plan) -> Console:
+    console = _console()
     if plan.study.title:
         console.print(plan.study.title, style="bold")
+    if plan.study.relative_times:
+        console.print(f"Times are relative: {NEEDS_TIME_SCALE}.")
     return console
 
 
@@ -166,7 +191,9 @@ def _points(plan: Plan) -> str:
 
 def _method(result: xr.Dataset, error: float) -> str:
     quality = f"exact to an estimated {error:.0e}" if error > 0 else "exact"
-    return f"{result.attrs['method']} ({quality if result.attrs['exact'] else _ROUGH})"
+    if not result.attrs["exact"]:
+        quality = f"approximate: {result.attrs['approximation']}"
+    return f"{result.attrs['method']} ({quality})"
 
 
 def _ranges(lowest: np.ndarray, highest: np.ndarray) -> np.ndarray:

@@ -1,6 +1,7 @@
 import json
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import pytest
@@ -76,6 +77,19 @@ def test_policy_lines_are_those_of_chows_figure():
     assert "max-throughput jobs at slow 1 | . . o o o o 0 | o o o . . . " in said
 
 
+def test_a_study_from_measurements():
+    Path("busy.csv").write_text("station,busy_time\ncpu,90\ndisk,90\n")
+    said = qsweep("fit busy.csv --population 1=0.5 --population 3=0.5 -o study.toml")
+    assert "cpu jobs 1 0.625" in said
+    assert "throughputs and times need" in said
+    assert "Times are relative" in qsweep("solve study.toml")
+    assert "jobs 0.8333 3.6" in qsweep("fit busy.csv --population 3 --completions 100")
+    assert "--population: say how many" in qsweep("fit busy.csv", code=2)
+    Path("levels.csv").write_text("population,share,cpu\n1,1,0.5\n2,1,0.8\n")
+    assert "cpu 0.35 0.45 0.2" in qsweep("fit levels.csv -o laws.csv")
+    qsweep("plot laws.csv -m queue_distribution")
+
+
 def test_losses_and_availability_are_shown():
     station = {"capacity": 1, "failure_rate": 1, "repair_rate": 1}
     study = queue(station, sweep=grid(rate=[0.5]))
@@ -103,6 +117,15 @@ def test_bad_input_exits_with_2_and_one_message(command, message):
 
 @pytest.mark.parametrize("path", sorted((ROOT / "configs").rglob("*.toml")), ids=lambda p: p.stem)
 def test_shipped_studies_run(path):
-    said = qsweep(f"run {path}")
+    # One value of each listed or ranged axis, unless it is a text: compiling is what takes time.
+    grid = tomllib.loads(path.read_text()).get("sweep", {}).get("grid", {})
+    firsts = {name: each["start"] if "start" in each else each[0] for name, each in grid.items()}
+    settings = [
+        f"--set {name}={each}" for name, each in firsts.items() if not isinstance(each, str)
+    ]
+    assert "Method" in qsweep(f"check {path}")
+    said = qsweep(f"run {path} {' '.join(settings)}")
     assert "Solved" in said
-    assert not any(status in said for status in (" invalid:", " not converged:", " too large:"))
+    assert not any(
+        status in said for status in (" invalid:", " not converged:", " too large:", "Not solved")
+    )

@@ -24,9 +24,7 @@ def ray_executor(address: str) -> Executor:
 
 def _run(address: str, plan: Plan, deliver: Deliver) -> None:
     with connected(address) as ray:
-        recipe = ray.put(
-            pickle.dumps((plan.study, plan.space.swept, plan.space.texts, plan.report))
-        )
+        recipe = ray.put(pickle.dumps((plan.study, plan.outline)))
         task = ray.remote(num_cpus=1)(_solve_chunk)
         most_running = _CHUNKS_PER_CORE * max(int(ray.cluster_resources().get("CPU", 0)), 1)
         if address == "local" and plan.workers < most_running // _CHUNKS_PER_CORE:

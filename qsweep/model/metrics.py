@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 from qsweep.model.errors import StudyError, unknown
-from qsweep.model.fields import not_supported
 from qsweep.model.schema import Study
 
 
@@ -24,6 +23,14 @@ METRICS = {
     "response_time": Metric(("job_class",), "mean response time"),
     "loss_rate": Metric(("job_class",), "arrivals turned away per unit time"),
     "availability": Metric(("station",), "mean share of the servers that are up", 1.0),
+    "rejection_probability": Metric(_BY_STATION, "share of the jobs sent there that are rejected"),
+    "useful_utilization": Metric(_BY_STATION, "utilization by services that end in a departure"),
+    "repeated_utilization": Metric(_BY_STATION, "utilization by services that have to be repeated"),
+}
+DISTRIBUTIONS = {
+    "queue_distribution": Metric(("station", "jobs"), "chance of this many jobs"),
+    "queue_at_least": Metric(("station", "jobs"), "chance of this many jobs or more"),
+    "joint_busy": Metric(("station", "other_station"), "chance that both stations hold a job"),
 }
 PASSAGE_METRICS = {
     "passage_cdf": Metric(("passage", "time"), "chance that the passage takes at most this time"),
@@ -39,9 +46,11 @@ PASSAGE_METRICS = {
 REPORT_KEYS = {"time": "times", "quantile": "quantiles", "moment": "moments", "laplace": "laplace"}
 # Not asked for: a solver adds it when it truncates.
 ERROR_ESTIMATE = "error_estimate"
-_OFFERED = METRICS | PASSAGE_METRICS
+_OFFERED = METRICS | DISTRIBUTIONS | PASSAGE_METRICS
 VARIABLES = _OFFERED | {ERROR_ESTIMATE: Metric((), "estimated relative error of truncation")}
-_RESERVED = ("queue_distribution", "joint_busy")
+_REJECTIONS = ("rejection_probability", "useful_utilization", "repeated_utilization")
+_WITHOUT_TIME = {"queue_length", "utilization", "availability", *_REJECTIONS, *DISTRIBUTIONS}
+NEEDS_TIME_SCALE = "throughputs and times need the number of jobs completed while measuring"
 
 
 def reported_metrics(study: Study) -> tuple[str, ...]:
@@ -52,8 +61,12 @@ def reported_metrics(study: Study) -> tuple[str, ...]:
         raise StudyError("the list is empty; name a metric, or remove the key", "report.metrics")
     always = ("status", ERROR_ESTIMATE)
     for name in asked:
-        if name in _RESERVED:
-            raise not_supported(f"the metric {name!r}", "report.metrics")
+        if study.relative_times and name in _OFFERED.keys() - _WITHOUT_TIME:
+            raise StudyError(
+                f"{NEEDS_TIME_SCALE}; give demands per job and remove relative_times, "
+                f"or remove {name}",
+                "report.metrics",
+            )
         if name not in _OFFERED and name not in always:
             raise unknown("metric", name, _OFFERED, "report.metrics")
         if name in PASSAGE_METRICS and not _applies(name, study):
@@ -68,19 +81,25 @@ def reported_metrics(study: Study) -> tuple[str, ...]:
 
 def _applies(metric: str, study: Study) -> bool:
     stations, classes = study.stations.values(), study.classes.values()
+    rejects = any(
+        each.capacity is not None
+        or each.accept is not None
+        or each.class_capacity
+        or each.class_accept
+        for each in stations
+    )
+    if study.relative_times and metric not in _WITHOUT_TIME:
+        return False
+    if metric in DISTRIBUTIONS:
+        return study.relative_times
+    if metric in _REJECTIONS:
+        return rejects
     if metric in PASSAGE_METRICS:
         listed = {"passage_moment": study.report.moments, "passage_laplace": study.report.laplace}
         return bool(study.passages and listed.get(metric, True))
     if metric == "availability":
         return any(station.failure_rate is not None for station in stations)
     if metric == "loss_rate":
-        rejects = any(
-            each.capacity is not None
-            or each.accept is not None
-            or each.class_capacity
-            or each.class_accept
-            for each in stations
-        )
         open_classes = [each for each in classes if each.population is None]
         return any(rejects or each.limit is not None for each in open_classes)
     return True

@@ -59,6 +59,17 @@ class Failures:
 
 
 @dataclass(frozen=True)
+class ClassRates:
+    """The rate at which each class leaves, for each combination of the jobs of `classes`."""
+
+    classes: tuple[int, ...]
+    extents: tuple[int, ...]
+    entries: tuple[tuple[Quantity, ...], ...]  # [class][combination], the last class fastest
+    # Whether they come from a product form, and so keep one.
+    is_balanced: bool
+
+
+@dataclass(frozen=True)
 class Station:
     name: str
     discipline: str
@@ -71,6 +82,14 @@ class Station:
     distribution: Distribution | None
     admissions: tuple[Admission, ...]
     failures: Failures | None
+    class_speeds: tuple[tuple[int, Quantity], ...] = ()  # (class, speed in its own jobs)
+    submodel: str | None = None
+    # What a submodel of several classes becomes, once it is solved.
+    rates: ClassRates | None = None
+
+    @property
+    def speed_depends_on_classes(self) -> bool:
+        return bool(self.class_speeds or self.rates)
 
     @property
     def is_delay(self) -> bool:
@@ -78,7 +97,7 @@ class Station:
 
     @property
     def is_load_dependent(self) -> bool:
-        return self.speed is not None or self.servers.constant != 1
+        return self.speed is not None or self.speed_depends_on_classes or self.servers.constant != 1
 
 
 @dataclass(frozen=True)
@@ -97,6 +116,13 @@ class Dispatcher:
 class Fork:
     name: str
     targets: tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Group:
+    name: str
+    stations: frozenset[int]
+    speed: Quantity
 
 
 @dataclass(frozen=True)
@@ -207,6 +233,7 @@ class Network(Places):
     classes: tuple[JobClass, ...]
     chains: tuple[Chain, ...]
     passages: tuple[Passage, ...] = ()
+    groups: tuple[Group, ...] = ()
 
     @property
     def moves(self) -> list[Move]:

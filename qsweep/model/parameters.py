@@ -9,7 +9,9 @@ import numpy as np
 from qsweep.model.errors import StudyError, unknown
 from qsweep.model.expressions import Expression, Values
 from qsweep.model.quantities import Domain, quantity
-from qsweep.model.schema import Study
+from qsweep.model.schema import Study, Submodel
+
+HIDDEN = "#"
 
 
 class Parameters:
@@ -34,7 +36,8 @@ class Parameters:
 
     def evaluate(self, given: Values) -> dict[str, np.ndarray]:
         """Every number, with those in `given` in place of their definitions."""
-        values: dict[str, np.ndarray] = {}
+        # A solver may give further numbers, under names that no study can use.
+        values = {name: given[name] for name in given if name.startswith(HIDDEN)}
         for name, expression in self._expressions.items():
             values[name] = np.asarray(given[name], float) if name in given else expression(values)
         return values
@@ -65,12 +68,15 @@ def text(field: str, texts: Mapping[str, str]) -> str:
 
 def _text_fields(study: Study) -> Iterator[tuple[str, str]]:
     yield "solver.method", study.solver.method
-    for name, station in study.stations.items():
-        yield f"stations.{name}.discipline", station.discipline
-        if station.distribution:
-            yield f"stations.{name}.distribution.type", station.distribution.type
-    for name, dispatcher in study.dispatchers.items():
-        yield f"dispatchers.{name}.policy", dispatcher.policy
+    parts: dict[str, Study | Submodel] = {"": study}
+    parts |= {f"submodels.{name}.": each for name, each in study.submodels.items()}
+    for within, part in parts.items():
+        for name, station in part.stations.items():
+            yield f"{within}stations.{name}.discipline", station.discipline
+            if station.distribution:
+                yield f"{within}stations.{name}.distribution.type", station.distribution.type
+        for name, dispatcher in part.dispatchers.items():
+            yield f"{within}dispatchers.{name}.policy", dispatcher.policy
     for name, job_class in study.classes.items():
         reference = job_class.reference or ()
         for end in (reference,) if isinstance(reference, str) else reference:

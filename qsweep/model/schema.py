@@ -44,6 +44,7 @@ class Station(Table):
     service_rate: NumberByClass | None = None
     servers: Number = 1
     speed: NumberOrList | None = None
+    class_speed: dict[str, Number] = Field(default_factory=dict)
     copies: Number = 1
     priorities: list[str] | None = None
     distribution: Distribution | None = None
@@ -55,6 +56,7 @@ class Station(Table):
     repair_rate: Number | None = None
     fails_idle: bool = False
     repairers: Number | None = None
+    submodel: str | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -89,6 +91,13 @@ class Transfer(Table):
     between: list[str]
     rate: Number
     gap: Number = 2
+
+
+class Group(Table):
+    """Stations whose speeds all depend on the jobs that they hold together."""
+
+    stations: list[str]
+    speed: Number
 
 
 class Fork(Table):
@@ -148,6 +157,34 @@ class JobClass(Table):
             if getattr(self, key) == {}:
                 raise StudyError("the table is empty; name at least one station", key)
         return self
+
+
+class Flow(Table):
+    """Where a class goes during one stay in a submodel."""
+
+    routing: dict[str, dict[str, Number]] | None = None
+    visits: dict[str, Number] | None = None
+    demands: dict[str, Number] | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        self._one_of("routing", "visits", "demands")
+        return self
+
+
+class Submodel(Table):
+    """A network that a station stands for, by its throughput at each number of jobs."""
+
+    stations: dict[str, Station]
+    classes: dict[str, Flow]
+    dispatchers: dict[str, Dispatcher] = Field(default_factory=dict)
+    transfers: dict[str, Transfer] = Field(default_factory=dict)
+    forks: dict[str, Fork] = Field(default_factory=dict)
+    groups: dict[str, Group] = Field(default_factory=dict)
+    parameters: dict[str, Number] = Field(default_factory=dict)
+    population: str | None = None
+    limit: Number | None = None
+    overhead: Number | None = None
 
 
 class Range(Table):
@@ -219,13 +256,14 @@ class Sweep(Table):
 
 
 class Report(Table):
-    """Which variables to compute, and where to evaluate the distributions of passages."""
+    """Which variables to compute, and where to evaluate distributions."""
 
     metrics: list[str] | None = None
     times: Spaced | None = None
     quantiles: Spaced | None = None
     moments: Spaced | None = None
     laplace: Spaced | None = None
+    jobs: Number | None = None
 
 
 class Solver(Table):
@@ -243,12 +281,15 @@ class Study(Table):
 
     format: int = STUDY_FORMAT
     title: str = ""
+    relative_times: bool = False
     parameters: dict[str, Number] = Field(default_factory=dict)
     stations: dict[str, Station]
     classes: dict[str, JobClass]
     dispatchers: dict[str, Dispatcher] = Field(default_factory=dict)
     transfers: dict[str, Transfer] = Field(default_factory=dict)
     forks: dict[str, Fork] = Field(default_factory=dict)
+    groups: dict[str, Group] = Field(default_factory=dict)
+    submodels: dict[str, Submodel] = Field(default_factory=dict)
     passages: dict[str, Passage] = Field(default_factory=dict)
     report: Report = Report()
     sweep: Sweep = Sweep()

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from qsweep.model.errors import StudyError, byte_size
-from qsweep.model.schema import Dispatcher, Study, Sweep
+from qsweep.model.schema import Dispatcher, Study, Submodel, Sweep
 
 MOST_BYTES = 16_000_000
 
@@ -33,10 +33,22 @@ def read_study(source: StudySource) -> Study:
             return table
         return table.model_copy(update={"table": str(path.absolute().parent / table.table)})
 
-    dispatchers = {name: anchored(each) for name, each in study.dispatchers.items()}
-    study = study.model_copy(update={"sweep": anchored(study.sweep), "dispatchers": dispatchers})
+    def dispatchers(part: Study | Submodel) -> dict[str, Any]:
+        return {"dispatchers": {name: anchored(each) for name, each in part.dispatchers.items()}}
+
+    submodels = {
+        name: each.model_copy(update=dispatchers(each)) for name, each in study.submodels.items()
+    }
+    changes = {"sweep": anchored(study.sweep), "submodels": submodels} | dispatchers(study)
+    study = study.model_copy(update=changes)
     study._file = str(path)
     return study
+
+
+def as_toml(study: Study) -> str:
+    import tomli_w
+
+    return tomli_w.dumps(study.model_dump(mode="json", exclude_defaults=True))
 
 
 @contextmanager

@@ -15,8 +15,8 @@ _MOST_PANELS = 12
 _MOST_ALONG = 1000
 _MOST_DOTS = 20_000
 # What a curve runs along, and what tells curves apart, besides the parameters.
-_ALONG = ("time", "laplace")
-_SERIES = ("station", "job_class", "passage", "quantile", "moment")
+_ALONG = ("time", "laplace", "jobs")
+_SERIES = ("station", "other_station", "job_class", "passage", "quantile", "moment")
 
 
 class Choices(NamedTuple):

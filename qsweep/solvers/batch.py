@@ -30,6 +30,10 @@ class Cause(NamedTuple):
     message: str
 
 
+NO_ROOM = Cause(Status.INVALID, "the capacities do not hold all the closed jobs")
+DEADLOCK = Cause(Status.INVALID, "deadlock: jobs block each other for ever")
+
+
 def overload(place: str) -> Cause:
     return Cause(Status.UNSTABLE, f"the load at {place!r} reaches its capacity")
 
@@ -54,6 +58,14 @@ class Points:
         }
         shape = (self.shape[0], len(indices)) if axis else (len(indices), self.shape[1])
         return Points(values, shape, (self.room[0] if axis else 1, 1))
+
+    def flattened(self) -> "Points":
+        """Every point as a lane."""
+        values = {
+            name: np.broadcast_to(value, self.shape).reshape(1, -1) if value.size > 1 else value
+            for name, value in self.values.items()
+        }
+        return Points(values, (1, self.shape[0] * self.shape[1]))
 
 
 @dataclass
@@ -91,6 +103,17 @@ class Batch:
                 whole = np.full((*values.shape[:-2], *self.shape), np.nan)
             self.metrics[name] = whole = np.require(whole, requirements="W")
             whole[(..., *place)] = values
+
+    def reshaped(self, shape: tuple[int, int]) -> "Batch":
+        metrics = {
+            name: each.reshape(*each.shape[:-2], *shape) for name, each in self.metrics.items()
+        }
+        batch = Batch(shape, metrics, self.methods, self._causes)
+        batch._cause_at = self._cause_at.reshape(shape)
+        return batch
+
+    def has(self, cause: Cause) -> np.ndarray:
+        return self._cause_at == self._causes.index(cause)
 
     @property
     def failed(self) -> np.ndarray:

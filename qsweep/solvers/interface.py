@@ -3,13 +3,23 @@
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple, Protocol
 
-from qsweep.model.network import Network
+from qsweep.model.network import Network, quantities_in
 from qsweep.model.parameters import Parameters
 from qsweep.solvers.batch import Batch, Points
 from qsweep.solvers.values import Values
 
 # The values along each dimension of the results that is made of numbers.
 ReportAxes = Mapping[str, tuple[float, ...]]
+_NONE: dict = {}
+
+
+class Outline(NamedTuple):
+    """What a solver may know of a sweep beforehand."""
+
+    swept: tuple[str, ...] = ()
+    texts: Mapping[str, Sequence[str]] = _NONE  # the values that each swept text parameter takes
+    report: ReportAxes = _NONE
+    size: int = 1
 
 
 class Problem(NamedTuple):
@@ -20,6 +30,12 @@ class Problem(NamedTuple):
     tolerance: float
     report: ReportAxes
     step: float | None
+    size: int  # of the whole sweep
+
+    def sweeps(self, part: object) -> frozenset[str]:
+        """The swept parameters that a part of the network reads."""
+        names = {name for each in quantities_in(part) for name in each.expression.names}
+        return self.parameters.sources(names, self.swept)
 
     def values_at(self, points: Points) -> Values:
         return Values(self.parameters, points, Batch(points.shape))

@@ -5,9 +5,14 @@ from collections.abc import Callable
 
 from qsweep.model.errors import StudyError, unknown
 from qsweep.model.fields import not_supported
+from qsweep.model.metrics import DISTRIBUTIONS
+from qsweep.solvers.distributions import WithDistributions
 from qsweep.solvers.interface import Problem, Solver
 from qsweep.solvers.markov.branches import BranchSolver, independent_branches
 from qsweep.solvers.markov.solver import MarkovSolver
+from qsweep.solvers.nested.conditions import nested_obstacle
+from qsweep.solvers.nested.fixed_part import pays_to_aggregate
+from qsweep.solvers.nested.solver import NestedSolver
 from qsweep.solvers.product_form.conditions import product_form_obstacle
 from qsweep.solvers.product_form.solver import ProductFormSolver
 from qsweep.solvers.two_servers import TwoServerSolver, has_policy_line
@@ -17,27 +22,57 @@ _RESERVED = ("simulation",)
 
 def _auto(problem: Problem) -> Solver:
     if product_form_obstacle(problem, everywhere=False) is None:
-        return ProductFormSolver(problem, "auto")
+        return _product_form(problem, "auto")
+    if nested_obstacle(problem, everywhere=False) is None:
+        return NestedSolver(problem)
     try:
         return _markov(problem, "markov")
     except StudyError:
         if product_form_obstacle(problem):
             raise
         # Without routing there is no chain, but some of the points may have a product form.
-        return ProductFormSolver(problem, "auto")
+        return _product_form(problem, "auto")
+
+
+def _convolution(problem: Problem) -> Solver:
+    if product_form_obstacle(problem) is None:
+        return _product_form(problem, "convolution")
+    if obstacle := nested_obstacle(problem):
+        raise obstacle.error()
+    return NestedSolver(problem)
+
+
+def _product_form(problem: Problem, method: str) -> Solver:
+    if DISTRIBUTIONS.keys() & problem.metrics:
+        return WithDistributions(problem, method)
+    solver = ProductFormSolver(problem, method)
+    return (
+        NestedSolver(problem) if method != "mva" and pays_to_aggregate(problem, solver) else solver
+    )
 
 
 def _markov(problem: Problem, method: str) -> Solver:
-    if method == "markov" and has_policy_line(problem.network):
+    network = problem.network
+    if (
+        method == "markov"
+        and has_policy_line(network)
+        and not DISTRIBUTIONS.keys() & problem.metrics
+    ):
         return TwoServerSolver(problem, method)
-    solver = BranchSolver if len(independent_branches(problem.network)) > 1 else MarkovSolver
-    return solver(problem, method, product_form_obstacle(problem, everywhere=False))
+    obstacle = product_form_obstacle(problem, everywhere=False)
+    if obstacle and (
+        (deeper := nested_obstacle(problem, everywhere=False))
+        or not any(station.admissions for station in network.stations)
+    ):
+        obstacle = deeper
+    apart = len(independent_branches(network)) > 1 and "joint_busy" not in problem.metrics
+    return (BranchSolver if apart else MarkovSolver)(problem, method, obstacle)
 
 
 _METHODS: dict[str, Callable[[Problem], Solver]] = {
     "auto": _auto,
-    "mva": functools.partial(ProductFormSolver, method="mva"),
-    "convolution": functools.partial(ProductFormSolver, method="convolution"),
+    "mva": functools.partial(_product_form, method="mva"),
+    "convolution": _convolution,
     "markov": functools.partial(_markov, method="markov"),
     "markov-direct": functools.partial(_markov, method="markov-direct"),
     "markov-iterative": functools.partial(_markov, method="markov-iterative"),

@@ -191,8 +191,12 @@ def _overflow(view: View) -> np.ndarray:
 
 
 def _linear(view: View) -> np.ndarray:
-    weights = view.setting("offsets") + view.setting("slope") * view.jobs
-    return np.where(np.abs(weights) <= _TIE * view.setting("offsets"), 0.0, weights)
+    return linear_weights(view.setting("offsets"), view.setting("slope"), view.jobs)
+
+
+def linear_weights(offsets: np.ndarray, slope: np.ndarray, jobs: np.ndarray) -> np.ndarray:
+    weights = offsets + slope * jobs
+    return np.where(np.abs(weights) <= _TIE * offsets, 0.0, weights)
 
 
 def _table(view: View) -> np.ndarray:

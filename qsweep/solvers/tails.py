@@ -28,4 +28,9 @@ def slowdown(network: Network, stations: Iterable[int], jobs: int, values: Value
             speeds = values.speed(station, later)
             with np.errstate(all="ignore"):
                 worst = np.fmax(worst, speeds[0] / speeds.min(axis=0))
+    factors = [each.speed for each in network.groups]
+    for factor in factors + [speed for each in network.stations for _, speed in each.class_speeds]:
+        speeds = values.against_jobs(factor, probes(jobs))
+        with np.errstate(all="ignore"):
+            worst = worst * np.fmax(speeds[0] / speeds.min(axis=0), 1)
     return np.minimum(worst, _LARGEST_FACTOR)

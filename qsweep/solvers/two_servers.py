@@ -31,6 +31,7 @@ def has_policy_line(network: Network) -> bool:
     return (
         moves == [(SOURCE, 2), (0, SINK), (1, SINK)]
         and not (job_class.arrivals_depend_on_jobs or network.transfers or network.forks)
+        and not network.groups
         and dispatcher.policy in _MONOTONE
         and len(dispatcher.targets) == 2
         and not any(

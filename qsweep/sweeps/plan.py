@@ -8,7 +8,7 @@ from qsweep.model.schema import Study
 from qsweep.solvers.machine import cores, usable_memory
 from qsweep.solvers.study_solver import StudySolver
 from qsweep.sweeps.chunks import Chunk, chunks_of, fit_box, shared_axes
-from qsweep.sweeps.report_axes import fitting_times, report_axes
+from qsweep.sweeps.report_axes import fitting_times, outline_of
 from qsweep.sweeps.space import Space
 
 # Small enough to stay in the last cache, large enough that Python's share of a chunk is slight.
@@ -28,8 +28,8 @@ class Plan:
             raise StudyError(f"give from 1 to {usable_memory():,} bytes", "chunk_bytes")
         self.study = study
         self.space = space = Space(study)
-        self.report = report_axes(study, space)
-        self.solver = solver = StudySolver(study, space.swept, space.texts, self.report)
+        self.outline = outline = outline_of(study, space)
+        self.solver = solver = StudySolver(study, outline)
         self.point_bytes = 1 + sum(8 * math.prod(shape) for shape in solver.variables.values())
         self.result_bytes = space.size * self.point_bytes
 
@@ -46,9 +46,10 @@ class Plan:
                 f"the model is too large to solve exactly: it {estimate.too_large}",
                 "classes",
             )
-        if "time" in self.report and study.report.times is None and not dry:
-            self.report = {**self.report, "time": fitting_times(study, space)}
-            self.solver = StudySolver(study, space.swept, space.texts, self.report)
+        if "time" in outline.report and study.report.times is None and not dry:
+            report = {**outline.report, "time": fitting_times(study, space)}
+            self.outline = outline._replace(report=report)
+            self.solver = StudySolver(study, self.outline)
         lane_bytes = _COPIES * self.point_bytes * requests + estimate.lane_bytes
         quick_lanes = max(_CHUNK_OPERATIONS / estimate.lane_operations, _FEWEST_LANES)
         most_lanes = min(chunk_bytes / lane_bytes, quick_lanes)

@@ -1,4 +1,4 @@
-"""The times, quantiles, moments and Laplace arguments at which passages are reported."""
+"""The times, quantiles and numbers of jobs at which distributions are reported."""
 
 import math
 from collections.abc import Callable
@@ -7,16 +7,22 @@ import numpy as np
 
 from qsweep.model.errors import StudyError
 from qsweep.model.metrics import REPORT_KEYS, VARIABLES, reported_metrics
+from qsweep.model.parameters import Parameters
 from qsweep.model.quantities import Domain
+from qsweep.model.resolve import resolve
 from qsweep.model.schema import Range, Report, Solver, Study
-from qsweep.solvers.interface import ReportAxes
+from qsweep.solvers.batch import Batch
+from qsweep.solvers.interface import Outline
 from qsweep.solvers.study_solver import StudySolver
+from qsweep.solvers.values import Values, sum_of
 from qsweep.sweeps.axes import listed_axis, range_axis
 from qsweep.sweeps.space import Space
 
 MOST_VALUES = 10_000
+MOST_JOBS = 100_000
 _QUANTILES = (0.5, 0.9, 0.95, 0.99)
 _TIMES = 101
+_OPEN_JOBS = 30
 _PILOT_POINTS = 8
 # What each dimension may hold.
 _ALLOWED: dict[str, tuple[Callable[[np.ndarray], np.ndarray], str]] = {
@@ -27,8 +33,8 @@ _ALLOWED: dict[str, tuple[Callable[[np.ndarray], np.ndarray], str]] = {
 }
 
 
-def report_axes(study: Study, space: Space) -> ReportAxes:
-    """Those that some variable has. Times that the study leaves open have only their number."""
+def outline_of(study: Study, space: Space) -> Outline:
+    """Times that the study leaves open have only their number."""
     found: dict[str, tuple[float, ...]] = {"time": tuple(range(_TIMES)), "quantile": _QUANTILES}
     for dimension, field in REPORT_KEYS.items():
         if (spec := getattr(study.report, field)) is not None:
@@ -38,7 +44,10 @@ def report_axes(study: Study, space: Space) -> ReportAxes:
     used = {each for name in reported_metrics(study) for each in VARIABLES[name].dimensions}
     for name in used.intersection(space.swept):
         raise StudyError(f"results use the name {name!r} themselves; rename the parameter", "sweep")
-    return {dimension: values for dimension, values in found.items() if dimension in used}
+    if "jobs" in used or study.report.jobs is not None:
+        found["jobs"] = tuple(range(_most_jobs(study, space) + 1))
+    report = {dimension: values for dimension, values in found.items() if dimension in used}
+    return Outline(tuple(space.swept), space.texts, report, space.size)
 
 
 def fitting_times(study: Study, space: Space) -> tuple[float, ...]:
@@ -47,9 +56,8 @@ def fitting_times(study: Study, space: Space) -> tuple[float, ...]:
         "report": Report(metrics=["passage_quantile"]),
         "solver": Solver(method=study.solver.method, tolerance=1e-2),
     }
-    pilot = StudySolver(
-        study.model_copy(update=changes), space.swept, space.texts, {"quantile": (0.5, 0.99)}
-    )
+    outline = Outline(tuple(space.swept), space.texts, {"quantile": (0.5, 0.99)})
+    pilot = StudySolver(study.model_copy(update=changes), outline)
     points = space.probe()
     lanes = np.unique(np.linspace(0, points.shape[1] - 1, _PILOT_POINTS).astype(int))
     found = pilot.solve(points.take(1, lanes)).metrics["passage_quantile"]
@@ -64,6 +72,19 @@ def fitting_times(study: Study, space: Space) -> tuple[float, ...]:
         stop = next(each * decade for each in (1, 1.5, 2, 3, 4, 5, 8, 10) if each * decade >= long)
         times = np.linspace(0, stop, _TIMES)
     return tuple(float(f"{each:.4g}") for each in times)
+
+
+def _most_jobs(study: Study, space: Space) -> int:
+    if study.report.jobs is not None:
+        most = space.fixed(study.report.jobs, "report.jobs", Domain.WHOLE)
+    else:
+        points = space.probe()
+        values = Values(Parameters(study), points, Batch(points.shape))
+        sizes = [each.population or each.limit for each in resolve(study).classes]
+        most = sum_of(values(each) for each in sizes if each).max() + _OPEN_JOBS * (None in sizes)
+    if most >= MOST_JOBS:
+        raise StudyError(f"the limit is {MOST_JOBS - 1:,} jobs; give fewer", "report.jobs")
+    return int(most)
 
 
 def _values(

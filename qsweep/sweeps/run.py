@@ -11,6 +11,7 @@ import jax
 import numpy as np
 import xarray as xr
 
+from qsweep.model.metrics import NEEDS_TIME_SCALE
 from qsweep.solvers.batch import Batch, Cause
 from qsweep.sweeps.chunks import Chunk
 from qsweep.sweeps.executor import Deliver, Executor
@@ -52,7 +53,9 @@ def _attributes(plan: Plan, methods: set[str], failures: Counter[Cause]) -> dict
         "format_version": RESULT_FORMAT,
         "method": ", ".join(sorted(methods)) or plan.estimate.method,
         # NetCDF has no booleans, and a Dataset should save in any format.
-        "exact": int(plan.solver.is_exact),
+        "exact": int(not plan.solver.approximation),
+        **({"approximation": plan.solver.approximation} if plan.solver.approximation else {}),
+        **({"note": NEEDS_TIME_SCALE} if plan.study.relative_times else {}),
         "failures": json.dumps(causes),
         "study": plan.study.model_dump_json(exclude_defaults=True),
         "qsweep_version": version("qsweep"),

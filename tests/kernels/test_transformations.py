@@ -19,6 +19,7 @@ from qsweep.kernels.policy_line import policy_line
 from qsweep.kernels.quantiles import quantiles
 from qsweep.kernels.tiles import map_tiles
 from qsweep.kernels.traffic import mean_visits
+from qsweep.kernels.tree_convolution import Tree, tree_convolution
 
 ONE_EACH = np.ones((2, 1))
 TWO_CLASSES = np.array([3, 2]).reshape(2, 1, 1)
@@ -65,7 +66,18 @@ def by_squaring(x):
     )
 
 
+def over_a_tree(x):
+    """Three single servers, two of them in a nest with a factor."""
+    jobs = np.array([0, 1, 2, 3, 0])
+    leaves = jobs[:, None] * jnp.log(jnp.append(x[:3], 1))[:, None, None]
+    factors = jnp.zeros((4, 5, 1)).at[3, 1:4, 0].set(x[3:])
+    tree = Tree(np.array([[3, 0, 1]]), 1, np.array([3, 2]), jobs[:, None], 4)
+    inside, outside, constant = tree_convolution(tree, leaves, factors, factors, np.array([3]))
+    return jobs[:4, None] * jnp.exp(inside + outside - constant)[0, :4]
+
+
 KERNELS = {
+    "tree": over_a_tree,
     "uniformization": by_steps,
     "squaring": by_squaring,
     "banded": lambda x: banded_stationary(x[:, None], ORIGINS, TARGETS, 2, 4).law ** 2,

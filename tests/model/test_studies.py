@@ -133,7 +133,8 @@ MISTAKES = [
     (balanced, "classes.jobs.routing.lb", {"s0": 1}, ": a dispatcher sends jobs to its targets"),
     (balanced, "transfers.link", {"between": ["s0"], "rate": 1}, ".between: name two different"),
     (balanced, "forks.both", {"branches": ["s0", "both"]}, ".branches: list one or more stations"),
-    (repairman, "report.metrics", ["joint_busy"], ": the metric 'joint_busy' is not supported"),
+    (repairman, "stations.cpu.class_speed.x", "n", ": unknown class 'x'"),
+    (repairman, "report.jobs", -1, ": -1 is not allowed"),
 ]
 
 

@@ -41,10 +41,22 @@ class NamedJobs:
                     to, job = self.names.index(target), (name, switched or job_class, 0)
                     for left, share in self.next_served(put(), at):
                         if len(left[to]) >= self.stations[target].get("capacity", np.inf):
-                            yield put((name, job_class, 0)), rate * chance * share, None
+                            yield from self.rejected(
+                                put(), at, (name, job_class, 0), rate * chance * share
+                            )
                         else:
                             joined = self.replaced(left, to, self.joined(target, left[to], job))
                             yield joined, rate * chance * share, (job[:2], origin, target)
+
+    def rejected(self, state, at, job, rate):
+        """Its server takes the next job only when it is back in line."""
+        table, queue = self.stations[self.names[at]], (*state[at], job)
+        if table["discipline"] == "priority":
+            queue = tuple(sorted(queue, key=lambda each: table["priorities"].index(each[1])))
+        else:
+            queue = self.joined(self.names[at], state[at], job)
+        for following, share in self.next_served(self.replaced(state, at, queue), at):
+            yield following, rate * share, None
 
     def replaced(self, state, at, queue):
         if self.stations[self.names[at]].get("discipline") in ("ps", "delay"):

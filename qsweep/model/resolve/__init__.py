@@ -8,7 +8,7 @@ from qsweep.model.resolve.classes import resolve_class
 from qsweep.model.resolve.junctions import resolve_dispatchers, resolve_fork, resolve_transfer
 from qsweep.model.resolve.passages import resolve_passage
 from qsweep.model.resolve.scope import Scope
-from qsweep.model.resolve.stations import resolve_station
+from qsweep.model.resolve.stations import resolve_group, resolve_station
 from qsweep.model.schema import Study
 
 
@@ -30,4 +30,5 @@ def resolve(study: Study, texts: Mapping[str, str] | None = None) -> Network:
         classes=classes,
         chains=find_chains(places, classes),
         passages=tuple(resolve_passage(scope, *each) for each in study.passages.items()),
+        groups=tuple(resolve_group(scope, *each) for each in study.groups.items()),
     )

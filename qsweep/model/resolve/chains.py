@@ -66,11 +66,13 @@ def _check_routing(chain: Chain, places: Places, classes: Sequence[JobClass]) ->
     else:
         leader = classes[chain.leader]
         assert leader.reference is not None
-        # The reference may be a branch of a fork, and so have no row of its own.
+        # The reference may be a dispatcher or a branch of a fork, and so have no row of its own.
+        rows = {move.origin for move in moves}
         goals = [
             move.origin
             for move in leader.moves
             if leader.reference in {move.origin.place, *places.stations_behind(move.origin.place)}
+            or (move.target.place == leader.reference and move.target not in rows)
         ]
         advice = (
             f"never reach {places.place(leader.reference).name!r} as class {leader.name!r}; add a "

@@ -115,7 +115,10 @@ def _reference(
             for move in moves
             if move.origin.place != SOURCE
         )
-        if not branch and name not in (table.routing or table.visits or table.demands or {}):
+        passed = any(move.target.place == place for move in moves)
+        if not (branch or passed) and name not in (
+            table.routing or table.visits or table.demands or {}
+        ):
             raise StudyError(
                 f"the class has no entry for {name!r}; name a station that it has", key
             )

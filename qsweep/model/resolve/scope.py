@@ -19,6 +19,7 @@ class Scope:
         self._texts = {**parameters.texts, **texts}
         self.stations = {name: index for index, name in enumerate(study.stations)}
         self.classes = {name: index for index, name in enumerate(study.classes)}
+        self.submodels = list(study.submodels)
         self.places: dict[str, int] = {}
         for table in ("stations", "dispatchers", "forks", "classes", "passages"):
             for name in getattr(study, table):

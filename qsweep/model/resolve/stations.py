@@ -2,7 +2,7 @@
 
 from qsweep.model import schema
 from qsweep.model.errors import StudyError, unknown
-from qsweep.model.network import JOBS, Admission, Distribution, Failures, Station
+from qsweep.model.network import JOBS, Admission, Distribution, Failures, Group, Station
 from qsweep.model.quantities import Domain, Quantity, derived, require_sum_of_one
 from qsweep.model.resolve.scope import Scope
 
@@ -20,6 +20,8 @@ _SHAPES = {
 
 def resolve_station(scope: Scope, name: str, table: schema.Station) -> Station:
     key = f"stations.{name}"
+    if table.submodel is not None:
+        table = _flow_equivalent(scope, table, key)
     discipline = scope.text(table.discipline)
     if discipline not in _DISCIPLINES:
         raise unknown("discipline", discipline, _DISCIPLINES, f"{key}.discipline")
@@ -50,7 +52,34 @@ def resolve_station(scope: Scope, name: str, table: schema.Station) -> Station:
         distribution=_distribution(scope, table.distribution, f"{key}.distribution"),
         admissions=_admissions(scope, table, key),
         failures=failures,
+        class_speeds=tuple(
+            (
+                scope.job_class(each, entry := f"{key}.class_speed.{each}"),
+                scope.quantity(source, entry, Domain.POSITIVE, [JOBS]),
+            )
+            for each, source in table.class_speed.items()
+        ),
+        submodel=table.submodel,
     )
+
+
+def resolve_group(scope: Scope, name: str, table: schema.Group) -> Group:
+    key = f"groups.{name}"
+    stations = frozenset(scope.station(each, f"{key}.stations") for each in table.stations)
+    if not stations:
+        raise StudyError("list one or more stations", f"{key}.stations")
+    return Group(
+        name, stations, scope.quantity(table.speed, f"{key}.speed", Domain.POSITIVE, [JOBS])
+    )
+
+
+def _flow_equivalent(scope: Scope, table: schema.Station, key: str) -> schema.Station:
+    if table.submodel not in scope.submodels:
+        raise unknown("submodel", table.submodel, scope.submodels, f"{key}.submodel")
+    allowed = {"submodel", "copies", "capacity", "class_capacity", "accept", "class_accept"}
+    for field in table.model_dump(exclude_defaults=True).keys() - allowed:
+        raise StudyError("the submodel says how jobs are served; remove this key", f"{key}.{field}")
+    return table.model_copy(update={"service_rate": 1})
 
 
 def _service(scope: Scope, table: schema.Station, key: str) -> tuple[Quantity | None, ...]:

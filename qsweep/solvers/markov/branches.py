@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from qsweep.model.metrics import ERROR_ESTIMATE, METRICS
+from qsweep.model.metrics import ERROR_ESTIMATE, VARIABLES
 from qsweep.model.network import SINK, SOURCE, Network
 from qsweep.solvers.batch import Batch, Points
 from qsweep.solvers.interface import Estimate, Problem, combined
-from qsweep.solvers.markov.measures import per_job_times
+from qsweep.solvers.laws import per_job_times
 from qsweep.solvers.markov.solver import MarkovSolver
 from qsweep.solvers.policies import is_blind
 from qsweep.solvers.product_form.conditions import Obstacle
@@ -18,6 +18,7 @@ def independent_branches(network: Network) -> list[frozenset[int]]:
     if (
         network.forks
         or network.transfers
+        or network.groups
         or any(station.admissions for station in network.stations)
         or any(
             each.population or each.arrivals_depend_on_jobs or not each.moves
@@ -42,7 +43,9 @@ class BranchSolver:
 
     def __init__(self, problem: Problem, method: str, obstacle: Obstacle | None) -> None:
         self._problem = problem
-        whole = problem._replace(metrics=tuple(METRICS))
+        whole = problem._replace(
+            metrics=tuple({*problem.metrics, "queue_length", "system_throughput", "response_time"})
+        )
         everything = frozenset(range(len(problem.network.stations)))
         self._branches = [
             (sorted(branch), MarkovSolver(whole, method, obstacle, everything - branch))
@@ -68,7 +71,7 @@ class BranchSolver:
                 whole = metrics.setdefault(name, values)
                 if name == ERROR_ESTIMATE:
                     metrics[name] = np.maximum(whole, values)
-                elif METRICS[name].dimensions[0] == "station":
+                elif VARIABLES[name].dimensions[0] == "station":
                     whole[stations] = values[stations]
         queues = metrics["queue_length"]
         metrics |= per_job_times(

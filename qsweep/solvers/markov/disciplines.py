@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qsweep.model.network import Station
+from qsweep.model.quantities import Quantity
 from qsweep.solvers.markov.factors import Atom, Undefined
 from qsweep.solvers.phases import Phases, phases_of
 from qsweep.solvers.values import Values, sum_of
@@ -49,6 +50,8 @@ class Step(NamedTuple):
     # The job that leaves, and the state if it has to stay and be served again.
     job: Job | None = None
     otherwise: Local | None = None
+    # Whether it is progress in a service, which a group's speed applies to.
+    serves: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,10 +73,9 @@ class Discipline:
         return self.station.discipline in ("lcfs-pr", "priority-preemptive")
 
     def join(self, state: Local, job: Job) -> Iterator[Step]:
-        new = ((Job(ANY_CLASS) if self.mix and not job.tagged else job, 1),)
-        if self.station.discipline == "lcfs-pr":
-            return self.settle(state._replace(serving=new + state.serving))
-        return self.settle(state._replace(waiting=state.waiting + new))
+        return self.settle(
+            self._with(state, Job(ANY_CLASS) if self.mix and not job.tagged else job)
+        )
 
     def events(self, state: Local) -> Iterator[Step]:
         """All that the station does by itself."""
@@ -82,15 +84,16 @@ class Discipline:
         if self.station.speed is not None:
             speed = ((self._speed, count(state.serving) + count(state.waiting)),)
         for job, times, replaced in self._in_service(state):
-            atoms = ((self._rate, job.job_class, job.phase, False), *speed)
-            again = replaced(job._replace(phase=UNSTARTED))
-            for step in self.settle(replaced(None), times * effort, atoms):
-                yield step._replace(job=job._replace(phase=UNSTARTED), otherwise=again)
+            own = speed + self._by_classes(state, job.job_class)
+            atoms = ((self._rate, job.job_class, job.phase, False), *own)
+            leaving, left = job._replace(phase=UNSTARTED), replaced(None)
+            for step in self.settle(left, times * effort, atoms):
+                yield step._replace(job=leaving, otherwise=self._with(left, leaving), serves=True)
             if job.phase + 1 < self.phases:
-                atoms = ((self._rate, job.job_class, job.phase, True), *speed)
-                yield from self.settle(
-                    replaced(job._replace(phase=job.phase + 1)), times * effort, atoms
-                )
+                atoms = ((self._rate, job.job_class, job.phase, True), *own)
+                further = replaced(job._replace(phase=job.phase + 1))
+                for step in self.settle(further, times * effort, atoms):
+                    yield step._replace(serves=True)
         if self.station.failures:
             yield from self._failures(state)
 
@@ -139,6 +142,24 @@ class Discipline:
         return np.where(total > 0, self.mix[job_class](values), 1) / np.where(
             total > 0, total, len(self.mix)
         )
+
+    def _with(self, state: Local, job: Job) -> Local:
+        if self.station.discipline == "lcfs-pr":
+            return state._replace(serving=((job, 1), *state.serving))
+        return state._replace(waiting=(*state.waiting, (job, 1)))
+
+    def _by_classes(self, state: Local, job_class: int) -> tuple[Atom, ...]:
+        def held(counted: int) -> int:
+            return sum(n for job, n in state.serving + state.waiting if job.job_class == counted)
+
+        if rates := self.station.rates:
+            jobs = tuple(map(held, rates.classes))
+            entries = rates.entries[rates.classes.index(job_class)]
+            # The job gets its share of the server, where it should get its share of its class's.
+            entry = entries[np.ravel_multi_index(jobs, rates.extents)]
+            return ((_scaled, entry, sum(jobs) / held(job_class)),)
+        speeds = self.station.class_speeds
+        return tuple((speed_with, each, held(own)) for own, each in speeds if own == job_class)
 
     def _assign(self, state: Local) -> Iterator[tuple[Local, float]]:
         serving, waiting, down = state
@@ -245,6 +266,15 @@ class Discipline:
             np.where(total > 0, total / min(jobs, self.servers), math.nan),
             f"stations.{self.station.name}.speed is not above 0 for some n",
         )
+
+
+def speed_with(values: Values, speed: Quantity, jobs: int) -> Undefined:
+    found = values.against_jobs(speed, np.array([float(jobs)]))[0]
+    return Undefined(np.where(found > 0, found, math.nan), f"{speed.key} is not above 0 for some n")
+
+
+def _scaled(values: Values, rate: Quantity, factor: float) -> np.ndarray:
+    return values(rate) * factor
 
 
 def count(runs: Runs) -> int:

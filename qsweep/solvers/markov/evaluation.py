@@ -5,17 +5,17 @@ from typing import NamedTuple
 import numpy as np
 
 from qsweep.model.metrics import ERROR_ESTIMATE
-from qsweep.solvers.batch import Batch, Cause, Points, Status
+from qsweep.solvers.batch import DEADLOCK, Batch, Cause, Points, Status
 from qsweep.solvers.compiled import bucket
 from qsweep.solvers.interface import Problem
+from qsweep.solvers.laws import is_stuck
 from qsweep.solvers.markov import truncation
 from qsweep.solvers.markov.built import Built
-from qsweep.solvers.markov.measures import Means, terms_at
+from qsweep.solvers.markov.measures import terms_at
 
 # Transitions times lanes in one batch of rates.
 BATCH_ENTRIES = 2**19
 
-_DEADLOCK = Cause(Status.INVALID, "deadlock: jobs block each other for ever")
 _SEVERAL_LAWS = Cause(
     Status.INVALID, "several closed classes of states: the answer depends on how the jobs start"
 )
@@ -63,8 +63,9 @@ def _fill(
         for message, undefined in terms.undefined.items():
             values.invalid(measures.reaches(undefined[:, own], law), message)
         batch.flag(~(error <= problem.tolerance), _NOT_SOLVED)
-        batch.flag(_is_stuck(means), _DEADLOCK)
-        batch.metrics = {name: means.metrics[name][..., None, :] for name in problem.metrics}
+        batch.flag(is_stuck(means.metrics), DEADLOCK)
+        metrics = means.metrics | measures.distributions(law, problem)
+        batch.metrics = {name: metrics[name][..., None, :] for name in problem.metrics}
         batch.methods.add(method)
 
         if seen[own].any():
@@ -92,9 +93,3 @@ def _differ(batch: Batch, earlier: Batch, lanes: np.ndarray, tolerance: float) -
         same = np.isclose(values, before, rtol=max(tolerance, 1e-9), atol=0, equal_nan=True)
         differs |= ~same.reshape(-1, len(lanes)).all(axis=0)
     return differs
-
-
-def _is_stuck(means: Means) -> np.ndarray:
-    """[lane]: whether some station always holds jobs and never lets one go."""
-    held, left = (means.metrics[name].sum(axis=1) for name in ("queue_length", "throughput"))
-    return ((held > 0.5) & (left == 0)).any(axis=0)

@@ -1,16 +1,28 @@
 """From a chain and the parameters to rates, and from its stationary law to metrics."""
 
 import functools
+from collections import defaultdict
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from qsweep.model.network import Network
+from qsweep.model.metrics import DISTRIBUTIONS
 from qsweep.model.quantities import Quantity
+from qsweep.solvers.interface import Problem
+from qsweep.solvers.laws import per_job_times, queue_metrics, share_of
 from qsweep.solvers.markov.chain import MarkovChain
 from qsweep.solvers.markov.factors import Factors
-from qsweep.solvers.markov.rules import ASTRAY, COMPLETED, CUT, DEPARTED, LOST
+from qsweep.solvers.markov.rules import (
+    ADMITTED,
+    ASTRAY,
+    COMPLETED,
+    CUT,
+    DEPARTED,
+    LOST,
+    REJECTED,
+    REPEATED,
+)
 from qsweep.solvers.values import Values
 
 
@@ -79,10 +91,27 @@ class Measures:
         whole = self._levels.T @ levels
         return law / np.where(whole > 0, whole, 1)
 
+    def distributions(self, law: np.ndarray, problem: Problem) -> dict[str, np.ndarray]:
+        """Those that are asked for."""
+        layout, found = self._chain.layout, {}
+        if not DISTRIBUTIONS.keys() & problem.metrics:
+            return {}
+        stations, states = range(len(layout.tables)), np.arange(len(law))
+        jobs = [
+            layout.present(self._chain.states, [each]).sum(axis=1).astype(int) for each in stations
+        ]
+        if "jobs" in problem.report:
+            by_jobs = (sparse.csr_array((np.ones(len(law)), (each, states))) for each in jobs)
+            found = queue_metrics([each @ law for each in by_jobs], len(problem.report["jobs"]))
+        if "joint_busy" in problem.metrics:
+            busy = sparse.csr_array(np.array(jobs) > 0, dtype=float)
+            found["joint_busy"] = np.array([busy @ (law * (each > 0)[:, None]) for each in jobs])
+        return found
+
     def means(self, law: np.ndarray, terms: np.ndarray, values: Values) -> Means:
         chain, network = self._chain, self._chain.layout.network
         shape = len(network.stations), len(network.classes), law.shape[1]
-        flows = {name: np.zeros(shape) for name in (DEPARTED, COMPLETED, LOST, CUT, ASTRAY)}
+        flows: dict[str, np.ndarray] = defaultdict(lambda: np.zeros(shape))
         counted = chain.counted @ (chain.groups @ law * terms[chain.group_terms])
         for (name, station, job_class), flow in zip(chain.tallies, counted, strict=True):
             flows[name][station, job_class] = flow
@@ -110,19 +139,7 @@ class Measures:
             "system_throughput": completed,
             "loss_rate": flows[LOST][0],
             "availability": up[:, 0],
+            "rejection_probability": share_of(flows[REJECTED], flows[ADMITTED]),
+            "repeated_utilization": busy * share_of(flows[REPEATED], flows[DEPARTED]),
         } | per_job_times(network, queues, jobs, completed)
         return Means(metrics, self._levels @ law, top, flows[CUT][0, 0], flows[ASTRAY][0, 0])
-
-
-def per_job_times(
-    network: Network, queues: np.ndarray, jobs: np.ndarray, completed: np.ndarray
-) -> dict[str, np.ndarray]:
-    """Little's law. `jobs` counts a job once, however many tasks it has in the `queues`."""
-    responding = jobs.copy()
-    for index, delay in enumerate(map(network.thinks_at, network.classes)):
-        if delay is not None:
-            # Without forks the other queues add up to it, and keep their digits if small.
-            others = np.delete(queues[:, index], delay, axis=0).sum(axis=0)
-            responding[index] = jobs[index] - queues[delay, index] if network.forks else others
-    per_job = 1 / np.where(completed > 0, completed, np.nan)
-    return {"residence_time": queues * per_job, "response_time": responding * per_job}

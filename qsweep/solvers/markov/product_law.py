@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from qsweep.model.network import Node
+from qsweep.solvers.laws import running_logs
 from qsweep.solvers.markov.chain import MarkovChain
 from qsweep.solvers.markov.disciplines import ANY_CLASS, UNSTARTED, Job, Local, Runs, count
 from qsweep.solvers.markov.tables import Numbering, StationTable
@@ -48,8 +49,8 @@ class ProductLaw:
                 logs = sum((own[column] for column in layout.at(states, station).T), logs)
             for rate, jobs in self._throttled:
                 assert rate is not None
-                rates = values.against_jobs(rate, np.arange(jobs.max() + 1.0))
-                logs = logs + _running_logs(np.fmax(rates, 0))[jobs]
+                rates = values.against_jobs(rate, np.arange(float(jobs.max())))
+                logs = logs + running_logs(np.fmax(rates, 0))[jobs]
             # A speed may be undefined at a length that this lane never has.
             logs = np.where(np.isnan(logs), -np.inf, logs)
             weights = np.exp(logs - logs.max(axis=0))
@@ -76,9 +77,9 @@ class _Queues:
     def log_weights(self, index: int, flows: dict[Node, np.ndarray], values: Values) -> np.ndarray:
         station = self._discipline.station
         loads = stack([self._load(index, job, flows, values) for job in self._kinds.items])
-        jobs = np.arange(1.0, self._lengths.max() + 2)
+        jobs = np.arange(1.0, self._lengths.max() + 1)
         speeds = jobs[:, None] if station.is_delay else values.speed(station, jobs)
-        slowness = _running_logs(speeds * values(station.copies))[self._lengths]
+        slowness = running_logs(speeds * values(station.copies))[self._lengths]
         return self._jobs @ np.log(loads) + self._orders[:, None] - slowness
 
     def _load(
@@ -103,9 +104,3 @@ class _Queues:
 
 def _log_multinomial(runs: Runs) -> float:
     return math.lgamma(count(runs) + 1) - sum(math.lgamma(times + 1) for _, times in runs)
-
-
-def _running_logs(factors: np.ndarray) -> np.ndarray:
-    """[n, lane]: the logarithm of the product of the first n."""
-    logs = np.log(factors[:-1])
-    return np.concatenate([np.zeros((1, logs.shape[1])), logs.cumsum(axis=0)])

@@ -8,8 +8,8 @@ import numpy as np
 
 from qsweep.model.network import JOBS, SOURCE, Chain, Move, Network, Node, Transfer
 from qsweep.model.quantities import Quantity
-from qsweep.solvers.markov.disciplines import NO_FORK, Job
-from qsweep.solvers.markov.factors import Factors, Undefined
+from qsweep.solvers.markov.disciplines import NO_FORK, Job, speed_with
+from qsweep.solvers.markov.factors import ONE, Factors, Undefined
 from qsweep.solvers.markov.paths import Paths
 from qsweep.solvers.markov.sending import Sender, Sent
 from qsweep.solvers.markov.states import StateLayout
@@ -19,6 +19,7 @@ from qsweep.solvers.values import Values
 
 # The names of tallies. Those of a whole class have station 0.
 DEPARTED, COMPLETED, LOST, CUT, ASTRAY = "departed", "completed", "lost", "cut", "astray"
+ADMITTED, REJECTED, REPEATED = "admitted", "rejected", "repeated"
 
 
 class Rules:
@@ -39,6 +40,7 @@ class Rules:
         self._structure = structure
         self._level = level
         self._stations = [i for i in range(len(network.stations)) if i not in ignored]
+        self._rejecting = {i for i, each in enumerate(network.stations) if each.admissions}
         self._factors = factors
         self._rows: dict[Node, list[Move]] = defaultdict(list)
         for move in network.moves:
@@ -106,6 +108,11 @@ class Rules:
             job=outcomes.job, otherwise=outcomes.otherwise
         )
 
+        for group in (each for each in self._network.groups if station in each.stations):
+            jobs = layout.present(paths.state, group.stations).sum(axis=1).astype(int)[done.origin]
+            speeds = self._factors.by_count((speed_with, group.speed), np.maximum(jobs, 1))
+            done = done.times(np.where(outcomes.serves, speeds, ONE))
+
         yield done[outcomes.job == NO_JOB]
         for leaving, job in self._by_kind(done[outcomes.job != NO_JOB]):
             job_class, fork = job.job_class, job.fork
@@ -120,7 +127,8 @@ class Rules:
                 if taken:
                     yield sent.counting(departure, *task_done)
                 else:
-                    yield self._served_again(sent, paths.state, station)
+                    again = self._served_again(sent, paths.state, station)
+                    yield again.counting((REPEATED, station, job_class))
 
     def _follow(self, paths: Paths, origin: Node, tagged: bool = False) -> Sent:
         job_class = self._network.classes[origin.job_class]
@@ -132,6 +140,13 @@ class Rules:
             if job_class.population and move in job_class.reference_moves:
                 tallies = ((COMPLETED, 0, origin.job_class),)
             for sent, taken in self._move(paths.times(factor), move, tagged):
+                landing = sent.route[-1]
+                if landing in self._rejecting:
+                    outcome = ADMITTED if taken else REJECTED
+                    sent = sent.counting((outcome, landing, move.target.job_class))
+                if taken:
+                    for dispatcher in sent.route[1:-1]:
+                        sent = sent.counting(*self._completion(dispatcher, move.target.job_class))
                 yield sent.counting(*tallies) if taken else sent, taken
 
     def _move(self, paths: Paths, move: Move, tagged: bool) -> Sent:
@@ -151,7 +166,7 @@ class Rules:
         return ((COMPLETED, 0, index),) if counts and not job_class.reference_moves else ()
 
     def _served_again(self, paths: Paths, origins: np.ndarray, station: int) -> Paths:
-        """Back to where the paths began, but for dispatchers' turns and a fresh service."""
+        """Back to where the paths began, but for dispatchers' turns and the job's place in line."""
         stations = self.layout.columns[-1].stop
         state = np.concatenate(
             [origins[paths.origin, :stations], paths.state[:, stations:]], axis=1

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from qsweep.model.metrics import ERROR_ESTIMATE
-from qsweep.solvers.batch import Batch, Cause, Points, Status
+from qsweep.solvers.batch import NO_ROOM, Batch, Cause, Points, Status
 from qsweep.solvers.compiled import bucket
 from qsweep.solvers.interface import Estimate, Problem
 from qsweep.solvers.markov import stability, truncation
@@ -26,7 +26,6 @@ from qsweep.solvers.values import Values
 # Above this many states a closer fit of the level is worth building and compiling for.
 COSTLY_STATES = 3000
 _ADVICE = "use fewer jobs, phases or stations, copies for identical stations, or capacities"
-_NO_ROOM = Cause(Status.INVALID, "the capacities do not hold all the closed jobs")
 _DIVERGES = Cause(Status.UNSTABLE, "open jobs gather without bound at some queue")
 
 
@@ -172,7 +171,7 @@ class MarkovSolver:
 
 def _cause_of(error: Exception, at_first_level: bool) -> Cause:
     if isinstance(error, NoRoomError):
-        return _NO_ROOM
+        return NO_ROOM
     if at_first_level:
         return Cause(Status.TOO_LARGE, f"the Markov chain has {error}")
     return truncation.not_converged(str(error))

@@ -5,6 +5,7 @@ from collections import defaultdict
 import numpy as np
 
 from qsweep.model.network import JOBS, SOURCE, Network, quantities_in
+from qsweep.model.quantities import Domain
 from qsweep.solvers.batch import overload
 from qsweep.solvers.markov.structure import Structure
 from qsweep.solvers.markov.truncation import burst
@@ -32,7 +33,14 @@ def flag_overloads(network: Network, values: Values) -> None:
             behind.intersection(each.between) and not behind.issuperset(each.between)
             for each in network.transfers
         )
-        if leaks or any(each.is_delay or each.speed or each.admissions for each in stations):
+        if (
+            leaks
+            or any(behind & group.stations for group in network.groups)
+            or any(
+                each.is_delay or each.speed or each.class_speeds or each.admissions
+                for each in stations
+            )
+        ):
             continue
         load = np.zeros(1)
         for index, rate in arriving:
@@ -81,11 +89,11 @@ def _patience(network: Network, structure: Structure, values: Values) -> np.ndar
         jobs = jobs + sum_of(map(values, dispatcher.settings.get("thresholds", ())))
         jobs = jobs + max(map(sum, dispatcher.table), default=0)
     later = probes(1)
-    for quantity in quantities_in((network.stations, network.classes)):
+    for quantity in quantities_in((network.stations, network.classes, network.groups)):
         if JOBS in quantity.expression.names and not values.knows(quantity):
             found = values.against_jobs(quantity, later)
             # More speed, or fewer jobs let in, may yet make it stable.
-            change = np.diff(found, axis=0) * (1 if quantity.key.endswith(".speed") else -1)
+            change = np.diff(found, axis=0) * (1 if quantity.domain is Domain.POSITIVE else -1)
             helps = change > 1e-4 * np.abs(found[:-1])
             jobs = jobs + (helps * later[1:, None]).max(axis=0)
     return jobs

@@ -118,6 +118,7 @@ def _independent_mix(
     ]
     if (
         station.discipline not in ("fcfs", "random")
+        or station.speed_depends_on_classes
         or len({move.target.job_class for move in entering}) < 2
         or any(move.origin.place != SOURCE for move in entering)
         or any(each.arrivals_depend_on_jobs for each in network.classes)

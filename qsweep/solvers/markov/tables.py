@@ -38,6 +38,7 @@ class Outcomes(NamedTuple):
     factor: np.ndarray
     job: np.ndarray
     otherwise: np.ndarray
+    serves: np.ndarray
 
 
 class StationTable:
@@ -142,22 +143,29 @@ class StationTable:
                 self._steps[name, pair] = self._tabulate(rule(*divmod(pair, 2**32)))
             found.append(self._steps[name, pair])
         lengths = np.array([len(steps) for steps in found], int)
-        table = np.array([step for steps in found for step in steps], float).reshape(-1, 5)
+        table = np.array([step for steps in found for step in steps], float).reshape(-1, 6)
         repeats = lengths[position]
         index = np.repeat(np.arange(len(states)), repeats)
         offsets = (np.cumsum(lengths) - lengths)[position] - (np.cumsum(repeats) - repeats)
         rows = np.arange(len(index)) + offsets[index]
-        state, factor, job, otherwise = table[:, 1:].astype(np.int32)[rows].T
-        return Outcomes(index, state, table[rows, 0], factor, job, otherwise)
+        state, *others = table[:, 1:].astype(np.int32)[rows].T
+        return Outcomes(index, state, table[rows, 0], *others)
 
     def _tabulate(self, steps: Iterator[Step]) -> list[tuple[float, ...]]:
         rows: list[tuple[float, ...]] = []
-        for state, weight, atoms, job, otherwise in steps:
+        for state, weight, atoms, job, otherwise, serves in steps:
             factor = self._factors.product(atoms)
             if weight and self._factors.matter(factor):
                 leaving = NO_JOB if job is None else self._jobs(job)
                 rows.append(
-                    (weight, self._number(state), factor, leaving, self._unsettled(otherwise))
+                    (
+                        weight,
+                        self._number(state),
+                        factor,
+                        leaving,
+                        self._unsettled(otherwise),
+                        serves,
+                    )
                 )
         return rows
 

@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from qsweep.model.graphs import reached
-from qsweep.model.network import SINK, SOURCE, Dispatcher
+from qsweep.model.network import SINK, SOURCE, Dispatcher, Station
 from qsweep.solvers.passages.legs import Leg, Legs
 from qsweep.solvers.policies import is_blind
 
@@ -30,6 +30,7 @@ class Relevance:
         self._forgets = forgets and not network.forks
         self._coupled = not self._forgets or bool(
             network.transfers
+            or network.groups
             or any(station.admissions for station in network.stations)
             or any(each.arrivals_depend_on_jobs for each in network.classes)
             or not all(is_blind(network, each) for each in network.dispatchers)
@@ -80,7 +81,7 @@ class Relevance:
         network = self._network
         station = network.stations[index]
         onward = (
-            network.place(place)
+            place
             for move in network.moves
             if move.origin.place == index
             for route in network.routes(move.target.place)
@@ -89,11 +90,10 @@ class Relevance:
         )
         if (
             station.speed is not None
+            or station.speed_depends_on_classes
+            or any(index in each.stations for each in network.groups)
             or any(index in each.between for each in network.transfers)
-            or any(
-                not is_blind(network, each) if isinstance(each, Dispatcher) else each.admissions  # type: ignore[union-attr]
-                for each in onward
-            )
+            or any(map(self._looks_at_queues, onward))
         ):
             return False
         alone = station.servers.constant == 1
@@ -102,3 +102,9 @@ class Relevance:
                 station.discipline == "fcfs" and (alone or not station.failures)
             )
         return station.discipline == "fcfs" and alone and station.copies.constant == 1
+
+    def _looks_at_queues(self, number: int) -> bool:
+        place = self._network.place(number)
+        if isinstance(place, Dispatcher):
+            return not is_blind(self._network, place)
+        return isinstance(place, Station) and bool(place.admissions)

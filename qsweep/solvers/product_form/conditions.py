@@ -26,11 +26,18 @@ class Obstacle(NamedTuple):
         return StudyError(f"{self.reason}; {advice}", self.key)
 
 
-def product_form_obstacle(problem: Problem, everywhere: bool = True) -> Obstacle | None:
-    """Why there is no product form: at every point of the sweep, or else possibly at some."""
+def product_form_obstacle(
+    problem: Problem, everywhere: bool = True, adaptive: bool = False
+) -> Obstacle | None:
+    """Why there is no product form: at every point of the sweep, or else possibly at some.
+
+    With `adaptive`, the features whose product forms `solvers.nested` knows are let through.
+    """
     network = problem.network
     for key, feature in _features(network):
         return Obstacle(key, f"with {feature} there is no product form", "")
+    for key, feature in () if adaptive else _adaptive_features(network):
+        return Obstacle(key, f"with {feature} the stations are not independent", "")
     for chain in network.chains:
         sources = [network.classes[i] for i in chain.classes if network.classes[i].may_have_jobs]
         if len(sources) > 1 and any(source.arrivals_depend_on_jobs for source in sources):
@@ -48,8 +55,7 @@ def product_form_obstacle(problem: Problem, everywhere: bool = True) -> Obstacle
             if index in job_class.stations
         ]
         read = [*means, *([station.servers] if station.discipline == "lcfs-pr" else [])]
-        names = {name for quantity in read for name in quantity.expression.names}
-        if problem.parameters.sources(names, problem.swept):
+        if problem.sweeps(read):
             unlike = len({mean.expression for mean in means}) > 1
             differ = not everywhere and unlike and not _is_symmetric(station)
         else:
@@ -73,21 +79,36 @@ def flag_exceptions(network: Network, values: Values) -> None:
 
 
 def _features(network: Network) -> Iterator[tuple[str, str]]:
-    for station in network.stations:
+    for index, station in enumerate(network.stations):
         key = f"stations.{station.name}"
         if len(station.priorities) > 1:
             yield f"{key}.discipline", "priorities"
         if station.distribution and not _is_symmetric(station):
             yield f"{key}.distribution", f"such service times at a {station.discipline} station"
-        if station.admissions:
-            yield key, "rejections"
+        visitors = sum(index in each.stations for each in network.classes)
+        if station.class_speeds and visitors > 1 and not _is_symmetric(station):
+            yield f"{key}.class_speed", f"speeds by class at a {station.discipline} station"
+        if station.rates and not station.rates.is_balanced:
+            yield key, "the rates of this submodel"
         if station.failures:
             yield key, "failures"
     for dispatcher in network.dispatchers:
-        if not is_fixed(network, dispatcher):
+        if not is_fixed(network, dispatcher) and dispatcher.policy != "linear":
             yield f"dispatchers.{dispatcher.name}", f"the policy {dispatcher.policy!r}"
     yield from ((f"forks.{fork.name}", "a fork") for fork in network.forks)
     yield from ((f"transfers.{each.name}", "transfers") for each in network.transfers)
+
+
+def _adaptive_features(network: Network) -> Iterator[tuple[str, str]]:
+    for station in network.stations:
+        if station.admissions:
+            yield f"stations.{station.name}", "rejections"
+        if station.speed_depends_on_classes:
+            yield f"stations.{station.name}", "speeds by class"
+    for dispatcher in network.dispatchers:
+        if dispatcher.policy == "linear":
+            yield f"dispatchers.{dispatcher.name}", "the policy 'linear'"
+    yield from ((f"groups.{group.name}", "a group") for group in network.groups)
 
 
 def _is_symmetric(station: Station) -> bool:

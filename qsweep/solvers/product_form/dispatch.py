@@ -20,9 +20,15 @@ def routed_moves(network: Network) -> list[Move]:
             seen.add(node)
             if isinstance(dispatcher := network.place(node.place), Dispatcher):
                 key = f"dispatchers.{dispatcher.name} for {network.classes[node.job_class].name}"
-                weights = dispatcher.settings.get("weights") or [
-                    _total_rate(network, target, node.job_class) for target in dispatcher.targets
-                ]
+                # A linear dispatcher counts with the shares that it has when all is empty.
+                weights = (
+                    dispatcher.settings.get("weights")
+                    or dispatcher.settings.get("offsets")
+                    or [
+                        _total_rate(network, target, node.job_class)
+                        for target in dispatcher.targets
+                    ]
+                )
                 for target, share in zip(dispatcher.targets, shares(weights, key), strict=True):
                     moves.append(Move(node, Node(target, node.job_class), share, key))
     return moves

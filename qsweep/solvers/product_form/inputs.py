@@ -39,7 +39,7 @@ def inputs_at(
     values: Values,
 ) -> Inputs:
     pairs = [
-        _time_and_visits(network, station, job_class, values)
+        time_and_visits(network, station, job_class, values)
         for station in range(len(network.stations))
         for job_class in range(len(network.classes))
     ]
@@ -70,7 +70,7 @@ def routing_probabilities(
     return stack(values.probabilities(moves) + entering)
 
 
-def _time_and_visits(
+def time_and_visits(
     network: Network, station: int, index: int, values: Values
 ) -> tuple[np.ndarray, np.ndarray]:
     job_class = network.classes[index]

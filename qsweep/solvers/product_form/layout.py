@@ -121,9 +121,12 @@ def routing_of(network: Network) -> Routing | None:
     entering = tuple(node.job_class for node in numbers if node.place == SOURCE)
     moves += [(number(SINK, index), number(SOURCE, index)) for index in entering]
     references = {
-        index: number(job_class.reference, index)
+        index: number(
+            job_class.moves[0].origin.place if job_class.reference is None else job_class.reference,
+            index,
+        )
         for index, job_class in enumerate(network.classes)
-        if job_class.moves and job_class.population and job_class.reference is not None
+        if job_class.moves and job_class.population
     }
     roots = tuple(
         number(SINK, chain.leader) if chain.is_open else references[chain.leader]

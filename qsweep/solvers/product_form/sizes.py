@@ -67,17 +67,22 @@ class Sizes(NamedTuple):
         )
 
 
-def sizes_at(network: Network, layout: Layout, values: Values, level: int) -> Sizes:
-    """`level` is how many open jobs to allow for where nothing bounds them."""
-    chains = chains_by_kind(network)
-    populations = [
+def closed_populations(network: Network, values: Values) -> list[np.ndarray]:
+    """[request, lane], of each closed chain."""
+    return [
         sum_of(
             values.at_points(population)
             for index in chain.classes
             if (population := network.classes[index].population)
         )
-        for chain in chains.closed
+        for chain in chains_by_kind(network).closed
     ]
+
+
+def sizes_at(network: Network, layout: Layout, values: Values, level: int) -> Sizes:
+    """`level` is how many open jobs to allow for where nothing bounds them."""
+    chains = chains_by_kind(network)
+    populations = closed_populations(network, values)
     limits = [
         values.at_points(limit)
         if (limit := network.classes[chain.leader].limit)

@@ -13,6 +13,7 @@ from qsweep.solvers.interface import Estimate, Problem
 from qsweep.solvers.product_form.choice import KernelChoice
 from qsweep.solvers.product_form.conditions import flag_exceptions, product_form_obstacle
 from qsweep.solvers.product_form.dispatch import routed_moves
+from qsweep.solvers.product_form.flows import STRANDED
 from qsweep.solvers.product_form.inputs import Inputs, inputs_at
 from qsweep.solvers.product_form.layout import chains_by_kind, layout_of
 from qsweep.solvers.product_form.program import Fault, Program, solve_batch
@@ -33,12 +34,23 @@ _INPUT_BYTES = 128e6
 # Sorting the lanes by size pays only when the recursion is longer than this.
 _CELLS_WORTH_SORTING = 256
 
+# The others have their neutral values.
+_COMPUTED = (
+    "throughput",
+    "queue_length",
+    "utilization",
+    "residence_time",
+    "system_throughput",
+    "response_time",
+    "loss_rate",
+)
+
 _NOT_CONVERGED = Cause(
     Status.NOT_CONVERGED,
     "too many open jobs to reach solver.tolerance; lower the load or give the class a limit",
 )
 _FAULTS = {
-    Fault.STRANDED: Cause(Status.INVALID, "the routing keeps some jobs from their reference"),
+    Fault.STRANDED: STRANDED,
     Fault.NEVER_LEAVE: Cause(Status.UNSTABLE, "the routing keeps some jobs from ever leaving"),
     Fault.NOT_FINITE: Cause(Status.INVALID, "a class has no demand at all, or numbers overflow"),
 }
@@ -53,12 +65,12 @@ class ProductFormSolver:
         self._network = network = problem.network
         self._layout = layout = layout_of(network)
         self._moves = routed_moves(network)
-        self._metrics = tuple(name for name in problem.metrics if name != "availability")
+        self._metrics = tuple(name for name in problem.metrics if name in _COMPUTED)
         self._choice = KernelChoice(network, layout, method)
 
         populations = [each.population for each in network.classes if each.population]
         others = [each for each in quantities_in(network) if each not in populations]
-        self.shared = self._swept_in(populations) - self._swept_in(others)
+        self.shared = problem.sweeps(populations) - problem.sweeps(others)
         chains = chains_by_kind(network)
         self.truncates = any(
             network.classes[chain.leader].limit is None for chain in chains.throttled
@@ -190,10 +202,6 @@ class ProductFormSolver:
             batch.flag(rough, _NOT_CONVERGED)
         elif (lanes := np.flatnonzero(rough.any(axis=0))).size:
             batch.replace(1, lanes, self._solve(points.take(1, lanes), level * self._growth))
-
-    def _swept_in(self, quantities: list[Quantity]) -> frozenset[str]:
-        names = {name for quantity in quantities for name in quantity.expression.names}
-        return self._problem.parameters.sources(names, self._problem.swept)
 
 
 def _relative_gap(first: np.ndarray, second: np.ndarray) -> np.ndarray:

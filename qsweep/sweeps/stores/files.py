@@ -31,11 +31,13 @@ def store_for(plan: Plan, out: str | os.PathLike[str] | None, overwrite: bool) -
         return ZarrStore(plan, destination)
     growth = _CSV_GROWTH if suffix == ".csv" else 1
     destination.require_room(growth * plan.result_bytes, describe_size(plan))
-    if suffix == ".nc":
-        return _FileStore(plan, destination, _write_netcdf)
-    from qsweep.sweeps.stores.tables import write_table
+    return _FileStore(plan, destination, _writer(suffix))
 
-    return _FileStore(plan, destination, write_table)
+
+def save_result(result: xr.Dataset, path: Path, overwrite: bool) -> None:
+    """One that is already in memory."""
+    with Destination(path, overwrite).writing() as draft:
+        _writer(_suffix(path))(result, draft)
 
 
 def open_result(path: Path) -> xr.Dataset:
@@ -68,7 +70,7 @@ class _FileStore(MemoryStore):
     """Collects the result in memory and writes it at the end."""
 
     def __init__(
-        self, plan: Plan, destination: Destination, save: Callable[[xr.Dataset, Path], None]
+        self, plan: Plan, destination: Destination, save: Callable[[xr.Dataset, Path], object]
     ) -> None:
         super().__init__(plan)
         self._destination = destination
@@ -81,8 +83,14 @@ class _FileStore(MemoryStore):
         return result
 
 
-def _write_netcdf(result: xr.Dataset, path: Path) -> None:
-    result.to_netcdf(path, engine="h5netcdf")
+def _writer(suffix: str) -> Callable[[xr.Dataset, Path], object]:
+    if suffix == ".nc":
+        return lambda result, path: result.to_netcdf(path, engine="h5netcdf")
+    if suffix == ".zarr":
+        return lambda result, path: result.to_zarr(path, consolidated=False)
+    from qsweep.sweeps.stores.tables import write_table
+
+    return write_table
 
 
 def _suffix(path: Path) -> str:

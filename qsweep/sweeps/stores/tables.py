@@ -17,6 +17,7 @@ from qsweep.model.metrics import REPORT_KEYS, VARIABLES
 
 _CELLS_AT_A_TIME = 4_000_000
 _METADATA_KEY = b"qsweep"
+_LABEL_TYPES: dict[str, type] = dict.fromkeys(REPORT_KEYS, float) | {"jobs": int, "moment": int}
 
 
 def write_table(result: xr.Dataset, path: Path) -> None:
@@ -68,7 +69,7 @@ def read_table(path: Path) -> xr.Dataset:
         for dimension, each in zip(dimensions, labels, strict=True):
             coordinates[dimension] = (
                 dimension,
-                np.array(each, float if dimension in REPORT_KEYS else str),
+                np.array(each, _LABEL_TYPES.get(dimension, str)),
             )
         values = np.stack(list(found.values()), axis=-1).reshape((*shape, *map(len, labels)))
         variables[name] = (*sizes, *dimensions), values

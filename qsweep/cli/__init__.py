@@ -1,0 +1,47 @@
+"""The `qsweep` command. Each command imports what it needs, so that `--help` is quick."""
+
+import gc
+from typing import Annotated
+
+import typer
+
+from qsweep.cli.showing import plot, policy
+from qsweep.cli.solving import check, run, solve
+from qsweep.cli.starting import fit, init
+
+app = typer.Typer(
+    help="Exact answers for queueing networks, millions of designs at a time.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+for command in (init, fit, check, solve, run, plot, policy):
+    app.command()(command)
+
+
+def main() -> None:
+    # At its default pace the collector adds over a second to importing JAX and xarray.
+    gc.set_threshold(200_000)
+    try:
+        app(prog_name="qsweep")
+    finally:
+        gc.freeze()
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        typer.echo(f"qsweep {version('qsweep')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Print the version.")
+    ] = False,
+) -> None:
+    pass

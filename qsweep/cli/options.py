@@ -1,0 +1,80 @@
+"""The options that commands share, and how their errors are shown."""
+
+import contextlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from qsweep.model.errors import StudyError
+
+if TYPE_CHECKING:
+    from qsweep.model.schema import Study
+    from qsweep.sweeps.plan import Plan
+
+StudyFile = Annotated[Path, typer.Argument(metavar="STUDY", help="A .toml or .json study.")]
+Out = Annotated[
+    Path | None, typer.Option("--out", "-o", help="A .zarr, .nc, .parquet or .csv result.")
+]
+Settings = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="NAME=VALUE", help="Set a parameter; it is then not swept."),
+]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace outputs that exist.")]
+ChunkSize = Annotated[
+    float | None, typer.Option("--chunk-mb", help="The memory budget of one chunk. [default: 32]")
+]
+
+
+def study_from(path: Path, settings: list[str] | None, keep_sweep: bool = True) -> "Study":
+    from qsweep.model.study_files import read_study
+
+    study = read_study(path)
+    values: dict[str, float | str] = {}
+    for name, text in pairs_in(settings, "--set").items():
+        values[name] = text
+        with contextlib.suppress(ValueError):
+            values[name] = float(text)
+
+    from qsweep.sweeps.space import with_values
+
+    return with_values(study, values, keep_sweep)
+
+
+def plan_from(
+    path: Path,
+    settings: list[str] | None,
+    chunk_mb: float | None = None,
+    keep_sweep: bool = True,
+    dry: bool = False,
+) -> "Plan":
+    study = study_from(path, settings, keep_sweep)
+    from qsweep.sweeps.plan import CHUNK_BYTES, Plan
+
+    return Plan(study, CHUNK_BYTES if chunk_mb is None else chunk_mb * 1e6, dry)
+
+
+def pairs_in(items: list[str] | None, option: str) -> dict[str, str]:
+    pairs = {}
+    for item in items or ():
+        name, equals, value = item.partition("=")
+        if not equals:
+            raise StudyError(f"write {item!r} as NAME=VALUE", option)
+        pairs[name.strip()] = value.strip()
+    return pairs
+
+
+@contextlib.contextmanager
+def reporting_errors(file: Path) -> Iterator[None]:
+    try:
+        yield
+    except StudyError as error:
+        named = StudyError(error.problem, error.key, error.file or str(file))
+        typer.echo(f"error: {named}", err=True)
+        raise typer.Exit(2) from None
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        typer.echo(f"error: {error}", err=True)
+        raise typer.Exit(1) from None

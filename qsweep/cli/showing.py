@@ -1,0 +1,62 @@
+"""The commands that draw."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from qsweep.cli.options import (
+    Overwrite,
+    Settings,
+    StudyFile,
+    pairs_in,
+    reporting_errors,
+    study_from,
+)
+
+
+def plot(
+    result: Annotated[Path, typer.Argument(metavar="RESULT", help="What qsweep run -o wrote.")],
+    out: Annotated[
+        Path | None, typer.Option("--out", "-o", help="A .png, .svg or .pdf. [default: RESULT.png]")
+    ] = None,
+    metric: Annotated[
+        str | None,
+        typer.Option(
+            "--metric", "-m", help="What to draw. [default: passages, else response_time]"
+        ),
+    ] = None,
+    x: Annotated[str | None, typer.Option("--x", "-x", help="The horizontal parameter.")] = None,
+    y: Annotated[
+        str | None, typer.Option("--y", "-y", help="The vertical parameter of a heat map.")
+    ] = None,
+    by: Annotated[str | None, typer.Option(help="Draw lines for values of this parameter.")] = None,
+    at: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME=VALUE", help="Fix a parameter or another dimension."),
+    ] = None,
+    log: Annotated[bool, typer.Option("--log", help="Put the metric on a log scale.")] = False,
+    overwrite: Overwrite = False,
+) -> None:
+    """Draw a result as lines or as a heat map."""
+    with reporting_errors(result):
+        from qsweep import plots
+        from qsweep.sweeps.stores.files import open_result
+
+        opened = open_result(result)
+        destination = plots.picture_at(out or result.with_suffix(".png"), overwrite)
+        plots.draw(opened, destination, plots.Choices(metric, x, y, by, pairs_in(at, "--at"), log))
+    typer.echo(f"Wrote {destination.path}")
+
+
+def policy(
+    study: StudyFile,
+    settings: Settings = None,
+    jobs: Annotated[int, typer.Option(min=1, max=99, help="The length of each line.")] = 25,
+) -> None:
+    """Print the policy lines of dispatchers with two targets."""
+    with reporting_errors(study):
+        read = study_from(study, settings)
+        from qsweep.policy_lines import policy_lines
+
+        typer.echo("\n\n".join(policy_lines(read, jobs)))

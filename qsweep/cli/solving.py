@@ -1,0 +1,80 @@
+"""The commands that solve a study."""
+
+import time
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from qsweep.cli.options import (
+    ChunkSize,
+    Out,
+    Overwrite,
+    Settings,
+    StudyFile,
+    plan_from,
+    reporting_errors,
+)
+
+
+def check(study: StudyFile, settings: Settings = None, chunk_mb: ChunkSize = None) -> None:
+    """Check a study, and show its method, points and memory without solving it."""
+    with reporting_errors(study):
+        plan = plan_from(study, settings, chunk_mb, dry=True)
+        from qsweep.summary import print_plan
+
+        print_plan(plan)
+
+
+def solve(
+    study: StudyFile, settings: Settings = None, out: Out = None, overwrite: Overwrite = False
+) -> None:
+    """Solve one point, ignoring the sweep, and print every metric."""
+    with reporting_errors(study):
+        plan = plan_from(study, settings, keep_sweep=False)
+        from qsweep.api import execute
+        from qsweep.summary import print_point
+
+        print_point(plan, execute(plan, out, None, overwrite, progress=False))
+    if out:
+        typer.echo(f"Wrote {out}")
+
+
+def run(
+    study: StudyFile,
+    out: Out = None,
+    settings: Settings = None,
+    ray: Annotated[
+        str | None,
+        typer.Option(metavar="local|ADDRESS", help="Start Ray here, or join a running cluster."),
+    ] = None,
+    picture: Annotated[
+        Path | None, typer.Option("--plot", help="Also draw the result to a .png, .svg or .pdf.")
+    ] = None,
+    overwrite: Overwrite = False,
+    chunk_mb: ChunkSize = None,
+    quiet: Annotated[bool, typer.Option("--quiet", "-q", help="Print only errors.")] = False,
+) -> None:
+    """Solve every point of a study's sweep."""
+    with reporting_errors(study):
+        plan = plan_from(study, settings, chunk_mb)
+        from qsweep import plots
+        from qsweep.api import execute
+        from qsweep.summary import Digest, print_point, print_sweep
+
+        destination = picture and plots.picture_at(picture, overwrite)
+        digest = Digest(plan)
+        started = time.perf_counter()
+        result = execute(plan, out, ray, overwrite, not quiet, [] if quiet else [digest.add])
+        if not quiet and plan.space.axes:
+            print_sweep(plan, result, digest, time.perf_counter() - started)
+        elif not quiet:
+            print_point(plan, result)
+        if not quiet:
+            typer.echo(
+                f"Wrote {out}" if out else "Nothing was stored; add -o result.zarr for that."
+            )
+        if destination:
+            plots.draw(result, destination)
+            if not quiet:
+                typer.echo(f"Wrote {picture}")

@@ -1,0 +1,128 @@
+"""The laws of the queues in a network of independent stations, beside the solver of its means."""
+
+import dataclasses
+
+import numpy as np
+from scipy import special
+
+from qsweep.model.metrics import DISTRIBUTIONS, ERROR_ESTIMATE
+from qsweep.model.network import Station
+from qsweep.model.quantities import Quantity
+from qsweep.solvers.batch import Batch, Points
+from qsweep.solvers.interface import Estimate, Problem, Solver, combined
+from qsweep.solvers.laws import queue_metrics, running_logs
+from qsweep.solvers.markov.built import PRODUCT_LAW
+from qsweep.solvers.markov.solver import MarkovSolver
+from qsweep.solvers.nested.solver import NestedSolver
+from qsweep.solvers.product_form.inputs import time_and_visits
+from qsweep.solvers.product_form.solver import ProductFormSolver
+from qsweep.solvers.values import Values, sum_of
+
+
+class WithDistributions:
+    """A closed network is convolved, an open one has closed forms, and others list states."""
+
+    shared: frozenset[str] = frozenset()
+
+    def __init__(self, problem: Problem, method: str) -> None:
+        self._problem = problem
+        network = problem.network
+        means = dict.fromkeys(
+            [*(n for n in problem.metrics if n not in DISTRIBUTIONS), "throughput"]
+        )
+        self._means = ProductFormSolver(problem._replace(metrics=tuple(means)), method)
+        laws = problem._replace(metrics=tuple(n for n in problem.metrics if n in DISTRIBUTIONS))
+        self._laws: Solver | None = None
+        if all(each.population for each in network.classes):
+            self._laws = NestedSolver(laws)
+        elif any(
+            each.population or each.arrivals_depend_on_jobs for each in network.classes
+        ) or any(isinstance(each.speed, Quantity) for each in network.stations):
+            # Processor sharing has the same laws, and needs no state for each order of the jobs.
+            stations = tuple(
+                dataclasses.replace(
+                    each, discipline="delay" if each.is_delay else "ps", distribution=None
+                )
+                for each in network.stations
+            )
+            shared = laws._replace(network=dataclasses.replace(network, stations=stations))
+            self._laws = MarkovSolver(shared, PRODUCT_LAW, None)
+        self.truncates = self._means.truncates or bool(self._laws and self._laws.truncates)
+
+    def estimate(self, points: Points, requests: int) -> Estimate:
+        means = self._means.estimate(points, requests)
+        if self._laws is None or means.all_too_large:
+            return means
+        laws = self._laws.estimate(points, requests)
+        return combined([means, laws])._replace(
+            method=means.method, reason=means.reason, all_too_large=laws.all_too_large
+        )
+
+    def solve(self, points: Points) -> Batch:
+        batch = self._means.solve(points)
+        if not (lanes := np.flatnonzero(~batch.failed[0])).size:
+            return batch
+        good, laws = points.take(1, lanes), Batch(points.shape)
+        if self._laws:
+            laws.replace(1, lanes, self._laws.solve(good))
+        else:
+            laws.replace(1, lanes, self._open(good, batch.metrics["throughput"][:, :, 0, lanes]))
+        laws.methods.discard(PRODUCT_LAW)
+        batch.flag_like(laws)
+        errors = [
+            each.metrics.get(ERROR_ESTIMATE, np.zeros(points.shape)) for each in (batch, laws)
+        ]
+        batch.metrics |= laws.metrics | {ERROR_ESTIMATE: np.maximum(*errors)}
+        return batch
+
+    def _open(self, points: Points, throughput: np.ndarray) -> Batch:
+        values, network = self._problem.values_at(points), self._problem.network
+        count = len(self._problem.report.get("jobs", "01"))
+        laws = []
+        for index, station in enumerate(network.stations):
+            times = (
+                time_and_visits(network, index, c, values)[0] for c in range(len(network.classes))
+            )
+            load = sum_of(flow * time for flow, time in zip(throughput[index], times, strict=True))
+            laws.append(_open_law(station, load, count, values))
+        busy = np.array([law[1:].sum(axis=0) for law in laws])
+        found = queue_metrics(laws, count)
+        found["joint_busy"] = busy * np.where(
+            np.eye(len(busy), dtype=bool)[..., None], 1, busy[:, None]
+        )
+        values.batch.metrics = {name: each[..., None, :] for name, each in found.items()}
+        return values.batch
+
+
+def _open_law(station: Station, load: np.ndarray, count: int, values: Values) -> np.ndarray:
+    """[count + 1, lane], over all its copies. The last entry is the chance of that many or more."""
+    if station.is_delay:
+        jobs = np.arange(count)[:, None]
+        listed = np.exp(special.xlogy(jobs, load) - load - special.gammaln(jobs + 1))
+        return np.concatenate([listed, special.gammainc(count, load)[None]])
+    copies, servers = values(station.copies), values(station.servers)
+    depth = max(
+        count, int(servers.max()), len(station.speed) if isinstance(station.speed, tuple) else 0
+    )
+    ratios = load / copies / values.speed(station, np.arange(1.0, depth + 1))
+    logs = running_logs(ratios)
+    logs[-1] -= np.log1p(-ratios[-1])
+    weights = np.exp(logs - logs.max(axis=0))
+    one = np.concatenate(
+        [weights[:count], weights[count:].sum(axis=0, keepdims=True)]
+    ) / weights.sum(axis=0)
+    # By doubling, for the binary digits of the number of copies.
+    law, left = np.eye(count + 1, 1), copies.astype(int)
+    while True:
+        law, left = np.where(left % 2, _sum_law(law, one), law), left // 2
+        if not left.any():
+            return law
+        one = _sum_law(one, one)
+
+
+def _sum_law(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    law, at_least = np.zeros(second.shape), second[::-1].cumsum(axis=0)[::-1]
+    for jobs in np.flatnonzero(first.any(axis=1)):
+        law[jobs:-1] += first[jobs] * second[: len(law) - 1 - jobs]
+        law[-1] += first[jobs] * at_least[len(law) - 1 - jobs]
+    return law

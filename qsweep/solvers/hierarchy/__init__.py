@@ -1,0 +1,1 @@
+"""Stations that stand for a whole submodel (Norton's theorem)."""

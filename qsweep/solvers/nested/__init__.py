@@ -1,0 +1,1 @@
+"""Closed product forms whose factors belong to sets of stations: linear routing and blocking."""

@@ -1,0 +1,94 @@
+"""What the convolved weights say of each station."""
+
+from collections.abc import Hashable, Mapping
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from qsweep.solvers.nested.forest import Convolved, Forest, Part
+from qsweep.solvers.nested.nests import Nest
+from qsweep.solvers.nested.weights import NestWeights
+from qsweep.solvers.values import Values
+
+
+class Reading(NamedTuple):
+    """Of all of a station's copies. The last axis is the lane."""
+
+    queue: np.ndarray  # [chain]
+    busy: np.ndarray  # [chain]
+    offered: np.ndarray  # [chain]: the jobs sent there, for each of its visits in the traffic
+    law: np.ndarray  # [jobs]
+
+
+def part_of(nest: Nest, weights: NestWeights, values: Values) -> Part:
+    """A station is named by its number, and one copy of it by that in a tuple."""
+    if nest.children:
+        children = [part_of(child, weights, values) for child in nest.children]
+        return Part(nest, weights.factor(nest), None, children)
+    (index,) = nest.stations
+    copies, leaf = int(values(weights.network.stations[index].copies)[0]), weights.leaf(index)
+    if copies == 1:
+        return Part(index, weights.factor(nest), leaf)
+    return Part(
+        index, weights.factor(nest), None, [Part((index,), np.zeros((1, 1)), leaf)] * copies
+    )
+
+
+class Reader:
+    def __init__(
+        self, forest: Forest, weights: NestWeights, populations: np.ndarray, values: Values
+    ) -> None:
+        """`populations` is the cell of each lane."""
+        self._forest, self._weights, self._values = forest, weights, values
+        self._populations = populations
+        self.plain = forest.weights(populations)
+        cells = np.arange(len(weights.total))
+        self._by_total = sparse.csr_array((np.ones(len(cells)), (weights.total, cells)))
+
+    def law(self, name: Hashable, found: Convolved | None = None) -> np.ndarray:
+        """[cell, lane]"""
+        found, node = found or self.plain, self._forest.nodes[name]
+        return self._chances(found.inside[node] + found.outside[node])
+
+    def reweighted(
+        self,
+        both_ways: Mapping[Hashable, np.ndarray] = {},
+        downward: Mapping[Hashable, np.ndarray] = {},
+    ) -> Convolved:
+        if not (both_ways or downward):
+            return self.plain
+        return self._forest.weights(self._populations, both_ways, downward)
+
+    def arriving(self, index: int, chain: int, found: Convolved) -> np.ndarray:
+        """[cell, lane]: the flow of jobs that find one copy so, for each visit to the station."""
+        node, extents = self._forest.nodes[self.copy(index)], self._weights.extents
+        inside, outside = (each[node].reshape(*extents, -1) for each in found[:2])
+        before = (slice(None),) * chain
+        flows = np.zeros(inside.shape)
+        flows[(*before, slice(-1))] = self._chances(
+            inside[(*before, slice(-1))] + outside[(*before, slice(1, None))]
+        )
+        return flows.reshape(-1, flows.shape[-1])
+
+    def copy(self, index: int) -> Hashable:
+        return (index,) if (index,) in self._forest.nodes else index
+
+    def station(self, index: int, moving: Convolved, with_law: bool) -> Reading:
+        jobs, total = self._weights.jobs, self._weights.total[:, None]
+        station, law = self._weights.network.stations[index], self.law(self.copy(index))
+        servers = self._values(station.servers)
+        share = (
+            1 if station.is_delay else np.minimum(total, servers) / servers / np.maximum(total, 1)
+        )
+        offered = [self.arriving(index, chain, moving).sum(axis=0) for chain in range(len(jobs))]
+        return Reading(
+            jobs @ law * self._values(station.copies),
+            jobs @ (law * share),
+            np.array(offered),
+            self._by_total @ self.law(index) if with_law else law[:0],
+        )
+
+    def _chances(self, logs: np.ndarray) -> np.ndarray:
+        # A lane without any placement has no answer, and must not overflow.
+        return np.exp(np.minimum(logs - self.plain.constant, 700))

@@ -1,0 +1,56 @@
+"""A study is one problem for each combination of its text parameters."""
+
+import itertools
+import math
+from collections.abc import Iterator
+
+from qsweep.model.errors import StudyError
+from qsweep.model.metrics import reported_metrics
+from qsweep.model.parameters import Parameters, text
+from qsweep.model.quantities import Domain
+from qsweep.model.resolve import resolve
+from qsweep.model.schema import Study
+from qsweep.solvers.interface import Outline, Problem
+from qsweep.solvers.methods import method_named
+from qsweep.solvers.passages.legs import legs_of
+
+MOST_VARIANTS = 1000
+
+
+def variants(study: Study, outline: Outline) -> Iterator[tuple[dict[str, str], str, Problem]]:
+    """For each combination: the value of every text, the method and the problem."""
+    swept, texts, report, size = outline
+    if (count := math.prod(map(len, texts.values()))) > MOST_VARIANTS:
+        raise StudyError(
+            f"the text parameters have {count:,} combinations and the limit is "
+            f"{MOST_VARIANTS:,}; split the sweep",
+            "sweep",
+        )
+    parameters = Parameters(study)
+    metrics = _computed(reported_metrics(study))
+    tolerance = parameters.fixed(study.solver.tolerance, "solver.tolerance", Domain.POSITIVE, swept)
+    if not 1e-14 <= tolerance < 1:
+        raise StudyError("give a relative error of 1e-14 or more, below 1", "solver.tolerance")
+    step = None
+    if study.solver.step is not None:
+        if not study.passages:
+            raise StudyError("it applies to passages; add one, or remove it", "solver.step")
+        step = parameters.fixed(study.solver.step, "solver.step", Domain.POSITIVE, swept)
+    for combination in itertools.product(*texts.values()):
+        chosen = parameters.texts | dict(zip(texts, combination, strict=True))
+        method = text(study.solver.method, chosen)
+        method_named(method)
+        network = resolve(study, chosen)
+        legs_of(network)
+        problem = Problem(
+            network, parameters, frozenset(swept), metrics, tolerance, report, step, size
+        )
+        yield chosen, method, problem
+
+
+def _computed(reported: tuple[str, ...]) -> tuple[str, ...]:
+    """Useful work is what is left of the utilization, so no solver computes it."""
+    if "useful_utilization" not in reported:
+        return reported
+    names = dict.fromkeys((*reported, "utilization", "repeated_utilization"))
+    return tuple(name for name in names if name != "useful_utilization")
