@@ -165,7 +165,7 @@ def test_a_choice_that_is_undefined_counts_only_where_it_is_reached():
     study["parameters"]["room"] = 2
     result = qsweep.sweep(study | {"sweep": grid(room=[2, 1.5, 1])})
     assert result["status"].values.tolist() == [0, 2, 2]
-    assert causes(result) == {"dispatchers.lb has no valid choice in some state": 2}
+    assert causes(result) == {"dispatchers.lb can run out of weight; raise its offsets": 2}
 
 
 def test_a_table_from_a_file(tmp_path):
