@@ -6,7 +6,7 @@ import subprocess
 import sys
 import tempfile
 
-ON_ONE_CORE = ("product_form", "kernel", "markov", "passages", "nested")
+ON_ONE_CORE = ("product_form", "kernel", "markov", "passages", "nested", "optimization")
 ON_EVERY_CORE = ("processes",)
 
 

@@ -4,7 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from qsweep.api import aggregate, load, solve, sweep
+    from qsweep.api import aggregate, as_function, best, load, optimize, solve, sweep
     from qsweep.measurements.averages import average
     from qsweep.measurements.studies import from_measurements
     from qsweep.measurements.utilizations import from_utilizations
@@ -16,10 +16,12 @@ if TYPE_CHECKING:
         Group,
         Interval,
         JobClass,
+        Optimize,
         Passage,
         Range,
         Report,
         Sample,
+        Shares,
         Solver,
         Station,
         Study,
@@ -35,10 +37,12 @@ __all__ = [
     "Group",
     "Interval",
     "JobClass",
+    "Optimize",
     "Passage",
     "Range",
     "Report",
     "Sample",
+    "Shares",
     "Solver",
     "Station",
     "Study",
@@ -47,10 +51,13 @@ __all__ = [
     "Sweep",
     "Transfer",
     "aggregate",
+    "as_function",
     "average",
+    "best",
     "from_measurements",
     "from_utilizations",
     "load",
+    "optimize",
     "solve",
     "sweep",
 ]

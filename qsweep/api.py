@@ -3,6 +3,7 @@
 import contextlib
 import os
 from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
 
 import xarray as xr
 
@@ -10,20 +11,24 @@ from qsweep.cluster.executor import ray_executor
 from qsweep.model.schema import Study
 from qsweep.model.study_files import StudySource, naming_file, read_study
 from qsweep.solvers.hierarchy.aggregation import aggregated
-from qsweep.solvers.study_solver import check
+from qsweep.solvers.study_solver import StudySolver, check
 from qsweep.sweeps.executor import Deliver, run_in_process
+from qsweep.sweeps.optimization.best_points import best_points
+from qsweep.sweeps.optimization.function import StudyFunction
 from qsweep.sweeps.plan import CHUNK_BYTES, Plan
-from qsweep.sweeps.report_axes import outline_of
+from qsweep.sweeps.recipes import recipe_for
+from qsweep.sweeps.report_axes import fitting_times, outline_of
 from qsweep.sweeps.run import run_plan
 from qsweep.sweeps.space import Space, with_values
-from qsweep.sweeps.stores.files import store_for
+from qsweep.sweeps.stores.files import open_result, store_for
 
 
 def load(source: StudySource) -> Study:
     """Read and check a study from a TOML or JSON file, or from a dict of the same structure."""
     study = read_study(source)
     with naming_file(study._file):
-        check(study, outline_of(study, Space(study)))
+        space = Space(study)
+        check(study, recipe_for(study, space, optimizes=study.optimize is not None).outline)
     return study
 
 
@@ -57,6 +62,50 @@ def sweep(
     given = read_study(study)
     with naming_file(given._file):
         return execute(Plan(given, chunk_bytes), out, ray, overwrite, progress)
+
+
+def optimize(
+    study: StudySource,
+    out: str | os.PathLike[str] | None = None,
+    ray: str | None = None,
+    *,
+    overwrite: bool = False,
+    progress: bool = False,
+    chunk_bytes: float = CHUNK_BYTES,
+) -> xr.Dataset:
+    """Find the study's best decisions, at every point of its sweep. The arguments are `sweep`'s."""
+    given = read_study(study)
+    with naming_file(given._file):
+        return execute(Plan(given, chunk_bytes, optimizes=True), out, ray, overwrite, progress)
+
+
+def best(
+    result: xr.Dataset | str | os.PathLike[str],
+    minimize: str | Sequence[str] | None = None,
+    maximize: str | Sequence[str] | None = None,
+    subject_to: str | Sequence[str] | None = None,
+    count: int | None = None,
+) -> xr.Dataset:
+    """The best feasible points of a finished sweep, along `rank`, without solving again.
+
+    With one objective they are the `count` best, or the best alone; with several, the Pareto front.
+    """
+    opened = result if isinstance(result, xr.Dataset) else open_result(Path(result))
+    wanted = {"minimize": minimize, "maximize": maximize, "subject_to": subject_to}
+    return best_points(opened, wanted, count)
+
+
+def as_function(study: StudySource) -> StudyFunction:
+    """A pure function from parameters, by keyword, to a dict of metrics and `status`.
+
+    It works under `jax.jit`, `vmap` and `grad`. The study's sweep is ignored.
+    """
+    given = load(with_values(read_study(study), {}, keep_sweep=False))
+    space = Space(given)
+    outline = outline_of(given, space)
+    if "time" in outline.report and given.report.times is None:
+        outline = outline._replace(report={**outline.report, "time": fitting_times(given, space)})
+    return StudyFunction(lambda names: StudySolver(given, outline._replace(swept=names)))
 
 
 def aggregate(study: StudySource, stations: Iterable[str], name: str = "aggregate") -> Study:

@@ -2,6 +2,8 @@ import os
 
 import pytest
 
+from qsweep.solvers import compiled
+
 
 @pytest.fixture(scope="session", autouse=True)
 def private_program_cache(tmp_path_factory):
@@ -11,3 +13,30 @@ def private_program_cache(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("QSWEEP_CACHE_DIR", str(shared / "programs"))
         yield
+
+
+REAL_OPTIONS = compiled.CPU_OPTIONS
+QUICK_OPTIONS = REAL_OPTIONS | {
+    "xla_backend_optimization_level": 0,
+    "xla_cpu_use_fusion_emitters": False,
+}
+
+
+def compile_with(options):
+    compiled.CPU_OPTIONS = options
+    compiled.options.cache_clear()
+    compiled._executable.cache_clear()
+
+
+@pytest.fixture(scope="session", autouse=True)
+def quick_compiling():
+    """Compiling is most of the tests' time, and this takes a third as long."""
+    compile_with(QUICK_OPTIONS)
+
+
+@pytest.fixture
+def real_compiling():
+    """For a test that compares the last digit with another process's."""
+    compile_with(REAL_OPTIONS)
+    yield
+    compile_with(QUICK_OPTIONS)

@@ -1,4 +1,5 @@
 import json
+import re
 import subprocess
 import sys
 import tomllib
@@ -9,7 +10,7 @@ import xarray as xr
 from typer.testing import CliRunner
 
 from qsweep.cli import app
-from studies import ROOT, grid, queue, repairman
+from studies import ROOT, dispatched, grid, queue, repairman
 
 
 @pytest.fixture(autouse=True)
@@ -88,6 +89,38 @@ def test_a_study_from_measurements():
     Path("levels.csv").write_text("population,share,cpu\n1,1,0.5\n2,1,0.8\n")
     assert "cpu 0.35 0.45 0.2" in qsweep("fit levels.csv -o laws.csv")
     qsweep("plot laws.csv -m queue_distribution")
+
+
+def test_an_optimal_table_is_exported_and_read_back():
+    study = dispatched("optimal", [4, 1]) | {"parameters": {"rate": 3}}
+    said = qsweep("policy study.json --export best.csv --plot lines.png --jobs 6", study)
+    assert "lb: optimal jobs at s1 1 | . . o o o o 0 | o o o . . ." in said
+    study["dispatchers"]["lb"] |= {"policy": "table", "table": "best.csv"}
+    qsweep("solve study.json -o table.nc", study)
+    assert xr.load_dataset("table.nc")["response_time"] == pytest.approx(0.633878639, rel=1e-7)
+
+
+def test_policies_are_compared():
+    said = qsweep("compare study.json --plot all.png", dispatched("random", [4, 1], jobs=4))
+    assert re.search(r"policy mean p99 percent above optimal \S+ \S+ [\d.]+ [\d.]+ 0 ", said)
+    assert all(policy in said for policy in ("optimal", "round-robin", "max-ratio"))
+    assert Path("all.png").stat().st_size
+
+
+def test_optima_and_best_points_are_shown():
+    goal = {
+        "maximize": "users",
+        "over": {"users": [1, 2, 3]},
+        "subject_to": "response_time(jobs) <= 0.3",
+    }
+    said = qsweep(
+        "optimize study.json --plot best.png", repairman(optimize=goal, sweep=grid(work=[0.1, 0.5]))
+    )
+    assert "0.1 3 3" in said
+    assert "infeasible; response_time(jobs) <= 0.3 fails by 0.2" in said
+    qsweep("run study.json -o all.csv")
+    assert "work objective" in (said := qsweep("best all.csv --minimize response_time(jobs)"))
+    assert said.index("0.1 ") < said.index("0.5 ")
 
 
 def test_losses_and_availability_are_shown():

@@ -5,7 +5,9 @@ from typing import Annotated
 
 import typer
 
-from qsweep.cli.showing import plot, policy
+from qsweep.cli.choosing import best, optimize
+from qsweep.cli.dispatchers import compare, policy
+from qsweep.cli.showing import plot
 from qsweep.cli.solving import check, run, solve
 from qsweep.cli.starting import fit, init
 
@@ -17,7 +19,7 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 
-for command in (init, fit, check, solve, run, plot, policy):
+for command in (init, fit, check, solve, run, optimize, best, plot, policy, compare):
     app.command()(command)
 
 

@@ -22,6 +22,12 @@ Settings = Annotated[
     typer.Option("--set", metavar="NAME=VALUE", help="Set a parameter; it is then not swept."),
 ]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace outputs that exist.")]
+Ray = Annotated[
+    str | None,
+    typer.Option(metavar="local|ADDRESS", help="Start Ray here, or join a running cluster."),
+]
+Picture = Annotated[Path | None, typer.Option("--plot", help="Also draw to a .png, .svg or .pdf.")]
+Quiet = Annotated[bool, typer.Option("--quiet", "-q", help="Print only errors.")]
 ChunkSize = Annotated[
     float | None, typer.Option("--chunk-mb", help="The memory budget of one chunk. [default: 32]")
 ]
@@ -48,11 +54,14 @@ def plan_from(
     chunk_mb: float | None = None,
     keep_sweep: bool = True,
     dry: bool = False,
+    optimizes: bool = False,
 ) -> "Plan":
     study = study_from(path, settings, keep_sweep)
     from qsweep.sweeps.plan import CHUNK_BYTES, Plan
 
-    return Plan(study, CHUNK_BYTES if chunk_mb is None else chunk_mb * 1e6, dry)
+    # A study that can be optimised is checked as such.
+    optimizes = optimizes or (dry and study.optimize is not None)
+    return Plan(study, CHUNK_BYTES if chunk_mb is None else chunk_mb * 1e6, dry, optimizes)
 
 
 def pairs_in(items: list[str] | None, option: str) -> dict[str, str]:

@@ -1,4 +1,4 @@
-"""The commands that draw."""
+"""The command that draws."""
 
 from pathlib import Path
 from typing import Annotated
@@ -7,11 +7,8 @@ import typer
 
 from qsweep.cli.options import (
     Overwrite,
-    Settings,
-    StudyFile,
     pairs_in,
     reporting_errors,
-    study_from,
 )
 
 
@@ -47,16 +44,3 @@ def plot(
         destination = plots.picture_at(out or result.with_suffix(".png"), overwrite)
         plots.draw(opened, destination, plots.Choices(metric, x, y, by, pairs_in(at, "--at"), log))
     typer.echo(f"Wrote {destination.path}")
-
-
-def policy(
-    study: StudyFile,
-    settings: Settings = None,
-    jobs: Annotated[int, typer.Option(min=1, max=99, help="The length of each line.")] = 25,
-) -> None:
-    """Print the policy lines of dispatchers with two targets."""
-    with reporting_errors(study):
-        read = study_from(study, settings)
-        from qsweep.policy_lines import policy_lines
-
-        typer.echo("\n\n".join(policy_lines(read, jobs)))

@@ -1,8 +1,6 @@
 """The commands that solve a study."""
 
 import time
-from pathlib import Path
-from typing import Annotated
 
 import typer
 
@@ -10,6 +8,9 @@ from qsweep.cli.options import (
     ChunkSize,
     Out,
     Overwrite,
+    Picture,
+    Quiet,
+    Ray,
     Settings,
     StudyFile,
     plan_from,
@@ -21,7 +22,7 @@ def check(study: StudyFile, settings: Settings = None, chunk_mb: ChunkSize = Non
     """Check a study, and show its method, points and memory without solving it."""
     with reporting_errors(study):
         plan = plan_from(study, settings, chunk_mb, dry=True)
-        from qsweep.summary import print_plan
+        from qsweep.summary.results import print_plan
 
         print_plan(plan)
 
@@ -33,7 +34,7 @@ def solve(
     with reporting_errors(study):
         plan = plan_from(study, settings, keep_sweep=False)
         from qsweep.api import execute
-        from qsweep.summary import print_point
+        from qsweep.summary.results import print_point
 
         print_point(plan, execute(plan, out, None, overwrite, progress=False))
     if out:
@@ -44,23 +45,18 @@ def run(
     study: StudyFile,
     out: Out = None,
     settings: Settings = None,
-    ray: Annotated[
-        str | None,
-        typer.Option(metavar="local|ADDRESS", help="Start Ray here, or join a running cluster."),
-    ] = None,
-    picture: Annotated[
-        Path | None, typer.Option("--plot", help="Also draw the result to a .png, .svg or .pdf.")
-    ] = None,
+    ray: Ray = None,
+    picture: Picture = None,
     overwrite: Overwrite = False,
     chunk_mb: ChunkSize = None,
-    quiet: Annotated[bool, typer.Option("--quiet", "-q", help="Print only errors.")] = False,
+    quiet: Quiet = False,
 ) -> None:
     """Solve every point of a study's sweep."""
     with reporting_errors(study):
         plan = plan_from(study, settings, chunk_mb)
         from qsweep import plots
         from qsweep.api import execute
-        from qsweep.summary import Digest, print_point, print_sweep
+        from qsweep.summary.results import Digest, print_point, print_sweep
 
         destination = picture and plots.picture_at(picture, overwrite)
         digest = Digest(plan)

@@ -55,7 +55,7 @@ def fit(
         from qsweep.measurements.tables import read_measurements
         from qsweep.measurements.utilizations import POPULATION, from_utilizations, shares_in
         from qsweep.model.study_files import as_toml
-        from qsweep.summary import print_measured
+        from qsweep.summary.results import print_measured
         from qsweep.sweeps.stores.files import save_result
 
         read, shares = read_measurements(table), _shares(population or [])

@@ -7,10 +7,10 @@ from typing import Any
 from qsweep.cluster.connection import connected
 from qsweep.model.errors import StudyError
 from qsweep.solvers.batch import Batch
-from qsweep.solvers.study_solver import StudySolver
 from qsweep.sweeps.chunks import Chunk
 from qsweep.sweeps.executor import Deliver, Executor
 from qsweep.sweeps.plan import Plan
+from qsweep.sweeps.recipes import PlanSolver
 
 # One chunk being solved and one waiting, so that no worker idles while the driver writes.
 _CHUNKS_PER_CORE = 2
@@ -24,7 +24,7 @@ def ray_executor(address: str) -> Executor:
 
 def _run(address: str, plan: Plan, deliver: Deliver) -> None:
     with connected(address) as ray:
-        recipe = ray.put(pickle.dumps((plan.study, plan.outline)))
+        recipe = ray.put(pickle.dumps(plan.recipe))
         task = ray.remote(num_cpus=1)(_solve_chunk)
         most_running = _CHUNKS_PER_CORE * max(int(ray.cluster_resources().get("CPU", 0)), 1)
         if address == "local" and plan.workers < most_running // _CHUNKS_PER_CORE:
@@ -52,5 +52,5 @@ def _solve_chunk(recipe: bytes, chunk: Chunk) -> Batch:
 
 
 @functools.lru_cache(maxsize=4)
-def _solver(recipe: bytes) -> StudySolver:
-    return StudySolver(*pickle.loads(recipe))
+def _solver(recipe: bytes) -> PlanSolver:
+    return pickle.loads(recipe).solver()

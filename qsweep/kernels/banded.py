@@ -9,7 +9,7 @@ from qsweep.kernels.arrays import Count, Counts, row, rows, total, with_row
 from qsweep.kernels.scaled import exponent_of, power_of_two
 
 # Up to this band the sums over it are a large share of a step, and worth writing out.
-_NARROW = 64
+NARROW = 64
 
 
 class Stationary(NamedTuple):
@@ -41,12 +41,7 @@ def banded_stationary(
     """
     states = capacity if states is None else states
     points = rates.shape[-1]
-    near, far = jnp.minimum(origins, targets), jnp.maximum(origins, targets)
-    inward = jnp.asarray(origins > targets, jnp.int32)
-    # For each state, which transition fills each slot of its row and its column; else a rate of 0.
-    where = jnp.where(near == far, capacity, near), inward, far % band
-    given = jnp.full((capacity, 2, band), len(rates), jnp.int32)
-    given = given.at[where].set(jnp.arange(len(rates), dtype=jnp.int32), mode="drop")
+    given = slots_of(origins, targets, band, capacity)
     rates = jnp.pad(rates, ((0, 1), (0, 0)))
     slots = jnp.arange(band)[:, None]
 
@@ -67,7 +62,7 @@ def banded_stationary(
             rates, own[1]
         )
         leak = row(leaks, slot)
-        return window, leaks, entering, leaving, leak, total(leaving, _NARROW) + leak, inflows, outs
+        return window, leaks, entering, leaving, leak, total(leaving, NARROW) + leak, inflows, outs
 
     blank, none = jnp.zeros((band, points)), jnp.zeros(points)
     start = jnp.zeros((band, band, points)), blank, blank, blank, none, none + 1
@@ -84,11 +79,23 @@ def banded_stationary(
         size = lax.stop_gradient(size + weight)
         shift = exponent_of(size + (size == 0))
         recent = jnp.where(slots == state % band, weight, recent) * power_of_two(-shift)
-        weight = total(recent * row(inflows, state), _NARROW) + row(traps, state)
-        return recent, weight, total(recent, _NARROW), exponent + shift, found
+        weight = total(recent * row(inflows, state), NARROW) + row(traps, state)
+        return recent, weight, total(recent, NARROW), exponent + shift, found
 
     empty = blank, none, none, none, jnp.zeros((capacity + 1, 2, points))
     weights, exponents = lax.fori_loop(0, states + 1, substitute, empty)[-1][:-1].swapaxes(0, 1)
     exponents = jnp.where(weights > 0, lax.stop_gradient(exponents), -1e15)
     law = weights * power_of_two((exponents - exponents.max(axis=0)).astype(int))
     return Stationary(law / law.sum(axis=0), traps.sum(axis=0))
+
+
+def slots_of(origins: Counts, targets: Counts, band: int, capacity: int) -> Array:
+    """For each state, which transition fills each slot of its row and its column; else one more."""
+    near, far = jnp.minimum(origins, targets), jnp.maximum(origins, targets)
+    where = (
+        jnp.where(near == far, capacity, near),
+        jnp.asarray(origins > targets, jnp.int32),
+        far % band,
+    )
+    given = jnp.full((capacity, 2, band), len(origins), jnp.int32)
+    return given.at[where].set(jnp.arange(len(origins), dtype=jnp.int32), mode="drop")

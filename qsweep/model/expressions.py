@@ -71,7 +71,12 @@ class Expression:
     def __call__(self, values: Values) -> np.ndarray:
         """The value at every point. What is undefined comes out as NaN or infinity, silently."""
         with np.errstate(all="ignore"):
-            return np.asarray(_evaluate(self.tree, values), float)
+            return as_floats(_evaluate(self.tree, values))
+
+
+def as_floats(values: Any) -> np.ndarray:
+    """An array that carries derivatives stays as it is."""
+    return values if hasattr(values, "tangent") else np.asarray(values, float)
 
 
 def jobs_at(station: str) -> str:

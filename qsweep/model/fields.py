@@ -1,7 +1,7 @@
 """The kinds of value that a study holds, and the base class that words their errors."""
 
 from collections.abc import Callable, Mapping
-from typing import Annotated, Any, ClassVar
+from typing import Annotated, Any
 
 import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError, model_validator
@@ -62,9 +62,6 @@ class Table(BaseModel):
 
     model_config = ConfigDict(frozen=True, extra="forbid")
 
-    # Keys that the study format reserves and this version cannot solve.
-    reserved: ClassVar[tuple[str, ...]] = ()
-
     def __init__(self, /, **fields: Any) -> None:
         try:
             super().__init__(**fields)
@@ -77,8 +74,6 @@ class Table(BaseModel):
         if not isinstance(fields, Mapping):
             return fields
         for key in fields:
-            if key in cls.reserved:
-                raise not_supported("this key", key)
             if key not in cls.model_fields:
                 raise unknown("key", key, cls.model_fields, str(key))
         # None means "not given", so that a dumped study reads back.

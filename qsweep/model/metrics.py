@@ -1,5 +1,6 @@
 """The variables of a result."""
 
+import math
 from typing import NamedTuple
 
 from qsweep.model.errors import StudyError, unknown
@@ -11,9 +12,12 @@ class Metric(NamedTuple):
     description: str
     # Its value in a network that lacks what it measures.
     neutral: float = 0.0
+    # If it is a text, the values that its numbers stand for.
+    choices: tuple[str, ...] = ()
 
 
 _BY_STATION = ("station", "job_class")
+OPTIMALITY_GAP = "optimality_gap"
 METRICS = {
     "throughput": Metric(_BY_STATION, "departures per unit time"),
     "queue_length": Metric(_BY_STATION, "mean jobs, waiting or in service"),
@@ -26,6 +30,7 @@ METRICS = {
     "rejection_probability": Metric(_BY_STATION, "share of the jobs sent there that are rejected"),
     "useful_utilization": Metric(_BY_STATION, "utilization by services that end in a departure"),
     "repeated_utilization": Metric(_BY_STATION, "utilization by services that have to be repeated"),
+    OPTIMALITY_GAP: Metric((), "bound on the relative excess over the least cost", math.nan),
 }
 DISTRIBUTIONS = {
     "queue_distribution": Metric(("station", "jobs"), "chance of this many jobs"),
@@ -46,8 +51,15 @@ PASSAGE_METRICS = {
 REPORT_KEYS = {"time": "times", "quantile": "quantiles", "moment": "moments", "laplace": "laplace"}
 # Not asked for: a solver adds it when it truncates.
 ERROR_ESTIMATE = "error_estimate"
-_OFFERED = METRICS | DISTRIBUTIONS | PASSAGE_METRICS
-VARIABLES = _OFFERED | {ERROR_ESTIMATE: Metric((), "estimated relative error of truncation")}
+OFFERED = METRICS | DISTRIBUTIONS | PASSAGE_METRICS
+DERIVATIVES = {
+    f"{name}_{kind}": Metric((*each.dimensions, "parameter"), f"{meaning} {name}")
+    for name, each in OFFERED.items()
+    for kind, meaning in (("sensitivity", "derivative of"), ("elasticity", "elasticity of"))
+}
+VARIABLES = (
+    OFFERED | DERIVATIVES | {ERROR_ESTIMATE: Metric((), "estimated relative error of truncation")}
+)
 _REJECTIONS = ("rejection_probability", "useful_utilization", "repeated_utilization")
 _WITHOUT_TIME = {"queue_length", "utilization", "availability", *_REJECTIONS, *DISTRIBUTIONS}
 NEEDS_TIME_SCALE = "throughputs and times need the number of jobs completed while measuring"
@@ -56,27 +68,27 @@ NEEDS_TIME_SCALE = "throughputs and times need the number of jobs completed whil
 def reported_metrics(study: Study) -> tuple[str, ...]:
     asked = study.report.metrics
     if asked is None:
-        return tuple(name for name in _OFFERED if _applies(name, study))
+        return tuple(name for name in OFFERED if _applies(name, study))
     if not asked:
         raise StudyError("the list is empty; name a metric, or remove the key", "report.metrics")
     always = ("status", ERROR_ESTIMATE)
     for name in asked:
-        if study.relative_times and name in _OFFERED.keys() - _WITHOUT_TIME:
+        if study.relative_times and name in OFFERED.keys() - _WITHOUT_TIME:
             raise StudyError(
                 f"{NEEDS_TIME_SCALE}; give demands per job and remove relative_times, "
                 f"or remove {name}",
                 "report.metrics",
             )
-        if name not in _OFFERED and name not in always:
-            raise unknown("metric", name, _OFFERED, "report.metrics")
+        if name not in OFFERED and name not in always:
+            raise unknown("metric", name, OFFERED, "report.metrics")
         if name in PASSAGE_METRICS and not _applies(name, study):
             needed = (
-                f"report.{REPORT_KEYS[_OFFERED[name].dimensions[-1]]}"
+                f"report.{REPORT_KEYS[OFFERED[name].dimensions[-1]]}"
                 if study.passages
                 else "a table in passages"
             )
             raise StudyError(f"{name} needs {needed}; add it", "report.metrics")
-    return tuple(name for name in _OFFERED if name in asked)
+    return tuple(name for name in OFFERED if name in asked)
 
 
 def _applies(metric: str, study: Study) -> bool:
@@ -90,13 +102,26 @@ def _applies(metric: str, study: Study) -> bool:
     )
     if study.relative_times and metric not in _WITHOUT_TIME:
         return False
+    if metric == OPTIMALITY_GAP:
+        axes = [
+            *study.sweep.grid.values(),
+            *(study.optimize.over.values() if study.optimize else ()),
+        ]
+        listed = [
+            value
+            for axis in axes
+            if isinstance(axis, list) and isinstance(axis[0], str)
+            for value in axis
+        ]
+        policies = [each.policy for each in study.dispatchers.values()]
+        return "optimal" in (*policies, *study.parameters.values(), *listed)
     if metric in DISTRIBUTIONS:
         return study.relative_times
     if metric in _REJECTIONS:
         return rejects
     if metric in PASSAGE_METRICS:
-        listed = {"passage_moment": study.report.moments, "passage_laplace": study.report.laplace}
-        return bool(study.passages and listed.get(metric, True))
+        needed = {"passage_moment": study.report.moments, "passage_laplace": study.report.laplace}
+        return bool(study.passages and needed.get(metric, True))
     if metric == "availability":
         return any(station.failure_rate is not None for station in stations)
     if metric == "loss_rate":

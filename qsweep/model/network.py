@@ -110,6 +110,8 @@ class Dispatcher:
     branches: tuple[frozenset[int], ...] | None = None
     # From the jobs at each target to the position of the chosen one.
     table: dict[tuple[int, ...], int] = field(default_factory=dict)
+    # Whether `max-ratio` decides in the states that the table lacks.
+    table_is_partial: bool = False
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from collections.abc import Collection, Iterable, Iterator, Mapping
 import numpy as np
 
 from qsweep.model.errors import StudyError, unknown
-from qsweep.model.expressions import Expression, Values
+from qsweep.model.expressions import Expression, Values, as_floats
 from qsweep.model.quantities import Domain, quantity
 from qsweep.model.schema import Study, Submodel
 
@@ -39,7 +39,7 @@ class Parameters:
         # A solver may give further numbers, under names that no study can use.
         values = {name: given[name] for name in given if name.startswith(HIDDEN)}
         for name, expression in self._expressions.items():
-            values[name] = np.asarray(given[name], float) if name in given else expression(values)
+            values[name] = as_floats(given[name]) if name in given else expression(values)
         return values
 
     def sources(self, names: Iterable[str], swept: Collection[str]) -> frozenset[str]:

@@ -1,16 +1,20 @@
 """Read the table of a `table` dispatcher: the jobs at each target, then the target to choose."""
 
 import csv
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from qsweep.model.errors import StudyError, unknown
 
 
-def read_policy_table(source: Any, targets: Sequence[str], key: str) -> dict[tuple[int, ...], int]:
-    """From the jobs at each target to the position of the chosen one."""
+def read_policy_table(
+    source: Any, targets: Sequence[str], key: str
+) -> tuple[dict[tuple[int, ...], int], bool]:
+    """From the jobs at each target to the position of the chosen one; and whether it is partial."""
     rows = _rows(Path(source), targets, key) if isinstance(source, str) else source
+    is_partial = bool(rows) and [str(cell).strip() for cell in rows[-1]] == _last_row(targets)
+    rows = rows[: len(rows) - is_partial]
     table: dict[tuple[int, ...], int] = {}
     for number, row in enumerate(rows, 1):
         counts = [str(cell).strip() for cell in row[:-1]]
@@ -26,7 +30,20 @@ def read_policy_table(source: Any, targets: Sequence[str], key: str) -> dict[tup
             raise StudyError(f"row {number} contradicts an earlier one; remove either", key)
     if not table:
         raise StudyError("the table has no rows; add one for each state", key)
-    return table
+    return table, is_partial
+
+
+def write_policy_table(
+    table: Mapping[tuple[int, ...], int], targets: Sequence[str], path: Path
+) -> None:
+    """As a partial one."""
+    with path.open("w", encoding="utf-8", newline="") as file:
+        rows = ([*jobs, targets[position]] for jobs, position in sorted(table.items()))
+        csv.writer(file).writerows([[*targets, "target"], *rows, _last_row(targets)])
+
+
+def _last_row(targets: Sequence[str]) -> list[str]:
+    return ["*"] * len(targets) + ["max-ratio"]
 
 
 def _rows(path: Path, targets: Sequence[str], key: str) -> list[list[str | None]]:

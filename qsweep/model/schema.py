@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated, Any, ClassVar, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, PrivateAttr, field_validator, model_validator
 
@@ -82,6 +82,7 @@ class Dispatcher(Table):
     offsets: NumberOrList | None = None
     branches: list[list[str]] | None = None
     arrival_rate: Number | None = None
+    costs: dict[str, NumberByClass] | None = None
     table: Annotated[str | Path | list[list[Any]], BeforeValidator(_rows_or_path)] | None = None
 
 
@@ -203,7 +204,7 @@ class Range(Table):
 
 
 class Interval(Table):
-    """The values from which a parameter is sampled."""
+    """The values from which a parameter is sampled or chosen."""
 
     min: Number
     max: Number
@@ -255,6 +256,49 @@ class Sweep(Table):
         return self
 
 
+class Shares(Table):
+    """Parameters that lie from 0 to 1, and sum to 1."""
+
+    shares: list[str] = Field(min_length=2)
+
+
+def _decision(value: Any) -> Any:
+    if isinstance(value, Interval | Shares):
+        return value
+    if isinstance(value, Mapping):
+        fields = {str(key): entry for key, entry in value.items()}
+        return Shares(**fields) if "shares" in fields else Interval(**fields)
+    if is_list(value):
+        return number_list(value)
+    raise StudyError("give a table with min and max, a list of choices, or a table with shares")
+
+
+def _texts(value: Any) -> Any:
+    if isinstance(value, str) or (is_list(value) and all(isinstance(each, str) for each in value)):
+        return value
+    raise StudyError("give an expression in quotes, or a list of them")
+
+
+Texts = Annotated[str | list[str], BeforeValidator(_texts)]
+
+
+class Optimize(Table):
+    """What to choose, and what for."""
+
+    over: dict[str, Annotated[Interval | Shares | list[Number], BeforeValidator(_decision)]]
+    minimize: Texts | None = None
+    maximize: Texts | None = None
+    subject_to: Texts | None = None
+    starts: Number = 3
+    front: Number = 16
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if not self.over:
+            raise StudyError("the table is empty; name a parameter to choose", "over")
+        return self
+
+
 class Report(Table):
     """Which variables to compute, and where to evaluate distributions."""
 
@@ -264,6 +308,7 @@ class Report(Table):
     moments: Spaced | None = None
     laplace: Spaced | None = None
     jobs: Number | None = None
+    sensitivities: list[str] | None = None
 
 
 class Solver(Table):
@@ -276,8 +321,6 @@ class Solver(Table):
 
 class Study(Table):
     """A network, its parameters, and the points at which to solve it."""
-
-    reserved: ClassVar = ("optimize",)
 
     format: int = STUDY_FORMAT
     title: str = ""
@@ -293,6 +336,7 @@ class Study(Table):
     passages: dict[str, Passage] = Field(default_factory=dict)
     report: Report = Report()
     sweep: Sweep = Sweep()
+    optimize: Optimize | None = None
     solver: Solver = Solver()
 
     # The file that the study came from, for messages.

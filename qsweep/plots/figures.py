@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 
 from qsweep.plots.view import View, is_text, shown
 
-_STYLE: dict = {
+STYLE: dict = {
     "axes.spines.top": False,
     "axes.spines.right": False,
     "legend.frameon": False,
@@ -32,7 +32,7 @@ _LABELS = {
 
 
 def save_figure(view: View, path: Path) -> None:
-    with matplotlib.rc_context(_STYLE):
+    with matplotlib.rc_context(STYLE):
         figure_of(view).savefig(path, dpi=130)
 
 
@@ -45,10 +45,8 @@ def figure_of(view: View) -> Figure:
     figure.suptitle(view.title)
     axes = [figure.add_subplot(rows, columns, index + 1) for index in range(panels)]
 
-    if view.x is None:
-        _bars(axes[0], view)
-    elif not (view.y or view.by):
-        _lines(axes[0], view, view.series)
+    if not (view.y or view.by):
+        draw_on(axes[0], view)
     else:
         for panel, (label, data) in zip(axes, view.series.items(), strict=True):
             panel.set_title(label)
@@ -61,6 +59,14 @@ def figure_of(view: View) -> Figure:
         handles, labels = axes[0].get_legend_handles_labels()
         figure.legend(handles, labels, title=view.by, loc="outside right center")
     return figure
+
+
+def draw_on(axes: Axes, view: View) -> None:
+    """Its series as lines, or without a horizontal parameter as bars."""
+    if view.x is None:
+        _bars(axes, view)
+    else:
+        _lines(axes, view, view.series)
 
 
 def _bars(axes: Axes, view: View) -> None:
@@ -120,7 +126,7 @@ def _heat_map(figure: Figure, axes: Axes, view: View, data: xr.DataArray) -> Non
 
 
 def _plain_ticks(axes: Axes) -> None:
-    """A log axis would label its ticks with mathematics, which `_STYLE` has switched off."""
+    """A log axis would label its ticks with mathematics, which `STYLE` has switched off."""
     for axis in (axes.xaxis, axes.yaxis):
         if axis.get_scale() == "log":
             axis.set_major_formatter("{x:g}")

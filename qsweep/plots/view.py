@@ -15,8 +15,18 @@ _MOST_PANELS = 12
 _MOST_ALONG = 1000
 _MOST_DOTS = 20_000
 # What a curve runs along, and what tells curves apart, besides the parameters.
-_ALONG = ("time", "laplace", "jobs")
-_SERIES = ("station", "other_station", "job_class", "passage", "quantile", "moment")
+_ALONG = ("time", "laplace", "jobs", "front")
+_SERIES = (
+    "station",
+    "other_station",
+    "job_class",
+    "passage",
+    "quantile",
+    "moment",
+    "parameter",
+    "constraint",
+    "goal",
+)
 
 
 class Choices(NamedTuple):
@@ -43,7 +53,11 @@ class View(NamedTuple):
 def view_of(result: xr.Dataset, choices: Choices) -> View:
     metrics = [str(name) for name in result]
     swept = result["status"].dims
-    best = ["passage_quantile"] * bool(swept) + ["passage_cdf", "passage_tail", "response_time"]
+    best = (
+        ["objective"]
+        + ["passage_quantile"] * bool(swept)
+        + ["passage_cdf", "passage_tail", "response_time"]
+    )
     metric = choices.metric or next((name for name in best if name in metrics), metrics[0])
     if metric not in metrics:
         raise unknown("metric", metric, metrics, "--metric")

@@ -7,6 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qsweep.solvers.dual import blank, plain
+
 
 class Status(IntEnum):
     """The codes are stored in results, so they never change."""
@@ -17,6 +19,7 @@ class Status(IntEnum):
     NOT_CONVERGED = 3
     TOO_LARGE = 4
     PENDING = 5
+    INFEASIBLE = 6
 
     @property
     def label(self) -> str:
@@ -98,11 +101,15 @@ class Batch:
         self._cause_at[place] = numbers[part._cause_at]
         self.methods |= part.methods
         for name, values in part.metrics.items():
-            whole = self.metrics.get(name)
-            if whole is None:
-                whole = np.full((*values.shape[:-2], *self.shape), np.nan)
-            self.metrics[name] = whole = np.require(whole, requirements="W")
+            known = self.metrics.get(name)
+            whole = known
+            if known is None or type(known) is not type(values) or not plain(known).flags.writeable:
+                whole = blank((*values.shape[:-2], *self.shape), values, known, fill=np.nan)
+                if known is not None:
+                    whole[...] = known
+            assert whole is not None
             whole[(..., *place)] = values
+            self.metrics[name] = whole
 
     def reshaped(self, shape: tuple[int, int]) -> "Batch":
         metrics = {

@@ -14,6 +14,7 @@ import platform
 import tempfile
 import threading
 from collections.abc import Callable, Hashable
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -22,11 +23,13 @@ import jaxlib
 import numpy as np
 from jax.experimental import serialize_executable
 
+from qsweep.solvers.dual import Dual, plain
+
 CACHE_VARIABLE = "QSWEEP_CACHE_DIR"
 _MOST_FILES = 1000
 _DIGEST_BYTES = 32
 _CACHE_LINE = 64
-_CPU_OPTIONS: dict[str, Any] = {
+CPU_OPTIONS: dict[str, Any] = {
     # XLA stops at 256 bits by default, which leaves half of an AVX-512 unit idle.
     "xla_cpu_prefer_vector_width": 512,
     # Higher levels take a third longer to compile, and run no faster.
@@ -45,11 +48,47 @@ def run(function: Callable[..., Any], static: Hashable, *arrays: Any) -> Any:
     The `repr` of `static` has to tell it from every other value, in every process.
     """
     leaves, tree = jax.tree.flatten(arrays)
+    if any(isinstance(leaf, Dual) for leaf in leaves):
+        tangents = {at: leaf.tangent for at, leaf in enumerate(leaves) if isinstance(leaf, Dual)}
+        found, slopes = run(
+            _Differentiated(function), static, jax.tree.map(plain, arrays), tangents
+        )
+        return jax.tree.map(lambda a, b: Dual(a, b) if a.dtype.kind == "f" else a, found, slopes)
     types = tuple((leaf.shape, leaf.dtype.name) for leaf in leaves)
     with jax.enable_x64(True):
         with _lock:
             executable = _executable(function, static, tree, types)
         return jax.tree.map(np.asarray, executable(*arrays))
+
+
+@dataclass(frozen=True)
+class _Differentiated:
+    """The function, and its derivatives along each direction of the `tangents`, by leaf."""
+
+    function: Callable[..., Any]
+
+    def __call__(self, static: Hashable, arrays: Any, tangents: dict[int, Any]) -> Any:
+        leaves, tree = jax.tree.flatten(arrays)
+
+        def of(moving: dict[int, Any]) -> Any:
+            given = (moving.get(at, leaf) for at, leaf in enumerate(leaves))
+            return self.function(static, *jax.tree.unflatten(tree, given))
+
+        def along(direction: dict[int, Any]) -> Any:
+            found, slopes = jax.jvp(of, ({at: leaves[at] for at in direction},), (direction,))
+            return found, jax.tree.map(lambda a, b: b if b.dtype.kind == "f" else a, found, slopes)
+
+        found, slopes = jax.vmap(along)(tangents)
+        return jax.tree.map(lambda each: each[0], found), slopes
+
+    def __repr__(self) -> str:
+        return f"derivatives of {_name(self.function)}"
+
+
+def _name(function: Callable[..., Any]) -> str:
+    if isinstance(function, _Differentiated):
+        return repr(function)
+    return f"{function.__module__}.{function.__name__}"
 
 
 def bucket(count: int, steps: int = 1) -> int:
@@ -69,6 +108,8 @@ def pad(array: np.ndarray, axis: int, length: int) -> np.ndarray:
     """Repeat the last entry up to `length`, unless the axis is one that broadcasts."""
     if array.shape[axis] in (1, length):
         return array
+    if isinstance(array, Dual):
+        return array.linear(lambda each: pad(each, axis, length))
     shape = list(array.shape)
     shape[axis] = length
     # JAX copies an array once more unless it starts on a cache line.
@@ -89,7 +130,7 @@ def cache_folder() -> Path | None:
 
 @functools.lru_cache(maxsize=128)
 def _executable(function: Callable[..., Any], static: Hashable, tree: Any, types: Any) -> Any:
-    key = repr((_environment(), function.__module__, function.__name__, static, tree, types))
+    key = repr((_environment(), CPU_OPTIONS, _name(function), static, tree, types))
     folder = cache_folder()
     path = folder and folder / f"{hashlib.sha256(key.encode()).hexdigest()}.program"
     if path and (stored := _load(path)):
@@ -97,14 +138,26 @@ def _executable(function: Callable[..., Any], static: Hashable, tree: Any, types
     arrays = tree.unflatten([jax.ShapeDtypeStruct(*each) for each in types])
     with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
         lowered = jax.jit(functools.partial(function, static)).lower(*arrays)
-    try:
-        executable = lowered.compile(_CPU_OPTIONS if jax.default_backend() == "cpu" else None)
-    except jax.errors.JaxRuntimeError:
-        # A later XLA may have dropped an option. They only tune.
-        executable = lowered.compile()
+    executable = lowered.compile(options() if jax.default_backend() == "cpu" else None)
     if path:
         _store(path, executable)
     return executable
+
+
+@functools.cache
+def options() -> dict[str, Any]:
+    """Those of `CPU_OPTIONS` that this XLA knows. They only tune."""
+
+    def are_known(chosen: dict[str, Any]) -> bool:
+        try:
+            jax.jit(lambda: 0).lower().compile(chosen)
+        except jax.errors.JaxRuntimeError:
+            return False
+        return True
+
+    if are_known(CPU_OPTIONS):
+        return CPU_OPTIONS
+    return {name: value for name, value in CPU_OPTIONS.items() if are_known({name: value})}
 
 
 @functools.cache

@@ -9,6 +9,7 @@ from qsweep.model.metrics import DISTRIBUTIONS, ERROR_ESTIMATE
 from qsweep.model.network import Station
 from qsweep.model.quantities import Quantity
 from qsweep.solvers.batch import Batch, Points
+from qsweep.solvers.dual import blank
 from qsweep.solvers.interface import Estimate, Problem, Solver, combined
 from qsweep.solvers.laws import queue_metrics, running_logs
 from qsweep.solvers.markov.built import PRODUCT_LAW
@@ -85,7 +86,7 @@ class WithDistributions:
             )
             load = sum_of(flow * time for flow, time in zip(throughput[index], times, strict=True))
             laws.append(_open_law(station, load, count, values))
-        busy = np.array([law[1:].sum(axis=0) for law in laws])
+        busy = np.stack([law[1:].sum(axis=0) for law in laws])
         found = queue_metrics(laws, count)
         found["joint_busy"] = busy * np.where(
             np.eye(len(busy), dtype=bool)[..., None], 1, busy[:, None]
@@ -121,7 +122,7 @@ def _open_law(station: Station, load: np.ndarray, count: int, values: Values) ->
 
 
 def _sum_law(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    law, at_least = np.zeros(second.shape), second[::-1].cumsum(axis=0)[::-1]
+    law, at_least = blank(second.shape, first, second), second[::-1].cumsum(axis=0)[::-1]
     for jobs in np.flatnonzero(first.any(axis=1)):
         law[jobs:-1] += first[jobs] * second[: len(law) - 1 - jobs]
         law[-1] += first[jobs] * at_least[len(law) - 1 - jobs]

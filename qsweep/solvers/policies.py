@@ -14,6 +14,7 @@ from scipy import special
 
 from qsweep.model.expressions import jobs_at
 from qsweep.model.network import JOBS, SERVICE_RATE, Dispatcher, Network, quantities_in
+from qsweep.solvers.dual import plain
 from qsweep.solvers.values import Values, stack, sum_of
 
 # Scores that are this close are a tie: 3 / 0.3 is not quite 10 / 1.
@@ -73,7 +74,8 @@ class View:
 
 class Policy(NamedTuple):
     weights: Callable[[View], np.ndarray]
-    # "jobs" at each option, "own" jobs of the class in each branch, its "turn", or "nothing".
+    # "jobs" at each option, "own" jobs of the class in each branch, "all" jobs everywhere, its
+    # "turn", or "nothing".
     sees: str = "jobs"
     # Whether each copy of a target is an option, and whether the copies are then treated alike.
     splits_copies: bool = True
@@ -128,6 +130,10 @@ def _only(chosen: np.ndarray | int, view: View) -> np.ndarray:
     return (np.arange(len(view.options))[None, :, None] == chosen).astype(float)
 
 
+def _max_ratio(view: View) -> np.ndarray:
+    return _lowest((view.jobs + 1) / view.rates, view)
+
+
 def _power_of_d(view: View) -> np.ndarray:
     """An option's group of equals wins if the sample has none better and one of the group."""
     jobs, rates = view.jobs[:, :, None], view.rates[:, :, None]
@@ -152,9 +158,10 @@ def _max_throughput(view: View) -> np.ndarray:
 
 def _min_system_time(view: View) -> np.ndarray:
     """One more job delays the end of all work by its service time, if its queue ends last."""
+    rates = plain(view.rates)
     if len(view.options) != 2:
-        return _lowest(_ends_last(view.jobs, view.rates) / view.rates, view)
-    other, share = view.jobs[:, ::-1], view.rates[:, ::-1] / view.rates.sum(axis=1, keepdims=True)
+        return _lowest(_ends_last(view.jobs, rates) / rates, view)
+    other, share = view.jobs[:, ::-1], rates[:, ::-1] / rates.sum(axis=1, keepdims=True)
     last = np.where(other > 0, special.betainc(np.maximum(other, 1), view.jobs + 1, share), 1.0)
     return _lowest(last / view.rates, view)
 
@@ -202,6 +209,13 @@ def linear_weights(offsets: np.ndarray, slope: np.ndarray, jobs: np.ndarray) -> 
 def _table(view: View) -> np.ndarray:
     """Counts past the table's largest are read as that; a state that it lacks is undefined."""
     table = view.dispatcher.table
+    if view.dispatcher.table_is_partial:
+        chosen = np.array(
+            [table.get(tuple(state), -1) for state in view.jobs[..., 0].astype(int).tolist()]
+        )
+        return np.where(
+            chosen[:, None, None] < 0, _max_ratio(view), _only(chosen[:, None, None], view)
+        )
     counts = np.minimum(view.jobs[..., 0], np.max(list(table), axis=0)).astype(int)
     chosen = np.array([table.get(tuple(state), -1) for state in counts.tolist()])
     return _only(chosen[:, None, None], view)
@@ -213,11 +227,13 @@ POLICIES = {
     "round-robin": Policy(lambda view: _only(view.turn, view), "turn", symmetric=False),
     "shortest-queue": Policy(lambda view: _lowest(view.jobs, view)),
     "power-of-d": Policy(_power_of_d),
-    "max-ratio": Policy(lambda view: _lowest((view.jobs + 1) / view.rates, view)),
+    "max-ratio": Policy(_max_ratio),
     "min-system-time": Policy(_min_system_time),
     "max-throughput": Policy(_max_throughput),
     "overflow": Policy(_overflow, symmetric=False),
     "score": Policy(lambda view: _lowest(view.expression("score"), view)),
     "linear": Policy(_linear, "own", splits_copies=False),
     "table": Policy(_table, splits_copies=False),
+    # Where policy iteration starts. No weight is 0, so that the chain has every choice.
+    "optimal": Policy(lambda view: _max_ratio(view) + 1e-100, "all", symmetric=False),
 }

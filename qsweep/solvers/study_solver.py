@@ -58,11 +58,7 @@ class StudySolver:
             **{dimension: list(values) for dimension, values in outline.report.items()},
         }
         self.labels = {dimension: each for dimension, each in every.items() if dimension in used}
-        # The shape of each variable at one point.
-        self.variables = {
-            name: tuple(len(self.labels[each]) for each in VARIABLES[name].dimensions)
-            for name in names
-        }
+        self.variables = {name: VARIABLES[name] for name in names}
 
     def estimate(self, points: Points, requests: int) -> Estimate:
         return combined([solver.estimate(points, requests) for _, solver in self._solvers])
@@ -88,10 +84,11 @@ class StudySolver:
                 "repeated_utilization", 0
             )
         batch.metrics = {}
-        for name, shape in self.variables.items():
+        for name, variable in self.variables.items():
             values = found.get(name)
             if values is None:
-                values = np.full((*shape, *points.shape), VARIABLES[name].neutral)
+                shape = (len(self.labels[each]) for each in variable.dimensions)
+                values = np.full((*shape, *points.shape), variable.neutral)
             batch.metrics[name] = np.where(failed, np.nan, values) if failed.any() else values
         return batch
 

@@ -10,6 +10,7 @@ from qsweep.model.metrics import ERROR_ESTIMATE
 from qsweep.model.network import SINK, SOURCE, Network
 from qsweep.solvers import compiled
 from qsweep.solvers.batch import Batch, Points
+from qsweep.solvers.dual import plain
 from qsweep.solvers.interface import Estimate, Problem
 from qsweep.solvers.markov import stability, truncation
 from qsweep.solvers.markov.limits import MOST_LEVEL
@@ -71,7 +72,7 @@ class TwoServerSolver:
         values, tolerance = self._problem.values_at(points), self._problem.tolerance
         batch = values.batch
         values.check(self._network)
-        load = np.broadcast_to(self._rates(values)[2], points.shape[1])
+        load = np.broadcast_to(plain(self._rates(values)[2]), points.shape[1])
         stability.flag_overloads(self._network, values)
 
         steps = np.zeros(len(load))
@@ -108,7 +109,7 @@ class TwoServerSolver:
             np.broadcast_to(each, (*each.shape[:-1], len(steps)))
             for each in (arrivals, rates, line, steps)
         ]
-        padded = [np.ascontiguousarray(compiled.pad(each, -1, width)) for each in inputs]
+        padded = [compiled.pad(each.copy(), -1, width) for each in inputs]
         found = compiled.run(_tiled, _TILE, padded, np.int32(len(steps)))
         jobs, busy, full, decay = jax.tree.map(lambda each: each[..., : len(steps)], found)
         # Equal servers split their ties; that is the mean of favouring either.
@@ -119,7 +120,7 @@ class TwoServerSolver:
         # Without arrivals, the times are those of a job that finds both queues empty.
         alone = np.where(tied, 0.5, np.array([[0], [1]]) == line[0]) / rates
         residence = np.where(idle, alone, jobs / np.where(idle, 1, total))
-        ratio = np.minimum(np.maximum(decay, load), 1 - 0.1 / steps)
+        ratio = np.minimum(plain(np.maximum(decay, load)), 1 - 0.1 / steps)
         error = (
             2
             * full
@@ -134,7 +135,7 @@ class TwoServerSolver:
             "residence_time": residence[:, None],
             "system_throughput": total[None],
             "response_time": residence.sum(axis=0)[None],
-            ERROR_ESTIMATE: error,
+            ERROR_ESTIMATE: plain(error),
         }
         wanted = (*self._problem.metrics, ERROR_ESTIMATE)
         values.batch.metrics = {

@@ -2,17 +2,26 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from qsweep.model.network import JOBS, Move, Network, Node, Station, quantities_in
 from qsweep.model.parameters import Parameters
-from qsweep.model.quantities import SUM_SLACK, Quantity
+from qsweep.model.quantities import SUM_SLACK, Domain, Quantity
 from qsweep.solvers.batch import Batch, Cause, Points, Status
+from qsweep.solvers.dual import blank, off_zero
 
 # A load of exactly 1 may have been rounded down, as in 49 * (1 / 49).
 FULL_LOAD = 1 - 1e-13
 _SHORTEST_TIME = 1e-300
+
+
+class Decisions(NamedTuple):
+    """What an optimal dispatcher does with the jobs of one class."""
+
+    rows: dict[bytes, int]  # from what it sees
+    chosen: np.ndarray  # [row, lane]
 
 
 class Values:
@@ -21,6 +30,8 @@ class Values:
     def __init__(self, parameters: Parameters, points: Points, batch: Batch) -> None:
         self.batch = batch
         self._parameters = parameters.evaluate(points.values)
+        # By class, once policy iteration has found them.
+        self.decisions: dict[int, Decisions] = {}
         self._known: dict[Quantity, np.ndarray] = {}
 
     def at_points(self, quantity: Quantity) -> np.ndarray:
@@ -33,12 +44,17 @@ class Values:
             if not allowed.all():
                 self.invalid(~allowed, f"{quantity.key} is not {quantity.domain.value}")
                 values = np.where(allowed, values, 1.0)
-            self._known[quantity] = values
+            is_rate = quantity.domain in (Domain.PROBABILITY, Domain.NON_NEGATIVE)
+            self._known[quantity] = off_zero(values) if is_rate else values
         return self._known[quantity]
 
     def __call__(self, quantity: Quantity) -> np.ndarray:
         """[lane], for a quantity that reads no shared parameter."""
         return self.at_points(quantity)[0]
+
+    def blank(self, shape: tuple[int, ...], fill: float = 0.0) -> np.ndarray:
+        """A new array, which can take derivatives if the parameters have any."""
+        return blank(shape, *self._parameters.values(), fill=fill)
 
     def knows(self, quantity: Quantity) -> bool:
         """Whether it reads parameters alone, and not the state of the network."""
@@ -52,7 +68,7 @@ class Values:
         self, quantity: Quantity, state: Mapping[str, np.ndarray], count: int
     ) -> np.ndarray:
         """[state, lane], unchecked, where `state` gives what it reads besides the parameters."""
-        values = np.atleast_2d(quantity.expression({**self._parameters, **state}))
+        values = off_zero(np.atleast_2d(quantity.expression({**self._parameters, **state})))
         return np.broadcast_to(values, (count, values.shape[-1]))
 
     def speed(self, station: Station, jobs: np.ndarray) -> np.ndarray:
@@ -112,7 +128,7 @@ def stack(rows: Sequence[np.ndarray], empty: tuple[int, ...] = (1,)) -> np.ndarr
     """One array from rows that broadcast; `empty` is the shape of a row if there is none."""
     if not rows:
         return np.zeros((0, *empty))
-    stacked = np.empty((len(rows), *np.broadcast_shapes(*{row.shape for row in rows})))
+    stacked = blank((len(rows), *np.broadcast_shapes(*{row.shape for row in rows})), *rows)
     for index, row in enumerate(rows):
         stacked[index] = row
     return stacked

@@ -11,6 +11,7 @@ from qsweep.model.quantities import Domain
 from qsweep.model.resolve import resolve
 from qsweep.model.schema import Study
 from qsweep.solvers.interface import Outline, Problem
+from qsweep.solvers.markov.optimal import optimal_dispatcher
 from qsweep.solvers.methods import method_named
 from qsweep.solvers.passages.legs import legs_of
 
@@ -42,6 +43,7 @@ def variants(study: Study, outline: Outline) -> Iterator[tuple[dict[str, str], s
         method_named(method)
         network = resolve(study, chosen)
         legs_of(network)
+        optimal_dispatcher(network)
         problem = Problem(
             network, parameters, frozenset(swept), metrics, tolerance, report, step, size
         )

@@ -6,9 +6,9 @@ from collections.abc import Iterator
 from qsweep.model.errors import StudyError
 from qsweep.model.schema import Study
 from qsweep.solvers.machine import cores, usable_memory
-from qsweep.solvers.study_solver import StudySolver
 from qsweep.sweeps.chunks import Chunk, chunks_of, fit_box, shared_axes
-from qsweep.sweeps.report_axes import fitting_times, outline_of
+from qsweep.sweeps.recipes import recipe_for
+from qsweep.sweeps.report_axes import fitting_times
 from qsweep.sweeps.space import Space
 
 # Small enough to stay in the last cache, large enough that Python's share of a chunk is slight.
@@ -22,15 +22,27 @@ _COPIES = 2
 
 
 class Plan:
-    def __init__(self, study: Study, chunk_bytes: float = CHUNK_BYTES, dry: bool = False) -> None:
+    def __init__(
+        self,
+        study: Study,
+        chunk_bytes: float = CHUNK_BYTES,
+        dry: bool = False,
+        optimizes: bool = False,
+    ) -> None:
         """A `dry` plan is only looked at, and spares the rough solve that chooses the times."""
         if not 0 < chunk_bytes <= usable_memory():
             raise StudyError(f"give from 1 to {usable_memory():,} bytes", "chunk_bytes")
         self.study = study
         self.space = space = Space(study)
-        self.outline = outline = outline_of(study, space)
-        self.solver = solver = StudySolver(study, outline)
-        self.point_bytes = 1 + sum(8 * math.prod(shape) for shape in solver.variables.values())
+        self.optimizes = optimizes
+        self.recipe = recipe_for(study, space, optimizes)
+        self.solver = solver = self.recipe.solver()
+        outline = self.recipe.outline
+        for name in set(space.swept) & {*solver.labels, *solver.variables}:
+            raise StudyError(
+                f"results use the name {name!r} themselves; rename the parameter", "sweep"
+            )
+        self.point_bytes = 1 + sum(8 * math.prod(self.shape_of(name)) for name in solver.variables)
         self.result_bytes = space.size * self.point_bytes
 
         self._shared = shared = shared_axes(space, solver.shared)
@@ -48,8 +60,8 @@ class Plan:
             )
         if "time" in outline.report and study.report.times is None and not dry:
             report = {**outline.report, "time": fitting_times(study, space)}
-            self.outline = outline._replace(report=report)
-            self.solver = StudySolver(study, self.outline)
+            self.recipe = self.recipe._replace(outline=outline._replace(report=report))
+            self.solver = self.recipe.solver()
         lane_bytes = _COPIES * self.point_bytes * requests + estimate.lane_bytes
         quick_lanes = max(_CHUNK_OPERATIONS / estimate.lane_operations, _FEWEST_LANES)
         most_lanes = min(chunk_bytes / lane_bytes, quick_lanes)
@@ -60,6 +72,12 @@ class Plan:
             -(-size // step) for size, step in zip(space.shape, self.box, strict=True)
         )
         self.worker_bytes = lane_bytes * math.prod(widths) + estimate.workspace_bytes
+
+    def shape_of(self, variable: str) -> tuple[int, ...]:
+        """At one point."""
+        return tuple(
+            len(self.solver.labels[each]) for each in self.solver.variables[variable].dimensions
+        )
 
     @property
     def workers(self) -> int:

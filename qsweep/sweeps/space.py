@@ -104,7 +104,7 @@ class Space:
 
 
 def with_values(study: Study, values: Mapping[str, Any], keep_sweep: bool = True) -> Study:
-    """The study with these parameters set. One that was swept is no longer."""
+    """The study with these parameters set. One that was swept or chosen is no longer."""
     for name in values:
         if name not in study.parameters:
             raise unknown("parameter", name, study.parameters, "parameters")
@@ -115,7 +115,10 @@ def with_values(study: Study, values: Mapping[str, Any], keep_sweep: bool = True
         if sample := study.sweep.sample:
             over = {name: each for name, each in sample.over.items() if name not in values}
             sweep["sample"] = sample.model_copy(update={"over": over}) if over else None
-    changes = {"parameters": study.parameters | dict(values), "sweep": sweep}
+    changes: dict[str, Any] = {"parameters": study.parameters | dict(values), "sweep": sweep}
+    if study.optimize and values.keys() & study.optimize.over.keys():
+        left = {name: each for name, each in study.optimize.over.items() if name not in values}
+        changes["optimize"] = dict(study.optimize) | {"over": left} if left else None
     changed = read_study(dict(study) | changes)
     changed._file = study._file
     if values and changed.sweep.table is not None:

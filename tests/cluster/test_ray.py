@@ -14,6 +14,7 @@ import qsweep
 from qsweep.cluster.connection import connected
 from studies import grid, repairman
 
+pytestmark = pytest.mark.usefixtures("real_compiling")
 STUDY = repairman(sweep=grid(work={"start": -0.1, "stop": 2, "num": 40}, users=[1, 5, 30]))
 
 

@@ -8,6 +8,7 @@ import pytest
 from qsweep.kernels import squaring, step_counts
 from qsweep.kernels.arrivals import population_law
 from qsweep.kernels.banded import banded_stationary
+from qsweep.kernels.banded_rewards import banded_rewards
 from qsweep.kernels.convolution import Speeds, convolution
 from qsweep.kernels.jump_chain import Jumps, jump_survival, uniformized
 from qsweep.kernels.krylov import iterated_stationary
@@ -20,6 +21,7 @@ from qsweep.kernels.quantiles import quantiles
 from qsweep.kernels.tiles import map_tiles
 from qsweep.kernels.traffic import mean_visits
 from qsweep.kernels.tree_convolution import Tree, tree_convolution
+from qsweep.solvers import compiled
 
 ONE_EACH = np.ones((2, 1))
 TWO_CLASSES = np.array([3, 2]).reshape(2, 1, 1)
@@ -77,6 +79,9 @@ def over_a_tree(x):
 
 
 KERNELS = {
+    "rewards": lambda x: banded_rewards(
+        x[:, None], ORIGINS, TARGETS, x[:2, None] + np.ones((4, 2, 1)), 2
+    ),
     "tree": over_a_tree,
     "uniformization": by_steps,
     "squaring": by_squaring,
@@ -102,12 +107,17 @@ def scalar(kernel):
 @pytest.mark.parametrize("name", KERNELS)
 def test_gradients_match_differences(name):
     function = scalar(KERNELS[name])
+
+    def both(x, nearby):
+        return jax.grad(function)(x), jax.vmap(function)(nearby)
+
     x = np.array([0.3, 0.7, 0.5, 0.9, 1.1, 0.6])
     steps = 1e-6 * np.eye(6)
-    values = jax.vmap(function)(np.concatenate([x + steps, x - steps]))
+    nearby = np.concatenate([x + steps, x - steps])
+    gradient, values = jax.jit(both, compiler_options=compiled.options())(x, nearby)
     differences = (values[:6] - values[6:]) / 2e-6
     assert np.abs(differences).max() > 1e-3
-    np.testing.assert_allclose(jax.grad(function)(x), differences, rtol=1e-6, atol=1e-8)
+    np.testing.assert_allclose(gradient, differences, rtol=1e-6, atol=1e-8)
 
 
 @pytest.mark.parametrize("name", KERNELS)

@@ -6,7 +6,6 @@ from collections.abc import Mapping
 from qsweep.model import schema
 from qsweep.model.errors import StudyError, unknown
 from qsweep.model.expressions import jobs_at
-from qsweep.model.fields import not_supported
 from qsweep.model.network import JOBS, SERVICE_RATE, Dispatcher, Fork, Places, Transfer
 from qsweep.model.policy_tables import read_policy_table
 from qsweep.model.quantities import Domain, Quantity
@@ -26,6 +25,7 @@ POLICY_KEYS: dict[str, dict[str, object]] = {
     "score": {"score": ...},
     "linear": {"slope": ..., "offsets": ..., "branches": None},
     "table": {"table": ...},
+    "optimal": {"costs": None},
 }
 _DOMAINS = {
     "weights": Domain.NON_NEGATIVE,
@@ -94,8 +94,6 @@ def _targets(scope: Scope, names: list[str], reachable: int, key: str) -> tuple[
 def _dispatcher(scope: Scope, reachable: int, name: str, table: schema.Dispatcher) -> Dispatcher:
     key = f"dispatchers.{name}"
     policy = scope.text(table.policy)
-    if policy == "optimal":
-        raise not_supported("the policy 'optimal'", f"{key}.policy")
     if policy not in POLICY_KEYS:
         raise unknown("policy", policy, POLICY_KEYS, f"{key}.policy")
     targets = _targets(scope, table.targets, reachable, f"{key}.targets")
@@ -119,6 +117,11 @@ def _dispatcher(scope: Scope, reachable: int, name: str, table: schema.Dispatche
             frozenset(scope.station(each, f"{key}.branches") for each in branch)
             for branch in table.branches
         )
+    costs = {"costs": _costs(scope, table, f"{key}.costs")} if read.get("costs") else {}
+    rows: dict[tuple[int, ...], int] = {}
+    is_partial = False
+    if "table" in read:
+        rows, is_partial = read_policy_table(read["table"], table.targets, f"{key}.table")
     return Dispatcher(
         name,
         targets,
@@ -127,11 +130,29 @@ def _dispatcher(scope: Scope, reachable: int, name: str, table: schema.Dispatche
             field: _setting(scope, field, value, len(targets), f"{key}.{field}")
             for field, value in read.items()
             if field in _DOMAINS and value is not None
-        },
+        }
+        | costs,
         branches=branches,
-        table=read_policy_table(read["table"], table.targets, f"{key}.table")
-        if "table" in read
-        else {},
+        table=rows,
+        table_is_partial=is_partial,
+    )
+
+
+def _costs(scope: Scope, table: schema.Dispatcher, key: str) -> tuple[Quantity, ...]:
+    """By station, and within that by class."""
+    given = table.costs or {}
+    for station, cost in given.items():
+        scope.station(station, key)
+        for name in cost if isinstance(cost, dict) else ():
+            scope.job_class(name, f"{key}.{station}")
+    return tuple(
+        scope.quantity(
+            cost.get(name, 0) if isinstance(cost := given.get(station, 0), dict) else cost,
+            f"{key}.{station}",
+            Domain.NON_NEGATIVE,
+        )
+        for station in scope.stations
+        for name in scope.classes
     )
 
 

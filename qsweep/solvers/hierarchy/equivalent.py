@@ -16,6 +16,7 @@ from qsweep.model.quantities import Domain, Quantity, quantity
 from qsweep.model.schema import Study
 from qsweep.model.submodels import closed_study, within_submodel
 from qsweep.solvers.batch import Batch, Cause, Points
+from qsweep.solvers.dual import plain
 from qsweep.solvers.interface import Estimate, Outline, Problem
 from qsweep.solvers.nested.conditions import nested_obstacle
 from qsweep.solvers.values import Values, stack, sum_of
@@ -116,14 +117,13 @@ class Equivalent:
     ) -> dict[str, np.ndarray]:
         """The hidden parameters. A failure at a number of jobs that a lane can have fails it."""
         cells = np.indices(extents).reshape(len(extents), -1)
-        columns = np.array(
-            [np.broadcast_to(points.values[name][0], points.shape[1]) for name in self._reads],
-            float,
+        read = {name: np.broadcast_to(points.values[name], points.shape) for name in self._reads}
+        columns = np.array([plain(each)[0] for each in read.values()], float).reshape(
+            -1, points.shape[1]
         )
-        designs, design = np.unique(
-            columns.reshape(-1, points.shape[1]), axis=1, return_inverse=True
-        )
-        found = self._solve(designs, cells) if self._reads else self._solve_once(extents, cells)
+        _, first, design = np.unique(columns, True, True, axis=1)
+        designs = {name: each[:, first] for name, each in read.items()}
+        found = self._solve(designs, cells) if designs else self._solve_once(extents, cells)
         design = design.ravel() if found.shape[1] > 1 else np.zeros(1, int)
         fitting = np.logical_and.reduce(cells[..., None] <= self.jobs(values)[:, None])
         needed = fitting & (cells.sum(axis=0) > 0)[:, None]
@@ -149,18 +149,18 @@ class Equivalent:
     def _solve_once(self, extents: tuple[int, ...], cells: np.ndarray) -> Batch:
         with self._lock:
             if self._known is None or self._known[0] != extents:
-                self._known = extents, self._solve(np.zeros((0, 1)), cells)
+                self._known = extents, self._solve({}, cells)
             return self._known[1]
 
-    def _solve(self, designs: np.ndarray, cells: np.ndarray) -> Batch:
+    def _solve(self, designs: dict[str, np.ndarray], cells: np.ndarray) -> Batch:
         """[cell, design]"""
         counts = dict(zip(self._visitors, cells, strict=True))
         sizes = {
             name: counts.get(each, 0 * cells[0])[:, None]
             for each, name in self._populations.items()
         }
-        values = sizes | {name: row[None] for name, row in zip(self._reads, designs, strict=True)}
-        whole = Points(values, (cells.shape[1], designs.shape[1]))
+        lanes_in_all = max([1, *(each.shape[1] for each in designs.values())])
+        whole = Points(sizes | designs, (cells.shape[1], lanes_in_all))
         batch, step = Batch(whole.shape), max(_POINTS_AT_A_TIME // cells.shape[1], 1)
         for lanes in np.split(np.arange(whole.shape[1]), range(step, whole.shape[1], step)):
             part = whole.take(1, lanes)

@@ -71,7 +71,7 @@ class BranchSolver:
                 whole = metrics.setdefault(name, values)
                 if name == ERROR_ESTIMATE:
                     metrics[name] = np.maximum(whole, values)
-                elif VARIABLES[name].dimensions[0] == "station":
+                elif VARIABLES[name].dimensions[:1] == ("station",):
                     whole[stations] = values[stations]
         queues = metrics["queue_length"]
         metrics |= per_job_times(

@@ -6,9 +6,11 @@ import numpy as np
 
 from qsweep.model.quantities import Quantity
 from qsweep.solvers.markov.chain import MarkovChain
-from qsweep.solvers.markov.measures import Measures
+from qsweep.solvers.markov.measures import Measures, Terms, terms_at
+from qsweep.solvers.markov.optimal import Improved, PolicyIteration, optimal_dispatcher
 from qsweep.solvers.markov.product_law import ProductLaw
 from qsweep.solvers.markov.stationary import Laws, Pattern, stationary_laws
+from qsweep.solvers.markov.tables import TooLargeError
 from qsweep.solvers.values import Values
 
 # Not a method that a study can name: passages use it for their start.
@@ -22,7 +24,17 @@ class Built:
         self.pattern = Pattern(self.states, chain.origins, chain.targets)
         self.measures = Measures(chain, total_visits)
         self._method = method
+        self._iteration = None
+        if dispatcher := optimal_dispatcher(chain.layout.network):
+            if not self.pattern.can_eliminate:
+                raise TooLargeError(f"{self.states:,} states, too many for policy iteration")
+            self._iteration = PolicyIteration(chain, self.pattern, dispatcher)
         self._product_law = ProductLaw(chain) if method == PRODUCT_LAW else None
+
+    def terms(self, values: Values, tolerance: float) -> tuple[Terms, Improved | None]:
+        """With the best choices of an optimal dispatcher, if there is one."""
+        improved = self._iteration.decide(values, tolerance) if self._iteration else None
+        return terms_at(self.chain.factors, self.chain.terms, values), improved
 
     def laws(self, values: Values, terms: np.ndarray, tolerance: float) -> Iterator[Laws]:
         if self._product_law is None:

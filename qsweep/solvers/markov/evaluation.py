@@ -4,14 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qsweep.model.metrics import ERROR_ESTIMATE
+from qsweep.model.metrics import ERROR_ESTIMATE, OPTIMALITY_GAP
 from qsweep.solvers.batch import DEADLOCK, Batch, Cause, Points, Status
 from qsweep.solvers.compiled import bucket
+from qsweep.solvers.dual import plain
 from qsweep.solvers.interface import Problem
 from qsweep.solvers.laws import is_stuck
 from qsweep.solvers.markov import truncation
 from qsweep.solvers.markov.built import Built
-from qsweep.solvers.markov.measures import terms_at
 
 # Transitions times lanes in one batch of rates.
 BATCH_ENTRIES = 2**19
@@ -20,6 +20,7 @@ _SEVERAL_LAWS = Cause(
     Status.INVALID, "several closed classes of states: the answer depends on how the jobs start"
 )
 _NOT_SOLVED = Cause(Status.NOT_CONVERGED, "the chain's equations did not reach solver.tolerance")
+_NOT_OPTIMAL = Cause(Status.NOT_CONVERGED, "policy iteration did not reach solver.tolerance")
 
 
 class Evaluated(NamedTuple):
@@ -55,7 +56,7 @@ def _fill(
 ) -> None:
     chain, measures = built.chain, built.measures
     together, seen = problem.values_at(points.take(1, block)), np.zeros(len(block), bool)
-    terms = terms_at(chain.factors, chain.terms, together)
+    terms, improved = built.terms(together, problem.tolerance)
     for own, law, error in built.laws(together, terms.values, problem.tolerance):
         lanes = block[own]
         values = problem.values_at(points.take(1, lanes))
@@ -65,6 +66,13 @@ def _fill(
         batch.flag(~(error <= problem.tolerance), _NOT_SOLVED)
         batch.flag(is_stuck(means.metrics), DEADLOCK)
         metrics = means.metrics | measures.distributions(law, problem)
+        law, gap = plain(law), np.full(len(own), np.nan)
+        if improved:
+            gap = improved.gap[own]
+            batch.flag(~(gap <= problem.tolerance), _NOT_OPTIMAL)
+            forced = measures.flow(improved.forced, law, plain(terms.values)[:, own])
+            means = means._replace(astray=means.astray + forced)
+        metrics[OPTIMALITY_GAP] = gap
         batch.metrics = {name: metrics[name][..., None, :] for name in problem.metrics}
         batch.methods.add(method)
 
@@ -76,13 +84,17 @@ def _fill(
             continue
         seen[own] = True
         if level:
-            tail, found.walls[lanes] = truncation.errors(chain.layout.network, means, level, values)
+            tail, found.walls[lanes] = map(
+                plain, truncation.errors(chain.layout.network, means, level, values)
+            )
             error = error + tail + found.walls[lanes]
             found.ratio[lanes], found.top[lanes] = truncation.decay(means, level), means.levels[-1]
             if (rough := error > problem.tolerance).any():
                 shares = measures.within_level(law[:, rough], means.levels[:, rough])
                 np.maximum(found.support, shares.max(axis=1), out=found.support)
         batch.metrics[ERROR_ESTIMATE] = error[None]
+        if OPTIMALITY_GAP in batch.metrics:
+            batch.metrics[OPTIMALITY_GAP] = (gap + error)[None]
         found.batch.replace(1, lanes, batch)
 
 

@@ -23,6 +23,7 @@ class Choices(NamedTuple):
     """The chances of a dispatcher's options, which are too many to take one by one."""
 
     key: str
+    job_class: int
     options: int
     chances: Callable[[Values, np.ndarray], np.ndarray]  # from views to [view, option, lane]
 
@@ -90,6 +91,10 @@ class Factors:
             first = self._append(np.concatenate([(block != 0).any(axis=1) for block in blocks]))
             known.update({keys[at]: first + n * choices.options for n, at in enumerate(fresh)})
         return np.array([known[key] for key in keys], int)[position]
+
+    def views_of(self, key: str) -> list[tuple[Choices, dict[bytes, int]]]:
+        """For each class of a dispatcher, from what it sees to the number of its first option."""
+        return [(choices, firsts) for choices, firsts in self._views.items() if choices.key == key]
 
     def evaluate(self, values: Values) -> Iterator[tuple[np.ndarray, np.ndarray, str]]:
         """Blocks of (numbers, values [factor, lane], what to say of a NaN)."""

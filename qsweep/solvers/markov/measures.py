@@ -9,6 +9,7 @@ from scipy import sparse
 
 from qsweep.model.metrics import DISTRIBUTIONS
 from qsweep.model.quantities import Quantity
+from qsweep.solvers.dual import plain
 from qsweep.solvers.interface import Problem
 from qsweep.solvers.laws import per_job_times, queue_metrics, share_of
 from qsweep.solvers.markov.chain import MarkovChain
@@ -44,7 +45,7 @@ class Means(NamedTuple):
 
 
 def terms_at(numbered: Factors, terms: np.ndarray, values: Values) -> Terms:
-    factors = np.empty((numbered.count, values.batch.shape[1]))
+    factors = values.blank((numbered.count, values.batch.shape[1]))
     bad: dict[str, np.ndarray] = {}
     for numbers, block, message in numbered.evaluate(values):
         factors[numbers] = block
@@ -86,6 +87,11 @@ class Measures:
         """[lane]: whether a state that has weight has one of the `undefined` terms."""
         return ((self._chain.groups @ law > 0) & undefined[self._chain.group_terms]).any(axis=0)
 
+    def flow(self, chosen: np.ndarray, law: np.ndarray, terms: np.ndarray) -> np.ndarray:
+        """[lane]: the rate of the transitions with the `chosen` terms."""
+        groups = self._chain.group_terms
+        return (self._chain.groups @ law * terms[groups])[chosen[groups]].sum(axis=0)
+
     def within_level(self, law: np.ndarray, levels: np.ndarray) -> np.ndarray:
         """[state, lane]: the chance of each state, given its number of open jobs."""
         whole = self._levels.T @ levels
@@ -105,13 +111,13 @@ class Measures:
             found = queue_metrics([each @ law for each in by_jobs], len(problem.report["jobs"]))
         if "joint_busy" in problem.metrics:
             busy = sparse.csr_array(np.array(jobs) > 0, dtype=float)
-            found["joint_busy"] = np.array([busy @ (law * (each > 0)[:, None]) for each in jobs])
+            found["joint_busy"] = np.stack([busy @ (law * (each > 0)[:, None]) for each in jobs])
         return found
 
     def means(self, law: np.ndarray, terms: np.ndarray, values: Values) -> Means:
         chain, network = self._chain, self._chain.layout.network
         shape = len(network.stations), len(network.classes), law.shape[1]
-        flows: dict[str, np.ndarray] = defaultdict(lambda: np.zeros(shape))
+        flows: dict[str, np.ndarray] = defaultdict(lambda: values.blank(shape))
         counted = chain.counted @ (chain.groups @ law * terms[chain.group_terms])
         for (name, station, job_class), flow in zip(chain.tallies, counted, strict=True):
             flows[name][station, job_class] = flow
@@ -120,7 +126,7 @@ class Measures:
             completed[job_class] = flows[DEPARTED][:, job_class].sum(axis=0) / values(visits)
 
         present, busy, up = (
-            np.array([each @ law for each in rows]) for rows in zip(*self._stations, strict=True)
+            np.stack([each @ law for each in rows]) for rows in zip(*self._stations, strict=True)
         )
         queues, all_jobs = present[:, :-1], self._jobs @ law
         jobs = all_jobs[:-1].copy()
@@ -142,4 +148,6 @@ class Measures:
             "rejection_probability": share_of(flows[REJECTED], flows[ADMITTED]),
             "repeated_utilization": busy * share_of(flows[REPEATED], flows[DEPARTED]),
         } | per_job_times(network, queues, jobs, completed)
-        return Means(metrics, self._levels @ law, top, flows[CUT][0, 0], flows[ASTRAY][0, 0])
+        return Means(
+            metrics, *map(plain, (self._levels @ law, top, flows[CUT][0, 0], flows[ASTRAY][0, 0]))
+        )

@@ -119,7 +119,7 @@ class Sender:
         read = stations_read(self._network, dispatcher).values()
         views = np.zeros((len(states), len(options) + len(read) + 1), np.int32)
         for index, (target, destination, copy) in enumerate(
-            options if sees in ("jobs", "own") else ()
+            options if sees in ("jobs", "own", "all") else ()
         ):
             if copy is not None:
                 present = layout.tables[destination].present(
@@ -134,6 +134,10 @@ class Sender:
             views[:, index] = layout.present(states, [station]).sum(axis=1)
         if sees == "turn":
             views[:, -1] = states[:, layout.turns[place]]
+        if sees == "all":
+            return np.hstack(
+                [views, *(layout.counts(states, at) for at in range(len(layout.tables)))]
+            )
         return views
 
     def _choices_for(self, place: int, job_class: int) -> Choices:
@@ -146,11 +150,17 @@ class Sender:
             seen = views.astype(float)[..., None]
             elsewhere = {name: seen[:, index] for index, name in read}
             jobs, turn = seen[:, : len(options)], seen[:, -1:]
-            return chances(
+            found = chances(
                 View(network, dispatcher, options, job_class, values, jobs, elsewhere, turn)
             )
+            if dispatcher.policy != "optimal" or job_class not in values.decisions:
+                return found
+            rows, chosen = values.decisions[job_class]
+            known = np.array([rows.get(view.tobytes(), -1) for view in views])
+            decided = chosen[known, None] == np.arange(len(options))[:, None]
+            return np.where(known[:, None, None] >= 0, decided, found)
 
-        return Choices(f"dispatchers.{dispatcher.name}", len(options), chances_at)
+        return Choices(f"dispatchers.{dispatcher.name}", job_class, len(options), chances_at)
 
 
 def _acceptance(values: Values, accept: Quantity, taken: bool, jobs: int) -> Undefined:

@@ -7,6 +7,7 @@ import numpy as np
 from qsweep.model.network import JOBS, SOURCE, Network, quantities_in
 from qsweep.model.quantities import Domain
 from qsweep.solvers.batch import overload
+from qsweep.solvers.dual import plain
 from qsweep.solvers.markov.structure import Structure
 from qsweep.solvers.markov.truncation import burst
 from qsweep.solvers.tails import probes
@@ -64,7 +65,7 @@ class History:
     def __init__(self, network: Network, structure: Structure, values: Values) -> None:
         lanes = values.batch.shape[1]
         self._levels, self._tops = np.zeros((2, 3, lanes))
-        self._patience = np.broadcast_to(_patience(network, structure, values), lanes)
+        self._patience = np.broadcast_to(plain(_patience(network, structure, values)), lanes)
 
     def diverges(
         self, lanes: np.ndarray, level: int, top: np.ndarray, ratio: np.ndarray

@@ -61,6 +61,13 @@ class StateLayout:
         """[state, class + 1]: the jobs and tasks at these stations together."""
         return sum_of(self.tables[i].present(self.at(states, i)).sum(axis=1) for i in stations)
 
+    def counts(self, states: np.ndarray, station: int) -> np.ndarray:
+        """[state, copy and class]: the jobs there, with lumped copies in one order."""
+        jobs = self.tables[station].present(self.at(states, station))[..., :-1].astype(np.int32)
+        if station in self.lumped:
+            jobs = np.take_along_axis(jobs, np.lexsort(np.moveaxis(jobs, 2, 0))[..., None], axis=1)
+        return jobs.reshape(len(states), -1)
+
     def whole_jobs(self, states: np.ndarray) -> np.ndarray:
         """[state, class + 1]: the jobs in the network, however many tasks they have."""
         jobs = sum_of(

@@ -9,9 +9,11 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from qsweep.kernels.banded import Stationary, banded_stationary
+from qsweep.kernels.banded_rewards import banded_rewards
 from qsweep.kernels.krylov import Iterated, iterated_stationary
 from qsweep.solvers import compiled
 from qsweep.solvers.compiled import bucket
+from qsweep.solvers.dual import blank, plain
 from qsweep.solvers.machine import cores, usable_memory
 
 # Iteration takes steps in proportion to states / band, so elimination is the faster while band**3
@@ -86,7 +88,7 @@ def stationary_laws(
             part = Pattern(
                 int(members.sum()), place[pattern.origins[inside]], place[pattern.targets[inside]]
             )
-            law = np.zeros((pattern.states, len(group)))
+            law = blank((pattern.states, len(group)), rates)
             law[members], error = _irreducible(part, rates[inside][:, group], method, tolerance)
             yield Laws(group, law, error)
 
@@ -110,7 +112,7 @@ def _irreducible(
 ) -> tuple[np.ndarray, np.ndarray]:
     lanes = rates.shape[1]
     law, error = (
-        np.ones((pattern.states, lanes)),
+        blank((pattern.states, lanes), rates, fill=1.0),
         np.full(lanes, 0.0 if pattern.states == 1 else np.inf),
     )
     if pattern.states > 1 and not pattern.eliminates(method) and method != "markov-direct":
@@ -123,28 +125,68 @@ def _irreducible(
     return law, error
 
 
-def _eliminate(pattern: Pattern, rates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    lanes, band = rates.shape[1], pattern.band
-    fitting = min(_WINDOW_BYTES / (8 * band**2), _TILE_BYTES / pattern.lane_bytes, lanes)
-    # With fewer than 16 lanes, vectors run better along the band.
-    tile = next(tile for tile in (64, 32, 16, 1) if tile <= max(fitting, 1))
-    # Few shapes, since each compiles: one tile a call, and tables with room to spare.
-    capacity = max(bucket(pattern.states), 256)
-    if lanes * (pattern.operations + 5000 * pattern.states) < _COMPILE_OPERATIONS:
-        tile, band = 1, max(bucket(band), 16)
-        capacity = next(each for each in (1024, 8192, capacity) if each >= capacity)
-    length = max(bucket(len(rates)), 8 * capacity)
-    origins, targets = (np.pad(ends, (0, length - len(ends))) for ends in pattern[1:])
-    law, closed_classes = np.empty((pattern.states, lanes)), np.empty(lanes, int)
-    for start in range(0, lanes, tile):
-        part = rates[:, start : start + tile]
-        padded = np.zeros((length, tile))
-        padded[: len(part), : part.shape[1]] = part
-        found = compiled.run(
-            _banded, (band, capacity), padded, origins, targets, np.int32(pattern.states)
+class _Tiles(NamedTuple):
+    """The shapes of an elimination. They are few, since each compiles."""
+
+    lanes: int
+    band: int
+    capacity: int
+    origins: np.ndarray
+    targets: np.ndarray
+
+    @staticmethod
+    def of(pattern: Pattern, lanes: int) -> "_Tiles":
+        band = pattern.band
+        fitting = min(_WINDOW_BYTES / (8 * band**2), _TILE_BYTES / pattern.lane_bytes, lanes)
+        # With fewer than 16 lanes, vectors run better along the band.
+        tile = next(tile for tile in (64, 32, 16, 1) if tile <= max(fitting, 1))
+        capacity = max(bucket(pattern.states), 256)
+        if lanes * (pattern.operations + 5000 * pattern.states) < _COMPILE_OPERATIONS:
+            tile, band = 1, max(bucket(band), 16)
+            capacity = next(each for each in (1024, 8192, capacity) if each >= capacity)
+        length = max(bucket(len(pattern.origins)), 8 * capacity)
+        origins, targets = (np.pad(ends, (0, length - len(ends))) for ends in pattern[1:])
+        return _Tiles(tile, band, capacity, origins, targets)
+
+    def cut(self, array: np.ndarray, start: int, length: int) -> np.ndarray:
+        part = array[..., start : start + self.lanes]
+        padded = blank((length, *array.shape[1:-1], self.lanes), array)
+        padded[: len(part), ..., : part.shape[-1]] = part
+        return padded
+
+
+def rewards_until(pattern: Pattern, rates: np.ndarray, earnings: np.ndarray) -> np.ndarray:
+    """`banded_rewards`, for any number of lanes."""
+    (states, columns, lanes), tiles = earnings.shape, _Tiles.of(pattern, rates.shape[1])
+    found = np.empty((states, columns - 1, lanes))
+    for start in range(0, lanes, tiles.lanes):
+        own, earned = (
+            tiles.cut(rates, start, len(tiles.origins)),
+            tiles.cut(earnings, start, tiles.capacity),
         )
-        law[:, start : start + tile] = found.law[: pattern.states, : part.shape[1]]
-        closed_classes[start : start + tile] = found.closed_classes[: part.shape[1]]
+        part = compiled.run(
+            _rewards, tiles.band, own, tiles.origins, tiles.targets, earned, np.int32(states)
+        )
+        found[..., start : start + tiles.lanes] = part[:states, :, : lanes - start]
+    return found
+
+
+def _rewards(
+    band: int, rates: Array, origins: Array, targets: Array, earnings: Array, states: Array
+) -> Array:
+    return banded_rewards(rates, origins, targets, earnings, band, states)
+
+
+def _eliminate(pattern: Pattern, rates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    lanes, tiles = rates.shape[1], _Tiles.of(pattern, rates.shape[1])
+    law, closed_classes = blank((pattern.states, lanes), rates), np.empty(lanes, int)
+    for start in range(0, lanes, tiles.lanes):
+        own, sizes = tiles.cut(rates, start, len(tiles.origins)), (tiles.band, tiles.capacity)
+        found = compiled.run(
+            _banded, sizes, own, tiles.origins, tiles.targets, np.int32(pattern.states)
+        )
+        law[:, start : start + tiles.lanes] = found.law[: pattern.states, : lanes - start]
+        closed_classes[start : start + tiles.lanes] = found.closed_classes[: lanes - start]
     return law, closed_classes
 
 
@@ -163,7 +205,7 @@ def _iterate(
     targets = np.pad(pattern.targets, spare, constant_values=capacity)
     sizes = capacity, bucket(int(np.bincount(pattern.targets).max()), 4)
     law, error = compiled.run(_krylov, sizes, rates, origins, targets, np.float64(tolerance))
-    return law[: pattern.states], error
+    return law[: pattern.states], plain(error)
 
 
 def _krylov(

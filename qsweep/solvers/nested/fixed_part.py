@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qsweep.solvers.batch import Points
+from qsweep.solvers.dual import Dual
 from qsweep.solvers.interface import Problem, Solver
 from qsweep.solvers.nested.forest import Forest, Part
 from qsweep.solvers.nested.readings import Reader, Reading
@@ -119,7 +120,7 @@ def _is_fixed(part: Part, weights: NestWeights, values: Values) -> bool:
     if isinstance(part.name, int):
         station = weights.network.stations[part.name]
         tables += [values(station.servers), values(station.copies)]
-    return all(table.shape[-1] == 1 for table in tables)
+    return all(table.shape[-1] == 1 and not isinstance(table, Dual) for table in tables)
 
 
 def _walk(part: Part) -> Iterator[Part]:

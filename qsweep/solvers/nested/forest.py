@@ -9,6 +9,7 @@ from jax import Array
 from qsweep.kernels.tree_convolution import NEVER, Tree, Weights, tree_convolution
 from qsweep.solvers import compiled
 from qsweep.solvers.compiled import bucket
+from qsweep.solvers.dual import blank, plain
 
 # Work that takes less time than compiling does is padded to one of a few common shapes.
 _LIGHT_TERMS = 2e7
@@ -77,16 +78,16 @@ class Forest:
             node = self.nodes[name]
             factors[node], down[node] = factors[node] + table, down[node] + table
 
-        found = Convolved(
-            np.empty((count, cells, lanes)), np.empty((count, cells, lanes)), np.empty(lanes)
-        )
+        like = [*self._leaves.values(), *factors.values(), *down.values()]
+        shape = count, cells, lanes
+        found = Convolved(blank(shape, *like), blank(shape, *like), blank((lanes,), *like))
         for first in range(0, lanes, tile):
             chosen = np.minimum(np.arange(first, first + tile), lanes - 1)
-            tables = np.zeros((3, nodes, rows, tile))
+            tables = blank((3, nodes, rows, tile), *like)
             for table, entries in zip(tables, (self._leaves, factors, down), strict=True):
                 for node, entry in entries.items():
                     table[node, :cells] = entry if entry.shape[1] == 1 else entry[:, chosen]
-            np.maximum(tables, NEVER, out=tables)
+            np.maximum(plain(tables), NEVER, out=plain(tables))
             inside, outside, constant = compiled.run(
                 _convolve, (), tree, *tables, populations[chosen].astype(np.int32)
             )

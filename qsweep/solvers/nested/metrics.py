@@ -55,8 +55,8 @@ def blocked_flows(
             weighted = reader.reweighted({reader.copy(centre): np.log(lets_in[centre])}, sped)
 
     visits = stack([weights.visits[at][job_class] for at in stations])
-    own = np.array([reader.arriving(at, chain, plain) for at in stations])
-    passing = np.array([reader.arriving(at, chain, weighted) for at in stations])
+    own = np.stack([reader.arriving(at, chain, plain) for at in stations])
+    passing = np.stack([reader.arriving(at, chain, weighted) for at in stations])
     chances = np.broadcast_to(stack(lets_in), own.shape)
 
     def loops(move: Move) -> bool:
@@ -94,21 +94,21 @@ def metrics_of(
     network = weights.network
     chains = [weights.chain_of[each] for each in range(len(network.classes))]
     demands = stack([stack(row) for row in weights.demands])
-    of_chain = np.einsum("scl,cd->sdl", demands, np.equal.outer(chains, chains))
+    of_chain = (1.0 * np.equal.outer(chains, chains)) @ demands
     shares = demands / np.where(of_chain > 0, of_chain, 1)
     queues, busy = (
-        np.array(each)[:, chains] * shares for each in list(zip(*readings, strict=True))[:2]
+        stack(each)[:, chains] * shares for each in list(zip(*readings, strict=True))[:2]
     )
     served, admitted, rejected = (
         np.stack(each, axis=1) for each in list(zip(*flows, strict=True))[:3]
     )
-    departed = admitted.copy()
+    departed = admitted + values.blank((1, 1, 1))
     for index, (job_class, own) in enumerate(zip(network.classes, flows, strict=True)):
         if job_class.moves:
             departed[:, index] = 0
             for move, flow in zip(job_class.moves, own.moves, strict=True):
                 departed[move.origin.place, index] += flow
-    completed = np.array(
+    completed = stack(
         [_completed(network, index, flows, departed, weights) for index in range(len(chains))]
     )
     return {

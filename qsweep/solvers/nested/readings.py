@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from qsweep.solvers.dual import blank
 from qsweep.solvers.nested.forest import Convolved, Forest, Part
 from qsweep.solvers.nested.nests import Nest
 from qsweep.solvers.nested.weights import NestWeights
@@ -65,7 +66,7 @@ class Reader:
         node, extents = self._forest.nodes[self.copy(index)], self._weights.extents
         inside, outside = (each[node].reshape(*extents, -1) for each in found[:2])
         before = (slice(None),) * chain
-        flows = np.zeros(inside.shape)
+        flows = blank(inside.shape, inside)
         flows[(*before, slice(-1))] = self._chances(
             inside[(*before, slice(-1))] + outside[(*before, slice(1, None))]
         )
@@ -85,7 +86,7 @@ class Reader:
         return Reading(
             jobs @ law * self._values(station.copies),
             jobs @ (law * share),
-            np.array(offered),
+            np.stack(offered),
             self._by_total @ self.law(index) if with_law else law[:0],
         )
 

@@ -157,8 +157,8 @@ class NestedSolver:
         if "joint_busy" in problem.metrics:
             holding = np.where(weights.total > 0, 0, -np.inf)[:, None]
             given = (reader.reweighted({at: holding}) for at in stations)
-            found["joint_busy"] = np.array(
-                [[reader.law(at, each)[1:].sum(axis=0) for at in stations] for each in given]
+            found["joint_busy"] = stack(
+                [stack([reader.law(at, each)[1:].sum(axis=0) for at in stations]) for each in given]
             )
         return found
 

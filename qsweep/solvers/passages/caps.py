@@ -10,6 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from qsweep.solvers.compiled import bucket
+from qsweep.solvers.dual import plain
 from qsweep.solvers.markov import limits
 from qsweep.solvers.markov.chain import MarkovChain
 from qsweep.solvers.markov.corridor import Corridor, Wall, jobs_at, outside
@@ -29,7 +30,7 @@ class Exposure:
         by_origin = sparse.csr_array(
             (np.ones(len(pairs)), (chain.origins, pairs)), (len(law), len(pairs))
         )
-        flows = law * (by_origin @ chain.rates @ terms)
+        flows = plain(law) * (by_origin @ chain.rates @ plain(terms))
         self.total_flow = flows.sum(axis=0)
         self._rates = flows * chain.layout.whole_jobs(chain.states).sum(axis=1, keepdims=True)
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from qsweep.model.metrics import ERROR_ESTIMATE
 from qsweep.solvers.batch import Batch, Cause, Points, Status
+from qsweep.solvers.dual import plain
 from qsweep.solvers.interface import Problem
 from qsweep.solvers.markov.built import Built
 from qsweep.solvers.markov.chain import Extent
@@ -91,7 +92,7 @@ class ChainSource:
 
     def prepare(self, extents: Extents, values: Values) -> Prepared:
         sources, tolerance = self._sources(extents, values), self._problem.tolerance
-        terms = [terms_at(each.chain.factors, each.chain.terms, values).values for each in sources]
+        terms = [each.terms(values, tolerance)[0].values for each in sources]
         laws = [self._law(*each, values) for each in zip(sources, terms, strict=True)]
 
         def within(walls: Corridor) -> Prepared:
@@ -106,7 +107,7 @@ class ChainSource:
         starting = _STARTING_SHARE * exposures[0].total_flow
         for _ in range(2):
             found = within(walls := caps.caps_for(exposures, tolerance * starting))
-            starting = found.flows.sum(axis=0)
+            starting = plain(found.flows).sum(axis=0)
             error = sum_of(each.beyond(walls) for each in exposures) / np.maximum(starting, 1e-300)
             if (error <= tolerance).all():
                 return found._replace(error=error)
@@ -126,7 +127,7 @@ class ChainSource:
 
     def _law(self, built: Built, terms: np.ndarray, values: Values) -> np.ndarray:
         key, tolerance = self._legs.key, self._problem.tolerance
-        law = np.zeros((built.states, values.batch.shape[1]))
+        law = values.blank((built.states, values.batch.shape[1]))
         found, error = np.zeros((2, law.shape[1]))
         for lanes, own, own_error in built.laws(values, terms, tolerance):
             law[:, lanes], error[lanes] = own, own_error

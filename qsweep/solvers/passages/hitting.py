@@ -4,6 +4,7 @@ import numpy as np
 
 from qsweep.model.metrics import ERROR_ESTIMATE
 from qsweep.solvers.batch import Batch, Cause, Status
+from qsweep.solvers.dual import plain
 from qsweep.solvers.interface import Problem
 from qsweep.solvers.passages import squares
 from qsweep.solvers.passages.absorbing import Absorbing
@@ -37,7 +38,7 @@ def hitting_times(
         return batch
 
     by_kind = rates[:, good][chain.kind_rates]
-    pace = PACE_MARGIN * by_kind.sum(axis=0).max(axis=0)
+    pace = PACE_MARGIN * plain(by_kind).sum(axis=0).max(axis=0)
     lanes = Lanes(by_kind, flows[:, good] / total[good], 1.0 * alive[:, good], pace)
     part, request = Batch((1, len(good))), request_of(problem)
     if problem.step is None:
@@ -95,7 +96,7 @@ def _discretised(
     times, levels, arguments = request.places
     curves = Request(Places(times, levels, arguments[:0]), 0, request.tolerance)
     sums = request._replace(places=Places(times[:0], levels[:0], arguments))
-    answers, errors = request.blank(len(lanes.pace)), np.zeros(len(lanes.pace))
+    answers, errors = request.blank(len(lanes.pace), *lanes), np.zeros(len(lanes.pace))
     if sums.moments or len(arguments):
         answers, errors = _exact(chain, lanes, sums, methods)
     if len(times) or len(levels):
@@ -111,7 +112,7 @@ def _by_steps(
 ) -> tuple[Answers, np.ndarray]:
     """Whole tiles first. With `retries`, a lane that is too slow for a tile goes on alone."""
     count = len(lanes.pace)
-    answers, errors = request.blank(count), np.full(count, np.inf)
+    answers, errors = request.blank(count, *lanes), np.full(count, np.inf)
 
     def run(tile: int, chosen: np.ndarray, steps: int) -> None:
         stepper = Stepper(chain, request, tile, len(chosen), is_stepped)

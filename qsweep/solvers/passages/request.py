@@ -10,6 +10,7 @@ from jax import Array
 
 from qsweep.kernels.quantiles import Curve, quantiles
 from qsweep.solvers import compiled
+from qsweep.solvers.dual import blank
 from qsweep.solvers.interface import Problem
 
 
@@ -38,15 +39,15 @@ class Request(NamedTuple):
         return Places(*(_padded(each) for each in self.places))
 
     def trimmed(self, answers: "Answers", lanes: int) -> "Answers":
-        times, levels, arguments = map(len, self.places)
-        counts = times, times, levels, self.moments, arguments
-        return Answers(*(each[:n, :lanes] for each, n in zip(answers, counts, strict=True)))
+        return Answers(*(each[:n, :lanes] for each, n in zip(answers, self._counts, strict=True)))
 
-    def blank(self, lanes: int) -> "Answers":
-        counts = max(*map(len, self.places), self.moments)
-        return Answers(
-            *map(np.copy, self.trimmed(Answers(*[np.full((counts, lanes), np.nan)] * 5), lanes))
-        )
+    def blank(self, lanes: int, *like: Any) -> "Answers":
+        return Answers(*(blank((count, lanes), *like, fill=np.nan) for count in self._counts))
+
+    @property
+    def _counts(self) -> tuple[int, ...]:
+        times, levels, arguments = map(len, self.places)
+        return times, times, levels, self.moments, arguments
 
 
 class Answers(NamedTuple):

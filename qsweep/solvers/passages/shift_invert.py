@@ -12,6 +12,7 @@ import numpy as np
 from scipy import linalg, optimize, sparse
 from scipy.sparse.linalg import splu
 
+from qsweep.solvers.dual import Dual, plain
 from qsweep.solvers.machine import cores, usable_memory
 from qsweep.solvers.passages.absorbing import Absorbing
 from qsweep.solvers.passages.request import Answers, Request
@@ -37,7 +38,7 @@ def can_invert(chain: Absorbing) -> bool:
 
 def by_inversion(chain: Absorbing, lane: Lanes, request: Request) -> tuple[Answers, float] | None:
     """The answers, and an estimate of their error."""
-    law = _Law(chain, lane, request.tolerance)
+    law = _Law(chain, Lanes(*map(plain, lane)), request.tolerance)
     times, levels, arguments = (each.ravel() for each in request.places)
     curve = np.empty((2, len(times)))
     moments = law.moments(max(request.moments, 1))
@@ -48,7 +49,13 @@ def by_inversion(chain: Absorbing, lane: Lanes, request: Request) -> tuple[Answe
     except _NotConvergedError:
         return None
     found = *curve, quantiles, moments[: request.moments], list(map(law.transform, arguments))
-    return Answers(*(np.reshape(each, (-1, 1)) for each in found)), law.error
+    # This method gives no derivatives.
+    answers = request.blank(1, *lane)
+    for whole, values in zip(answers, found, strict=True):
+        plain(whole)[:, 0] = values
+        if isinstance(whole, Dual):
+            whole.tangent[:] = np.nan
+    return answers, law.error
 
 
 class _Law:

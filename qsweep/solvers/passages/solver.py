@@ -6,6 +6,7 @@ import numpy as np
 
 from qsweep.model.metrics import ERROR_ESTIMATE, PASSAGE_METRICS
 from qsweep.solvers.batch import Batch, Points
+from qsweep.solvers.dual import plain
 from qsweep.solvers.interface import Estimate, Problem, Solver, combined
 from qsweep.solvers.passages.legs import legs_of
 from qsweep.solvers.passages.one_passage import OnePassage
@@ -43,7 +44,9 @@ class PassageSolver:
                 part.replace(1, lanes, passage.solve(points.take(1, lanes)))
                 batch.flag_like(part)
         if not batch.failed.all():
-            error = np.maximum.reduce([error, *(part.metrics[ERROR_ESTIMATE] for part in parts)])
+            error = np.max(
+                [plain(error), *(part.metrics[ERROR_ESTIMATE] for part in parts)], axis=0
+            )
             for name in PASSAGE_METRICS.keys() & self._metrics:
                 metrics[name] = np.stack([part.metrics[name] for part in parts])
         batch.metrics = metrics | {ERROR_ESTIMATE: error}

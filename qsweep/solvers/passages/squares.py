@@ -7,6 +7,7 @@ from jax import Array
 
 from qsweep.kernels import squaring
 from qsweep.solvers import compiled
+from qsweep.solvers.dual import blank
 from qsweep.solvers.passages.absorbing import Absorbing
 from qsweep.solvers.passages.request import Answers, Places, Request, answers_from
 from qsweep.solvers.passages.stepping import Lanes
@@ -20,8 +21,9 @@ _LEFT = 1e-40
 def by_squaring(chain: Absorbing, lane: Lanes, request: Request) -> tuple[Answers, float] | None:
     size, states = max(compiled.bucket(chain.states + 1), 64), np.flatnonzero(lane.alive)
     rates = lane.rates[:, chain.kinds[states], 0] / lane.pace
-    chances = np.zeros((size, size))
-    np.add.at(chances, (states, chain.targets[:, states]), rates[:-1])
+    chances = blank((size, size), rates)
+    for targets, moving in zip(chain.targets[:, states], rates, strict=False):
+        chances[states, targets] = moving
     chances[states, -1] = rates[-1]
     chances[states, states] = 1 - rates.sum(axis=0)
     chances[chances.sum(axis=1) == 0, -1] = 1

@@ -12,6 +12,7 @@ from qsweep.kernels.jump_chain import BLOCK, Jumps, Survived, jump_survival, ste
 from qsweep.kernels.step_counts import StepCounts
 from qsweep.solvers import compiled
 from qsweep.solvers.compiled import bucket
+from qsweep.solvers.dual import blank
 from qsweep.solvers.passages import stopping
 from qsweep.solvers.passages.absorbing import Absorbing
 from qsweep.solvers.passages.request import Answers, Places, Request, answers_from
@@ -82,7 +83,7 @@ class Stepper:
             progress.decay,
             full.pace,
         )
-        ticks = stopping.horizon(progress, request, full.pace).max()
+        ticks = stopping.horizon(progress.plain(), request, full.pace).max()
         reach = np.int32(step_counts.blocks_to_sum(steps, ticks, BLOCK))
         static = self._is_stepped, max(request.moments, 2)
         found = compiled.run(_answers, static, counts, self._places, reach)
@@ -110,11 +111,11 @@ class Stepper:
                 parts.append(survival[:blocks].reshape(-1, self.tile))
                 steps += blocks * BLOCK
             progress = stopping.progress_of(np.concatenate(parts), ending)
-            errors = stopping.errors(progress, request, pace)
+            errors = stopping.errors(progress.plain(), request, pace)
             unfinished = ~(errors <= request.tolerance)
             if steps >= max(_PATIENCE, most_steps / 50):
                 unfinished &= (
-                    stopping.steps_to_go(progress, request, pace, errors) <= 3 * most_steps
+                    stopping.steps_to_go(progress.plain(), request, pace, errors) <= 3 * most_steps
                 )
             if steps >= most_steps or not unfinished.any():
                 break
@@ -157,7 +158,7 @@ def _answers(static: tuple[bool, int], listed: tuple, places: Places, reach: Arr
 
 
 def _within(array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    padded = np.zeros(shape, array.dtype)
+    padded = blank(shape, array) if array.dtype == float else np.zeros(shape, array.dtype)
     padded[tuple(map(slice, array.shape))] = array
     return padded
 

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import special
 
 from qsweep.kernels.jump_chain import BLOCK
+from qsweep.solvers.dual import plain
 from qsweep.solvers.passages.request import Request
 
 # Tails down to this keep their relative accuracy.
@@ -23,6 +24,9 @@ class Progress(NamedTuple):
     decay: np.ndarray
     low: np.ndarray
     high: np.ndarray
+
+    def plain(self) -> "Progress":
+        return Progress(*map(plain, self))
 
 
 def progress_of(survival: np.ndarray, ending: np.ndarray) -> Progress:

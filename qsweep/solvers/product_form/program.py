@@ -78,7 +78,9 @@ def _traffic(layout: Layout, inputs: Inputs) -> tuple[Array, Array, Array]:
     visits = over_points(visits, found).at[stations[real], classes[real]].set(found[real])
     if routing.references:
         classes, nodes = np.array(routing.references).T
-        completions = over_points(completions, found).at[classes].multiply(found[nodes])
+        completions = (
+            over_points(completions, found).at[classes].multiply(found[nodes], unique_indices=True)
+        )
 
     endless = ~jnp.isfinite(found)
     stranded = endless.any(axis=0) | pick(trapped, routing.mingling_nodes).any(axis=0)

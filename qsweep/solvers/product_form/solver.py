@@ -9,6 +9,7 @@ from qsweep.model.quantities import Quantity
 from qsweep.solvers import compiled
 from qsweep.solvers.batch import Batch, Cause, Points, Status, overload
 from qsweep.solvers.compiled import bucket
+from qsweep.solvers.dual import plain
 from qsweep.solvers.interface import Estimate, Problem
 from qsweep.solvers.product_form.choice import KernelChoice
 from qsweep.solvers.product_form.conditions import flag_exceptions, product_form_obstacle
@@ -168,7 +169,7 @@ class ProductFormSolver:
             # The true speeds past the table lie between the two, and so does the answer.
             other, _ = self._call(points, inputs._replace(speeds=fastest), sizes, kernel, cost)
             for name in self._metrics:
-                gap = _relative_gap(metrics[name], other[name])
+                gap = _relative_gap(plain(metrics[name]), plain(other[name]))
                 metrics[ERROR_ESTIMATE] = np.fmax(metrics[ERROR_ESTIMATE], gap)
         batch.metrics = metrics
         batch.methods.add(self._choice.method_of(kernel))

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 import xarray as xr
 
-from qsweep.model.metrics import VARIABLES
 from qsweep.solvers.batch import Batch, Status
 from qsweep.sweeps.chunks import Chunk
 from qsweep.sweeps.plan import Plan
@@ -32,7 +31,7 @@ class Variable(NamedTuple):
     dimensions: tuple[str, ...]
     inner_shape: tuple[int, ...]  # at one point
     dtype: type
-    missing: float
+    missing: float | str
     attributes: dict[str, Any]
 
 
@@ -40,22 +39,23 @@ def data_variables(plan: Plan) -> dict[str, Variable]:
     swept = plan.space.dimensions
     variables = {
         name: Variable(
-            swept + VARIABLES[name].dimensions,
-            shape,
-            np.float64,
-            np.nan,
-            {"long_name": VARIABLES[name].description},
+            swept + each.dimensions,
+            plan.shape_of(name),
+            object if each.choices else np.float64,
+            "" if each.choices else np.nan,
+            {"long_name": each.description},
         )
-        for name, shape in plan.solver.variables.items()
+        for name, each in plan.solver.variables.items()
     }
+    statuses = [each for each in Status if plan.optimizes or each is not Status.INFEASIBLE]
     flags = {
-        "flag_values": [int(status) for status in Status],
-        "flag_meanings": " ".join(status.name.lower() for status in Status),
+        "flag_values": [int(status) for status in statuses],
+        "flag_meanings": " ".join(status.name.lower() for status in statuses),
     }
     return variables | {"status": Variable(swept, (), np.int8, int(Status.PENDING), flags)}
 
 
-def write_chunk(arrays: Mapping[str, Any], chunk: Chunk, batch: Batch) -> None:
+def write_chunk(plan: Plan, arrays: Mapping[str, Any], chunk: Chunk, batch: Batch) -> None:
     for axis, columns in enumerate(chunk.columns):
         # Only one chunk writes each stretch of a parameter's values.
         if all(part.start == 0 for other, part in enumerate(chunk.box) if other != axis):
@@ -63,6 +63,8 @@ def write_chunk(arrays: Mapping[str, Any], chunk: Chunk, batch: Batch) -> None:
                 arrays[name][chunk.box[axis]] = values
     # The status comes last: it vouches for the rest.
     for name, values in (*batch.metrics.items(), ("status", batch.status)):
+        if name != "status" and (choices := plan.solver.variables[name].choices):
+            values = np.array([*choices, ""], object)[np.nan_to_num(values, nan=-1).astype(int)]
         arrays[name][chunk.box] = chunk.boxed(values)
 
 

@@ -41,7 +41,7 @@ class MemoryStore:
             self._arrays[name] = np.empty(space.shape[space.dimensions.index(dimension)], dtype)
 
     def write(self, chunk: Chunk, batch: Batch) -> None:
-        write_chunk(self._arrays, chunk, batch)
+        write_chunk(self._plan, self._arrays, chunk, batch)
 
     def finish(self, attributes: dict[str, Any]) -> xr.Dataset:
         variables = {

@@ -3,7 +3,7 @@
 import itertools
 import json
 import math
-import re
+from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -17,7 +17,12 @@ from qsweep.model.metrics import REPORT_KEYS, VARIABLES
 
 _CELLS_AT_A_TIME = 4_000_000
 _METADATA_KEY = b"qsweep"
-_LABEL_TYPES: dict[str, type] = dict.fromkeys(REPORT_KEYS, float) | {"jobs": int, "moment": int}
+_LABEL_TYPES: dict[str, type] = dict.fromkeys(REPORT_KEYS, float) | {
+    "jobs": int,
+    "moment": int,
+    "front": int,
+}
+_OPTIMA = dict.fromkeys(("slack", "binding"), ("constraint",))
 
 
 def write_table(result: xr.Dataset, path: Path) -> None:
@@ -57,14 +62,19 @@ def read_table(path: Path) -> xr.Dataset:
 
     shape = tuple(sizes.values())
     variables = {"status": (tuple(sizes), columns["status"].reshape(shape))}
-    for name, (dimensions, *_) in VARIABLES.items():
-        found = {
-            tuple(match[1].split(":")) if match[1] else (): values.astype(float)
-            for header, values in columns.items()
-            if (match := re.fullmatch(rf"{name}(?:\((.*)\))?", header))
-        }
-        if not found:
-            continue
+    by_name: dict[str, dict[tuple[str, ...], np.ndarray]] = defaultdict(dict)
+    for header in table.column_names[len(swept) + 1 :]:
+        name, _, listed = header.removesuffix(")").partition("(")
+        values = (
+            columns[header]
+            if pa.types.is_string(table[header].type)
+            else columns[header].astype(float)
+        )
+        by_name[name][tuple(listed.split(":")) if listed else ()] = values
+    for name, found in by_name.items():
+        dimensions = VARIABLES[name].dimensions if name in VARIABLES else _OPTIMA.get(name, ())
+        if len(next(iter(found))) > len(dimensions):
+            dimensions = ("front", *dimensions, *["goal"] * (name == "objective"))
         labels = [list(dict.fromkeys(each)) for each in zip(*found, strict=True)]
         for dimension, each in zip(dimensions, labels, strict=True):
             coordinates[dimension] = (

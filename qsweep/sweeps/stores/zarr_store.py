@@ -43,7 +43,7 @@ class ZarrStore:
                 name,
                 shape=space.shape + variable.inner_shape,
                 chunks=plan.box + variable.inner_shape,
-                dtype=variable.dtype,
+                dtype=str if variable.dtype is object else variable.dtype,
                 fill_value=variable.missing,
                 filters=[TransposeCodec(order=order)] if 0 < outer < rank else [],
                 compressors=_COMPRESSOR,
@@ -70,7 +70,7 @@ class ZarrStore:
             array[:] = np.array(labels, object if kind is str else kind)
 
     def write(self, chunk: Chunk, batch: Batch) -> None:
-        write_chunk(self._arrays, chunk, batch)
+        write_chunk(self._plan, self._arrays, chunk, batch)
 
     def finish(self, attributes: dict[str, Any]) -> xr.Dataset:
         self._group.attrs.update(attributes)

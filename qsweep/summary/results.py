@@ -1,19 +1,16 @@
 """What the commands print: a plan, one point, or the outline of a sweep."""
 
 import json
-from collections.abc import Iterable, Sequence
-from typing import Any
 
 import numpy as np
 import xarray as xr
-from rich import box
 from rich.console import Console
-from rich.table import Table
 
 from qsweep.model.errors import byte_size
-from qsweep.model.metrics import ERROR_ESTIMATE, NEEDS_TIME_SCALE, VARIABLES
+from qsweep.model.metrics import ERROR_ESTIMATE, VARIABLES
 from qsweep.solvers.batch import Batch
 from qsweep.solvers.machine import usable_memory
+from qsweep.summary.text import method_of, new_console, number, table_of, titled_console
 from qsweep.sweeps.chunks import Chunk
 from qsweep.sweeps.plan import Plan
 
@@ -62,20 +59,20 @@ def print_plan(plan: Plan) -> None:
     }
     if estimate.too_large:
         lines["Warning"] = f"some points will be too large; the largest {estimate.too_large}"
-    console = _titled_console(plan)
+    console = titled_console(plan)
     for label, text in lines.items():
         console.print(f"{label:<8} {text}", soft_wrap=True)
 
 
 def print_point(plan: Plan, result: xr.Dataset) -> None:
-    console = _titled_console(plan)
+    console = titled_console(plan)
     if failures := json.loads(result.attrs["failures"]):
         console.print(
             f"Not solved, {failures[0]['status']}: {failures[0]['cause']}", soft_wrap=True
         )
         return
     error = float(result[ERROR_ESTIMATE]) if ERROR_ESTIMATE in result else 0.0
-    console.print(f"Solved by {_method(result, error)}")
+    console.print(f"Solved by {method_of(result, error)}")
     _print_metrics(console, result)
     found = {name: result[name].values for name in _BY_PASSAGE if name in result}
     _print_passages(console, plan, {name: _ranges(each, each) for name, each in found.items()})
@@ -86,10 +83,10 @@ def print_point(plan: Plan, result: xr.Dataset) -> None:
 
 
 def print_sweep(plan: Plan, result: xr.Dataset, digest: Digest, seconds: float) -> None:
-    console = _titled_console(plan)
+    console = titled_console(plan)
     failures = json.loads(result.attrs["failures"])
     solved = plan.space.size - sum(failure["points"] for failure in failures)
-    method = _method(result, float(digest.highest.get(ERROR_ESTIMATE, 0)))
+    method = method_of(result, float(digest.highest.get(ERROR_ESTIMATE, 0)))
     console.print(f"Points: {_points(plan)}", soft_wrap=True)
     console.print(f"Solved {solved:,} by {method} in {seconds:.1f} s", soft_wrap=True)
     for failure in failures:
@@ -104,13 +101,13 @@ def print_sweep(plan: Plan, result: xr.Dataset, digest: Digest, seconds: float) 
             columns["bottleneck at"] = [_share(count, solved) for count in digest.bottlenecks]
         if columns:
             rows = zip(plan.solver.labels[dimension], *columns.values(), strict=True)
-            console.print(_table([dimension, *columns], rows, labels=1))
+            console.print(table_of([dimension, *columns], rows, labels=1))
     ranges = {name: digest.ranges(name) for name in _BY_PASSAGE if name in digest.lowest}
     _print_passages(console, plan, ranges)
 
 
 def print_measured(result: xr.Dataset, heading: str) -> None:
-    console = _console()
+    console = new_console()
     console.print(heading, soft_wrap=True)
     _print_metrics(console, result)
     if note := result.attrs.get("note"):
@@ -125,27 +122,29 @@ def _print_metrics(console: Console, result: xr.Dataset) -> None:
         frame = result[names].to_dataframe(dimensions).reset_index()
         # A class that never visits a station has no row there.
         rows = [
-            [*row[: len(dimensions)], *map(_number, row[len(dimensions) :])]
+            [*row[: len(dimensions)], *map(number, row[len(dimensions) :])]
             for row in frame[[*dimensions, *names]].itertuples(index=False)
             if len(dimensions) == 1 or np.nansum(row[len(dimensions) :]) != 0
         ]
-        console.print(_table([*dimensions, *names], rows, labels=len(dimensions)))
+        console.print(table_of([*dimensions, *names], rows, labels=len(dimensions)))
     for name in (each for each in ("queue_distribution", "joint_busy") if each in result):
         shown = result[name][:, :_MOST_COLUMNS]
         labels = shown[shown.dims[1]].values
         headers = [f"P({n} jobs)" if "jobs" in shown.dims else f"busy with {n}" for n in labels]
-        rows = [[str(row["station"].item()), *map(_number, row.values)] for row in shown]
-        console.print(_table(["station", *headers], rows, labels=1))
+        rows = [[str(row["station"].item()), *map(number, row.values)] for row in shown]
+        console.print(table_of(["station", *headers], rows, labels=1))
 
 
 def _print_passages(console: Console, plan: Plan, texts: dict[str, np.ndarray]) -> None:
     labels = plan.solver.labels
     columns = {"mean": texts["passage_mean"]} if "passage_mean" in texts else {}
-    for index, level in list(enumerate(plan.outline.report.get("quantile", ())))[-_MOST_QUANTILES:]:
+    for index, level in list(enumerate(plan.recipe.outline.report.get("quantile", ())))[
+        -_MOST_QUANTILES:
+    ]:
         columns[f"p{100 * level:g}"] = texts["passage_quantile"][:, index]
     if columns:
         rows = zip(labels["passage"], *columns.values(), strict=True)
-        console.print(_table(["passage", *columns], rows, labels=1))
+        console.print(table_of(["passage", *columns], rows, labels=1))
 
 
 def _busiest(plan: Plan, utilization: np.ndarray) -> np.ndarray:
@@ -157,55 +156,15 @@ def _busiest(plan: Plan, utilization: np.ndarray) -> np.ndarray:
     return busiest
 
 
-def _console() -> Console:
-    # Names are the user's text, not Rich's markup.
-    console = Console(markup=False, highlight=False, emoji=False)
-    if not console.is_terminal:
-        console.width = 200
-    return console
-
-
-def _titled_console(plan: Plan) -> Console:
-    console = _console()
-    if plan.study.title:
-        console.print(plan.study.title, style="bold")
-    if plan.study.relative_times:
-        console.print(f"Times are relative: {NEEDS_TIME_SCALE}.")
-    return console
-
-
-def _table(headers: Sequence[str], rows: Iterable[Sequence[Any]], labels: int) -> Table:
-    table = Table(box=box.SIMPLE_HEAD, pad_edge=False)
-    for index, header in enumerate(headers):
-        name = "class" if header == "job_class" else header.replace("_", " ")
-        table.add_column(name, justify="left" if index < labels else "right", overflow="fold")
-    for row in rows:
-        table.add_row(*row)
-    return table
-
-
 def _points(plan: Plan) -> str:
     axes = " x ".join(f"{axis.size:,} {'/'.join(axis.parameters)}" for axis in plan.space.axes)
     return f"{plan.space.size:,} ({axes})" if axes else "1"
 
 
-def _method(result: xr.Dataset, error: float) -> str:
-    quality = f"exact to an estimated {error:.0e}" if error > 0 else "exact"
-    if not result.attrs["exact"]:
-        quality = f"approximate: {result.attrs['approximation']}"
-    return f"{result.attrs['method']} ({quality})"
-
-
 def _ranges(lowest: np.ndarray, highest: np.ndarray) -> np.ndarray:
-    ends = zip(map(_number, lowest.flat), map(_number, highest.flat), strict=True)
+    ends = zip(map(number, lowest.flat), map(number, highest.flat), strict=True)
     texts = [low if low == high else f"{low} to {high}" for low, high in ends]
     return np.array(texts, object).reshape(lowest.shape)
-
-
-def _number(value: float) -> str:
-    if np.isnan(value):
-        return "undefined"
-    return f"{value:,.0f}" if 1e4 <= value < 1e9 else f"{value:.4g}"
 
 
 def _share(count: int, solved: int) -> str:

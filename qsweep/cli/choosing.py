@@ -1,0 +1,65 @@
+"""The commands that choose a design."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from qsweep.cli.options import (
+    ChunkSize,
+    Out,
+    Overwrite,
+    Picture,
+    Quiet,
+    Ray,
+    Settings,
+    StudyFile,
+    plan_from,
+    reporting_errors,
+)
+
+Expressions = list[str] | None
+
+
+def optimize(
+    study: StudyFile,
+    out: Out = None,
+    settings: Settings = None,
+    ray: Ray = None,
+    picture: Picture = None,
+    overwrite: Overwrite = False,
+    chunk_mb: ChunkSize = None,
+    quiet: Quiet = False,
+) -> None:
+    """Find the best decisions, at every point of the study's sweep."""
+    with reporting_errors(study):
+        plan = plan_from(study, settings, chunk_mb, optimizes=True)
+        from qsweep import plots
+        from qsweep.api import execute
+        from qsweep.summary.choices import print_optima
+
+        destination = picture and plots.picture_at(picture, overwrite)
+        result = execute(plan, out, ray, overwrite, not quiet)
+        if not quiet:
+            print_optima(plan, result)
+        if destination:
+            plots.draw(result, destination)
+        for written in filter(None, () if quiet else (out, picture)):
+            typer.echo(f"Wrote {written}")
+
+
+def best(
+    result: Annotated[Path, typer.Argument(metavar="RESULT", help="What qsweep run -o wrote.")],
+    minimize: Annotated[
+        Expressions, typer.Option(help="An expression; repeat it for a Pareto front.")
+    ] = None,
+    maximize: Annotated[Expressions, typer.Option(help="Likewise.")] = None,
+    subject_to: Annotated[Expressions, typer.Option(help="A comparison that has to hold.")] = None,
+    count: Annotated[int, typer.Option(min=1, help="The most points to show.")] = 10,
+) -> None:
+    """Show the best feasible points of a stored sweep, without solving again."""
+    with reporting_errors(result):
+        from qsweep import api
+        from qsweep.summary.choices import print_best
+
+        print_best(api.best(result, minimize, maximize, subject_to, count))

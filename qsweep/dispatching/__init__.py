@@ -1,0 +1,1 @@
+"""Look at what dispatchers do: their lines, the optimal table, and how policies compare."""

@@ -1,0 +1,1 @@
+"""The best design at each point of a sweep."""

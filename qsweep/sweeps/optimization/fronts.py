@@ -1,0 +1,76 @@
+"""The Pareto front: designs that no other beats in every objective."""
+
+import numpy as np
+
+from qsweep.sweeps.optimization.continuous import Descent, Found, joined, screened
+from qsweep.sweeps.optimization.discrete import designs_for, first_picks, is_exhaustive, search
+from qsweep.sweeps.optimization.judge import Judge
+
+# The weight of the other objectives, which only breaks ties.
+_TIE = 1e-6
+_SAME = 1e-7
+
+
+def fronts(judge: Judge, descent: Descent, size: int) -> tuple[Found, np.ndarray]:
+    """The designs of every owner's front, and each one's place in it.
+
+    An owner without a feasible design gets the nearest to one.
+    """
+    owners, decisions = np.arange(judge.count), judge.decisions
+    if not decisions.continuous and is_exhaustive(decisions):
+        found = screened(judge, designs_for(judge, owners, first_picks(decisions)))
+        found.converged[:] = True
+    else:
+        found = _by_bounds(judge, descent, size)
+    objectives = judge.functions(found.designs)[0][..., 0]
+    chosen, places = [], []
+    for owner, fallback in enumerate(found.ranked(found.designs.owners)):
+        (feasible,) = np.nonzero((found.designs.owners == owner) & (found.violation == 0))
+        front = (
+            feasible[undominated(objectives[feasible])] if feasible.size else np.array([fallback])
+        )
+        chosen.append(
+            front[np.linspace(0, len(front) - 1, min(size, len(front))).round().astype(int)]
+        )
+        places.append(np.arange(len(chosen[-1])))
+    return found.take(np.concatenate(chosen)), np.concatenate(places)
+
+
+def undominated(costs: np.ndarray) -> np.ndarray:
+    """Which rows of [design, objective] are on the front, in order of the first objective."""
+    left, kept = np.lexsort(costs.T[::-1]), []
+    margin = _SAME * np.ptp(costs, axis=0) if len(costs) else 0
+    while left.size:
+        kept.append(left[0])
+        left = left[(costs[left] < costs[left[0]] - margin).any(axis=1)]
+    return np.array(kept, int)
+
+
+def _by_bounds(judge: Judge, descent: Descent, size: int) -> Found:
+    """Minimise each objective alone; then the first, with bounds on the others in between."""
+    goals = judge.weights.shape[1]
+
+    def solved(repeats: int, weights: np.ndarray, bounds: np.ndarray) -> Found:
+        owners = np.arange(judge.count).repeat(repeats)
+        shape = len(owners), bounds.shape[-1]
+        found = search(
+            judge.narrowed(owners, weights.reshape(-1, goals), bounds.reshape(shape)), descent
+        )
+        return found._replace(designs=found.designs._replace(owners=owners))
+
+    alone = np.tile(np.eye(goals), (judge.count, 1, 1))
+    ends = solved(goals, alone, np.zeros((judge.count, goals, 0)))
+    table = np.nan_to_num(judge.functions(ends.designs)[0][..., 0]).reshape(
+        judge.count, goals, goals
+    )
+    low, span = table.min(axis=1), np.ptp(table, axis=1)
+    if size <= goals:
+        return ends
+    count = size - goals
+    shares = (np.arange(count) + 1.0) / (count + 1)
+    generator = np.random.default_rng(0)
+    levels = np.column_stack([shares, *(generator.permutation(shares) for _ in range(goals - 2))])
+    weights = _TIE * span[:, :1] / np.where(span > 0, span, np.inf)
+    weights[:, 0] = 1
+    bounds = low[:, None, 1:] + span[:, None, 1:] * levels
+    return joined([ends, solved(count, weights.repeat(count, axis=0), bounds)])

@@ -1,0 +1,117 @@
+"""The derivatives of every solver against finite differences, and the study as a JAX function."""
+
+import jax
+import numpy as np
+import pytest
+
+import qsweep
+from studies import dispatched, grid, queue, repairman
+
+TRIP = {
+    "passages": {"trip": {"start": ["source", "*"], "end": ["*", "sink"]}},
+    "report": {"times": [0.5, 4], "quantiles": [0.99], "laplace": [1]},
+}
+LAWS = {"metrics": ["queue_length", "queue_distribution", "joint_busy", "throughput"], "jobs": 4}
+
+
+def central(cpu=None, a=None, policy=None, **tables):
+    routing = {"cpu": {"lb": "x", "cpu": "1 - x"}, "a": {"cpu": 1}, "b": {"cpu": 1}}
+    return {
+        "stations": {
+            "cpu": {"service_time": "y"} | (cpu or {}),
+            "a": {"service_rate": "1 + x * y"} | (a or {}),
+            "b": {"service_time": 1},
+        },
+        "dispatchers": {"lb": {"targets": ["a", "b"]} | (policy or {"policy": "proportional"})},
+        "classes": {"jobs": {"population": 3, "routing": routing}},
+    } | tables
+
+
+def stream(station=None, job_class=None, **tables):
+    return queue(
+        {"service_time": "y"} | (station or {}), {"arrival_rate": "x"} | (job_class or {}), **tables
+    )
+
+
+def balanced(policy, **tables):
+    study = dispatched(policy, ["2 / y", 1], **tables)
+    study["classes"]["jobs"]["arrival_rate"] = "x"
+    return study
+
+
+def two_classes():
+    demands = {"one": {"a": "x", "b": 1}, "two": {"a": 0.3, "b": "y"}}
+    return {
+        "stations": {name: {"discipline": "ps"} for name in "ab"},
+        "classes": {name: {"population": 2, "demands": each} for name, each in demands.items()},
+    }
+
+
+LINEAR = {"policy": "linear", "slope": "y", "offsets": [1, "2 * x"]}
+STUDIES = {
+    "mva": central(),
+    "classes": two_classes(),
+    "pools": central({"servers": 2}),
+    "convolution": central({"speed": "n ** y"}),
+    "open": stream({"servers": 2, "copies": 2}, report=LAWS),
+    "throttled": stream(job_class={"arrival_rate": "x / (1 + n)"}),
+    "nested": central({"capacity": 2}, {"accept": "x ** n"}, LINEAR, report=LAWS),
+    "submodel": dict(qsweep.aggregate(central(policy=LINEAR, parameters={"x": 1, "y": 1}), "ab")),
+    "markov": central({"distribution": {"scv": "1 + x"}}, {"failure_rate": "y", "repair_rate": 1}),
+    "iterative": central(solver={"method": "markov-iterative", "tolerance": 1e-11}),
+    "policy line": balanced("min-system-time"),
+    "optimal": balanced("optimal"),
+    "passage": stream({"discipline": "ps"}, **TRIP),
+    "stiff passage": central(
+        {"service_time": "1e-7 * y"},
+        passages={"trip": {"start": ["*", "lb"], "end": ["*", "lb"]}},
+        report=TRIP["report"],
+    ),
+}
+
+
+@pytest.mark.parametrize("name", STUDIES)
+def test_sensitivities_match_differences(name):
+    at, step = {"x": 0.45, "y": 0.7}, 1e-5
+    study = STUDIES[name] | {"parameters": at}
+    report = dict(study.get("report", {})) | {"sensitivities": list(at)}
+    found = qsweep.solve(study | {"report": report})
+    metrics = [each.removesuffix("_elasticity") for each in found if each.endswith("_elasticity")]
+    assert found["status"] == 0
+    assert len(metrics) >= 4
+    for parameter, value in at.items():
+        above, below = (qsweep.solve(study, **{parameter: value + each}) for each in (step, -step))
+        for metric in metrics:
+            expected = (above[metric] - below[metric]) / (2 * step)
+            own = found[f"{metric}_sensitivity"].sel(parameter=parameter)
+            np.testing.assert_allclose(own, expected, rtol=1e-5, atol=1e-7, err_msg=metric)
+
+
+def test_elasticities_across_a_sweep():
+    report = {"metrics": ["response_time"], "sensitivities": ["rate"]}
+    found = qsweep.sweep(queue(report=report, sweep=grid(rate=[0.2, 0.8, 2])))
+    np.testing.assert_allclose(found["response_time_elasticity"].squeeze(), [0.25, 4, np.nan])
+    with pytest.raises(qsweep.StudyError, match="is a whole number"):
+        qsweep.solve(repairman(report={"sensitivities": ["users"]}))
+
+
+def test_a_probability_of_zero_has_its_derivative():
+    study = central(solver={"method": "markov"}, parameters={"x": 0, "y": 1})
+    found = qsweep.solve(study | {"report": {"sensitivities": ["x"]}})
+    np.testing.assert_allclose(found["throughput_sensitivity"][1:].squeeze(), [0.5, 0.5])
+
+
+def test_a_study_is_a_function_for_jax():
+    model = qsweep.as_function(queue(report={"metrics": ["response_time"]}))
+
+    def time(rate):
+        return model(rate=rate)["response_time"][0]
+
+    rates = np.array([0.2, 0.5, 0.75])
+    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(time)))(rates)
+    np.testing.assert_allclose(values, 1 / (1 - rates), rtol=1e-5)
+    np.testing.assert_allclose(slopes, 1 / (1 - rates) ** 2, rtol=1e-5)
+    assert model(rate=np.array([0.5, 2]))["status"].tolist() == [0, 1]
+    assert model.dimensions == {"response_time": ("job_class",)}
+    with pytest.raises(qsweep.StudyError, match="did you mean 'rate'"):
+        model(rat=1)
