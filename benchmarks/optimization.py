@@ -127,7 +127,7 @@ def _by_spsolve(rate: float) -> float:
         ).T
         mean = jobs[targets[0]] / (time[targets[0]] + 1 / rate)
         gain = np.diff((jobs - mean * time)[np.array(joins)], axis=0)[0]
-        better = np.where(np.abs(gain) > 1e-9, gain < 0, to_second)
+        better = np.where(np.abs(gain) > 1e-10 * jobs, gain < 0, to_second)
         if (better == to_second).all():
             return mean / rate
         to_second = better

@@ -70,7 +70,13 @@ def draw_on(axes: Axes, view: View) -> None:
 
 
 def _bars(axes: Axes, view: View) -> None:
-    axes.barh(list(view.series), [one.item() for one in view.series.values()], log=view.log)
+    values = [one.item() for one in view.series.values()]
+    bars = axes.barh(
+        list(view.series), np.nan_to_num(values), log=view.log and np.nanmax([0, *values]) > 0
+    )
+    texts = ["no answer" if np.isnan(each) else shown(each) for each in values]
+    axes.bar_label(bars, texts, padding=3)
+    axes.margins(x=0.15)
     axes.invert_yaxis()
     axes.set_xlabel(_words(view.metric))
     _plain_ticks(axes)
