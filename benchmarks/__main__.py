@@ -7,7 +7,7 @@ import sys
 import tempfile
 
 ON_ONE_CORE = ("product_form", "kernel", "markov", "passages", "nested", "optimization")
-ON_EVERY_CORE = ("processes",)
+ON_EVERY_CORE = ("processes", "cluster", "service")
 
 
 def run(name: str) -> None:

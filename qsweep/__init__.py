@@ -29,8 +29,10 @@ if TYPE_CHECKING:
         Sweep,
         Transfer,
     )
+    from qsweep.service.client import Client
 
 __all__ = [
+    "Client",
     "Dispatcher",
     "Distribution",
     "Fork",
@@ -62,6 +64,7 @@ __all__ = [
     "sweep",
 ]
 _HOMES = {
+    "Client": "service.client",
     "StudyError": "model.errors",
     "average": "measurements.averages",
     "from_measurements": "measurements.studies",

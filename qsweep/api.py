@@ -1,21 +1,25 @@
 """The functions that `qsweep` exports."""
 
-import contextlib
 import os
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import nullcontext
 from pathlib import Path
 
 import xarray as xr
 
 from qsweep.cluster.executor import ray_executor
+from qsweep.model.errors import unknown
 from qsweep.model.schema import Study
 from qsweep.model.study_files import StudySource, naming_file, read_study
+from qsweep.progress import progress_bar
+from qsweep.solvers.devices import KINDS, device_of
 from qsweep.solvers.hierarchy.aggregation import aggregated
 from qsweep.solvers.study_solver import StudySolver, check
-from qsweep.sweeps.executor import Deliver, run_in_process
+from qsweep.sweeps.executor import run_in_process
 from qsweep.sweeps.optimization.best_points import best_points
 from qsweep.sweeps.optimization.function import StudyFunction
 from qsweep.sweeps.plan import CHUNK_BYTES, Plan
+from qsweep.sweeps.receipts import Receipt
 from qsweep.sweeps.recipes import recipe_for
 from qsweep.sweeps.report_axes import fitting_times, outline_of
 from qsweep.sweeps.run import run_plan
@@ -47,21 +51,25 @@ def sweep(
     overwrite: bool = False,
     progress: bool = False,
     chunk_bytes: float = CHUNK_BYTES,
+    device: str = "auto",
 ) -> xr.Dataset:
     """Solve every point of the study's sweep.
 
     Args:
         study: A study, the path of one, or a dict.
-        out: A path ending in .zarr, .nc, .parquet or .csv. Zarr is written chunk by chunk, and
-            the Dataset then reads from it on demand; the others have to fit in memory.
+        out: A path ending in .zarr, .nc, .parquet or .csv. Zarr may be a URL. It is written
+            chunk by chunk, resumes, and is read on demand; the others have to fit in memory.
         ray: "local" to start Ray on this machine, or the address of a running cluster.
         overwrite: Replace `out` if it exists, once the new result is complete.
         progress: Show a progress bar on standard error.
         chunk_bytes: The memory budget from which chunks are sized.
+        device: "cpu" or "gpu" to use only that kind of processor.
     """
     given = read_study(study)
     with naming_file(given._file):
-        return execute(Plan(given, chunk_bytes), out, ray, overwrite, progress)
+        plan = Plan(given, chunk_bytes)
+        with progress_bar(plan.space.size, progress) as watch:
+            return execute(plan, out, ray, overwrite, device, watch)[0]
 
 
 def optimize(
@@ -72,11 +80,14 @@ def optimize(
     overwrite: bool = False,
     progress: bool = False,
     chunk_bytes: float = CHUNK_BYTES,
+    device: str = "auto",
 ) -> xr.Dataset:
     """Find the study's best decisions, at every point of its sweep. The arguments are `sweep`'s."""
     given = read_study(study)
     with naming_file(given._file):
-        return execute(Plan(given, chunk_bytes, optimizes=True), out, ray, overwrite, progress)
+        plan = Plan(given, chunk_bytes, optimizes=True)
+        with progress_bar(plan.space.size, progress) as watch:
+            return execute(plan, out, ray, overwrite, device, watch)[0]
 
 
 def best(
@@ -117,34 +128,18 @@ def aggregate(study: StudySource, stations: Iterable[str], name: str = "aggregat
 
 def execute(
     plan: Plan,
-    out: str | os.PathLike[str] | None,
-    ray: str | None,
-    overwrite: bool,
-    progress: bool,
-    observers: Sequence[Deliver] = (),
-) -> xr.Dataset:
-    """`sweep` for the command line, which has made the plan and watches the chunks."""
+    out: str | os.PathLike[str] | None = None,
+    ray: str | None = None,
+    overwrite: bool = False,
+    device: str = "auto",
+    watch: Callable[[int], object] = lambda _: None,
+    with_ranges: bool = False,
+) -> tuple[xr.Dataset, Receipt]:
+    """`sweep` for the commands and the server, which make the plan themselves."""
+    if device not in KINDS:
+        raise unknown("device", device, KINDS, "device")
+    if ray is None:
+        device_of(device)
     store = store_for(plan, out, overwrite)
-    executor = run_in_process if ray is None else ray_executor(ray)
-    if not progress:
-        return run_plan(plan, store, executor, observers)
-    with _progress_bar(plan) as advance:
-        return run_plan(plan, store, executor, [*observers, advance])
-
-
-@contextlib.contextmanager
-def _progress_bar(plan: Plan) -> Iterator[Deliver]:
-    from rich import progress
-    from rich.console import Console
-
-    console = Console(stderr=True)
-    with progress.Progress(
-        progress.TextColumn("Solving"),
-        progress.BarColumn(),
-        progress.TextColumn("{task.completed:,} of {task.total:,} points"),
-        progress.TimeRemainingColumn(),
-        console=console,
-        transient=console.is_terminal,
-    ) as bar:
-        task = bar.add_task("", total=plan.space.size)
-        yield lambda chunk, _: bar.advance(task, chunk.size)
+    with nullcontext(run_in_process) if ray is None else ray_executor(ray) as executor:
+        return run_plan(plan, store, executor, device, watch, with_ranges)

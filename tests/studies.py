@@ -1,6 +1,7 @@
 """Small studies that several test files use."""
 
 import json
+import time
 from pathlib import Path
 
 ROOT = Path(__file__).parent.parent
@@ -35,6 +36,15 @@ def queue(station=None, job_class=None, **tables):
 
 def grid(**axes):
     return {"grid": axes}
+
+
+def until(condition, seconds=120):
+    """Its first true value."""
+    deadline = time.monotonic() + seconds
+    while not (found := condition()):
+        assert time.monotonic() < deadline, "waited in vain"
+        time.sleep(0.02)
+    return found
 
 
 def causes(result):

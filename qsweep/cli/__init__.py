@@ -1,12 +1,16 @@
 """The `qsweep` command. Each command imports what it needs, so that `--help` is quick."""
 
 import gc
+import signal
+import sys
+import threading
 from typing import Annotated
 
 import typer
 
 from qsweep.cli.choosing import best, optimize
 from qsweep.cli.dispatchers import compare, policy
+from qsweep.cli.serving import serve, submit
 from qsweep.cli.showing import plot
 from qsweep.cli.solving import check, run, solve
 from qsweep.cli.starting import fit, init
@@ -19,17 +23,29 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 
-for command in (init, fit, check, solve, run, optimize, best, plot, policy, compare):
+for command in (init, fit, check, solve, run, optimize, best, plot, policy, compare, serve, submit):
     app.command()(command)
 
 
 def main() -> None:
     # At its default pace the collector adds over a second to importing JAX and xarray.
     gc.set_threshold(200_000)
+    # Leaving by an exception also stops a local Ray.
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    sys.unraisablehook = _repeat_lost_signal
     try:
         app(prog_name="qsweep")
     finally:
         gc.freeze()
+
+
+def _repeat_lost_signal(lost: "sys.UnraisableHookArgs") -> None:
+    """Python drops an exception that lands in a callback of the collector, and JAX has one."""
+    number = {KeyboardInterrupt: signal.SIGINT, SystemExit: signal.SIGTERM}.get(lost.exc_type)
+    if number is None:
+        sys.__unraisablehook__(lost)
+    else:
+        threading.Timer(0.05, signal.raise_signal, [number]).start()
 
 
 def _show_version(wanted: bool) -> None:

@@ -7,6 +7,7 @@ import typer
 
 from qsweep.cli.options import (
     ChunkSize,
+    Device,
     Out,
     Overwrite,
     Picture,
@@ -16,6 +17,8 @@ from qsweep.cli.options import (
     StudyFile,
     plan_from,
     reporting_errors,
+    require_whole,
+    run_with_progress,
 )
 
 Expressions = list[str] | None
@@ -30,22 +33,23 @@ def optimize(
     overwrite: Overwrite = False,
     chunk_mb: ChunkSize = None,
     quiet: Quiet = False,
+    device: Device = "auto",
 ) -> None:
     """Find the best decisions, at every point of the study's sweep."""
     with reporting_errors(study):
         plan = plan_from(study, settings, chunk_mb, optimizes=True)
         from qsweep import plots
-        from qsweep.api import execute
         from qsweep.summary.choices import print_optima
 
         destination = picture and plots.picture_at(picture, overwrite)
-        result = execute(plan, out, ray, overwrite, not quiet)
+        result, total = run_with_progress(plan, out, ray, overwrite, device, quiet)
         if not quiet:
             print_optima(plan, result)
         if destination:
             plots.draw(result, destination)
         for written in filter(None, () if quiet else (out, picture)):
             typer.echo(f"Wrote {written}")
+        require_whole(total)
 
 
 def best(

@@ -10,12 +10,16 @@ import typer
 from qsweep.model.errors import StudyError
 
 if TYPE_CHECKING:
+    import xarray as xr
+
     from qsweep.model.schema import Study
     from qsweep.sweeps.plan import Plan
+    from qsweep.sweeps.receipts import Receipt
 
 StudyFile = Annotated[Path, typer.Argument(metavar="STUDY", help="A .toml or .json study.")]
 Out = Annotated[
-    Path | None, typer.Option("--out", "-o", help="A .zarr, .nc, .parquet or .csv result.")
+    str | None,
+    typer.Option("--out", "-o", metavar="PATH", help="A .zarr, .nc, .parquet or .csv result."),
 ]
 Settings = Annotated[
     list[str] | None,
@@ -28,6 +32,7 @@ Ray = Annotated[
 ]
 Picture = Annotated[Path | None, typer.Option("--plot", help="Also draw to a .png, .svg or .pdf.")]
 Quiet = Annotated[bool, typer.Option("--quiet", "-q", help="Print only errors.")]
+Device = Annotated[str, typer.Option(metavar="auto|cpu|gpu", help="The processors to use.")]
 ChunkSize = Annotated[
     float | None, typer.Option("--chunk-mb", help="The memory budget of one chunk. [default: 32]")
 ]
@@ -64,6 +69,29 @@ def plan_from(
     return Plan(study, CHUNK_BYTES if chunk_mb is None else chunk_mb * 1e6, dry, optimizes)
 
 
+def run_with_progress(
+    plan: "Plan", out: str | None, ray: str | None, overwrite: bool, device: str, quiet: bool
+) -> tuple["xr.Dataset", "Receipt"]:
+    from qsweep.api import execute
+    from qsweep.progress import progress_bar
+
+    try:
+        with progress_bar(plan.space.size, not quiet) as watch:
+            with_ranges = not (quiet or plan.optimizes)
+            return execute(plan, out, ray, overwrite, device, watch, with_ranges)
+    except (KeyboardInterrupt, SystemExit, OSError):
+        if out and out.lower().rstrip("/").endswith(".zarr"):
+            typer.echo(
+                "Stopped. The same command resumes from the chunks that are stored.", err=True
+            )
+        raise
+
+
+def require_whole(total: "Receipt") -> None:
+    if total.is_pending:
+        raise OSError("some chunks failed, and their points are pending")
+
+
 def pairs_in(items: list[str] | None, option: str) -> dict[str, str]:
     pairs = {}
     for item in items or ():
@@ -79,7 +107,7 @@ def reporting_errors(file: Path) -> Iterator[None]:
     try:
         yield
     except StudyError as error:
-        named = StudyError(error.problem, error.key, error.file or str(file))
+        named = StudyError(error.problem, error.key, error.file or (str(file) if file.name else ""))
         typer.echo(f"error: {named}", err=True)
         raise typer.Exit(2) from None
     except BrokenPipeError:

@@ -6,6 +6,7 @@ import typer
 
 from qsweep.cli.options import (
     ChunkSize,
+    Device,
     Out,
     Overwrite,
     Picture,
@@ -15,6 +16,8 @@ from qsweep.cli.options import (
     StudyFile,
     plan_from,
     reporting_errors,
+    require_whole,
+    run_with_progress,
 )
 
 
@@ -36,7 +39,7 @@ def solve(
         from qsweep.api import execute
         from qsweep.summary.results import print_point
 
-        print_point(plan, execute(plan, out, None, overwrite, progress=False))
+        print_point(plan, execute(plan, out, None, overwrite)[0])
     if out:
         typer.echo(f"Wrote {out}")
 
@@ -50,20 +53,19 @@ def run(
     overwrite: Overwrite = False,
     chunk_mb: ChunkSize = None,
     quiet: Quiet = False,
+    device: Device = "auto",
 ) -> None:
     """Solve every point of a study's sweep."""
     with reporting_errors(study):
         plan = plan_from(study, settings, chunk_mb)
         from qsweep import plots
-        from qsweep.api import execute
-        from qsweep.summary.results import Digest, print_point, print_sweep
+        from qsweep.summary.results import print_point, print_sweep
 
         destination = picture and plots.picture_at(picture, overwrite)
-        digest = Digest(plan)
         started = time.perf_counter()
-        result = execute(plan, out, ray, overwrite, not quiet, [] if quiet else [digest.add])
+        result, total = run_with_progress(plan, out, ray, overwrite, device, quiet)
         if not quiet and plan.space.axes:
-            print_sweep(plan, result, digest, time.perf_counter() - started)
+            print_sweep(plan, result, total, time.perf_counter() - started)
         elif not quiet:
             print_point(plan, result)
         if not quiet:
@@ -74,3 +76,4 @@ def run(
             plots.draw(result, destination)
             if not quiet:
                 typer.echo(f"Wrote {picture}")
+        require_whole(total)

@@ -20,7 +20,9 @@ def init(
     """Write a starter study to edit."""
     with reporting_errors(path):
         _write_study(
-            resources.files("qsweep").joinpath("starter.toml").read_bytes(), path, overwrite
+            resources.files("qsweep").joinpath("examples/terminals.toml").read_bytes(),
+            path,
+            overwrite,
         )
     typer.echo(f"Wrote {path}. Try: qsweep run {path} -o result.zarr --plot result.png")
 

@@ -12,7 +12,7 @@ def read_policy_table(
     source: Any, targets: Sequence[str], key: str
 ) -> tuple[dict[tuple[int, ...], int], bool]:
     """From the jobs at each target to the position of the chosen one; and whether it is partial."""
-    rows = _rows(Path(source), targets, key) if isinstance(source, str) else source
+    rows = policy_rows(Path(source), targets, key) if isinstance(source, str) else source
     is_partial = bool(rows) and [str(cell).strip() for cell in rows[-1]] == _last_row(targets)
     rows = rows[: len(rows) - is_partial]
     table: dict[tuple[int, ...], int] = {}
@@ -46,7 +46,7 @@ def _last_row(targets: Sequence[str]) -> list[str]:
     return ["*"] * len(targets) + ["max-ratio"]
 
 
-def _rows(path: Path, targets: Sequence[str], key: str) -> list[list[str | None]]:
+def policy_rows(path: Path, targets: Sequence[str], key: str) -> list[list[str | None]]:
     header = [*targets, "target"]
     try:
         with path.open(encoding="utf-8-sig", newline="") as file:

@@ -45,6 +45,19 @@ def read_study(source: StudySource) -> Study:
     return study
 
 
+def files_of(study: Study) -> dict[str, str]:
+    """The files that it reads, by key."""
+    parts: dict[str, Study | Submodel] = {"": study}
+    parts |= {f"submodels.{name}.": each for name, each in study.submodels.items()}
+    tables: dict[str, Any] = {"sweep.table": study.sweep.table}
+    for within, part in parts.items():
+        tables |= {
+            f"{within}dispatchers.{name}.table": each.table
+            for name, each in part.dispatchers.items()
+        }
+    return {key: str(each) for key, each in tables.items() if isinstance(each, str | Path)}
+
+
 def as_toml(study: Study) -> str:
     import tomli_w
 
@@ -75,12 +88,16 @@ def _parse(path: Path) -> dict[str, Any]:
         raise StudyError(f"cannot read the file ({error.strerror}); check the path") from None
     except UnicodeDecodeError:
         raise StudyError("the file is not UTF-8 text; save it as UTF-8") from None
+    return parse_study(text, is_json=suffix == ".json")
+
+
+def parse_study(text: str, is_json: bool) -> dict[str, Any]:
     try:
-        if suffix == ".toml":
+        if not is_json:
             return tomllib.loads(text)
         tables = json.loads(text, object_pairs_hook=_without_repeats)
     except (ValueError, RecursionError) as error:
-        raise StudyError(f"this is not valid {suffix[1:].upper()}: {error}") from None
+        raise StudyError(f"this is not valid {'JSON' if is_json else 'TOML'}: {error}") from None
     if not isinstance(tables, dict):
         raise StudyError("a study is a JSON object with stations and classes; wrap it in { }")
     return tables

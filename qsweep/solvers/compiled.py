@@ -23,6 +23,7 @@ import jaxlib
 import numpy as np
 from jax.experimental import serialize_executable
 
+from qsweep.solvers.devices import device
 from qsweep.solvers.dual import Dual, plain
 
 CACHE_VARIABLE = "QSWEEP_CACHE_DIR"
@@ -57,7 +58,7 @@ def run(function: Callable[..., Any], static: Hashable, *arrays: Any) -> Any:
     types = tuple((leaf.shape, leaf.dtype.name) for leaf in leaves)
     with jax.enable_x64(True):
         with _lock:
-            executable = _executable(function, static, tree, types)
+            executable = _executable(function, static, tree, types, device())
         return jax.tree.map(np.asarray, executable(*arrays))
 
 
@@ -129,8 +130,10 @@ def cache_folder() -> Path | None:
 
 
 @functools.lru_cache(maxsize=128)
-def _executable(function: Callable[..., Any], static: Hashable, tree: Any, types: Any) -> Any:
-    key = repr((_environment(), CPU_OPTIONS, _name(function), static, tree, types))
+def _executable(
+    function: Callable[..., Any], static: Hashable, tree: Any, types: Any, on: Any
+) -> Any:
+    key = repr((_environment(on), CPU_OPTIONS, _name(function), static, tree, types))
     folder = cache_folder()
     path = folder and folder / f"{hashlib.sha256(key.encode()).hexdigest()}.program"
     if path and (stored := _load(path)):
@@ -138,7 +141,7 @@ def _executable(function: Callable[..., Any], static: Hashable, tree: Any, types
     arrays = tree.unflatten([jax.ShapeDtypeStruct(*each) for each in types])
     with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
         lowered = jax.jit(functools.partial(function, static)).lower(*arrays)
-    executable = lowered.compile(options() if jax.default_backend() == "cpu" else None)
+    executable = lowered.compile(options() if on.platform == "cpu" else None)
     if path:
         _store(path, executable)
     return executable
@@ -161,7 +164,7 @@ def options() -> dict[str, Any]:
 
 
 @functools.cache
-def _environment() -> tuple[str, ...]:
+def _environment(on: Any) -> tuple[str, ...]:
     """Everything else that decides the machine code."""
     package = Path(__file__).parent.parent
     source = hashlib.sha256()
@@ -172,10 +175,9 @@ def _environment() -> tuple[str, ...]:
     features = platform.node()
     with contextlib.suppress(OSError, StopIteration), Path("/proc/cpuinfo").open() as lines:
         features = next(line for line in lines if line.startswith(("flags", "Features")))
-    device = jax.devices()[0]
     return (
         *(source.hexdigest(), jax.__version__, jaxlib.__version__, os.environ.get("XLA_FLAGS", "")),
-        *(platform.machine(), features, device.device_kind, device.client.platform_version),
+        *(platform.machine(), features, on.device_kind, on.client.platform_version),
     )
 
 
@@ -187,7 +189,7 @@ def _load(path: Path) -> Any:
         if hashlib.sha256(payload).digest() == digest:
             code, in_tree, out_tree = pickle.loads(payload)
             return serialize_executable.deserialize_and_load(
-                code, in_tree, out_tree, execution_devices=jax.devices()[:1]
+                code, in_tree, out_tree, execution_devices=[device()]
             )
     return None
 

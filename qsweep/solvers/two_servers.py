@@ -10,6 +10,7 @@ from qsweep.model.metrics import ERROR_ESTIMATE
 from qsweep.model.network import SINK, SOURCE, Network
 from qsweep.solvers import compiled
 from qsweep.solvers.batch import Batch, Points
+from qsweep.solvers.devices import tile_for
 from qsweep.solvers.dual import plain
 from qsweep.solvers.interface import Estimate, Problem
 from qsweep.solvers.markov import stability, truncation
@@ -110,7 +111,9 @@ class TwoServerSolver:
             for each in (arrivals, rates, line, steps)
         ]
         padded = [compiled.pad(each.copy(), -1, width) for each in inputs]
-        found = compiled.run(_tiled, _TILE, padded, np.int32(len(steps)))
+        found = compiled.run(
+            _tiled, tile_for(_TILE, width, 100 * capacity), padded, np.int32(len(steps))
+        )
         jobs, busy, full, decay = jax.tree.map(lambda each: each[..., : len(steps)], found)
         # Equal servers split their ties; that is the mean of favouring either.
         jobs, busy = (np.where(tied, each.mean(axis=0), each) for each in (jobs, busy))

@@ -8,40 +8,13 @@ from rich.console import Console
 
 from qsweep.model.errors import byte_size
 from qsweep.model.metrics import ERROR_ESTIMATE, VARIABLES
-from qsweep.solvers.batch import Batch
 from qsweep.solvers.machine import usable_memory
 from qsweep.summary.text import method_of, new_console, number, table_of, titled_console
-from qsweep.sweeps.chunks import Chunk
 from qsweep.sweeps.plan import Plan
+from qsweep.sweeps.receipts import BY_CLASS, BY_PASSAGE, BY_STATION, Receipt, busiest
 
-_BY_CLASS = ("system_throughput", "response_time", "loss_rate")
-_BY_STATION = ("utilization", "queue_length", "throughput", "availability")
-_BY_PASSAGE = ("passage_mean", "passage_quantile")
 _MOST_QUANTILES = 6
 _MOST_COLUMNS = 7
-
-
-class Digest:
-    """Ranges and bottlenecks, gathered chunk by chunk: the result may not fit in memory."""
-
-    def __init__(self, plan: Plan) -> None:
-        self._plan = plan
-        self.lowest: dict[str, np.ndarray] = {}
-        self.highest: dict[str, np.ndarray] = {}
-        self.bottlenecks = np.zeros(len(plan.study.stations), int)
-
-    def add(self, chunk: Chunk, batch: Batch) -> None:
-        for name in batch.metrics.keys() & {*_BY_CLASS, *_BY_STATION, *_BY_PASSAGE, ERROR_ESTIMATE}:
-            values = batch.metrics[name]
-            if VARIABLES[name].dimensions == ("station", "job_class"):
-                values = values.sum(axis=1) if values.shape[1] > 1 else values[:, 0]
-            for ends, end in ((self.lowest, np.fmin), (self.highest, np.fmax)):
-                ends[name] = end(end.reduce(values, axis=(-2, -1)), ends.get(name, np.nan))
-            if name == "utilization":
-                self.bottlenecks += _busiest(self._plan, values).sum(axis=(1, 2))
-
-    def ranges(self, name: str) -> np.ndarray:
-        return _ranges(self.lowest[name], self.highest[name])
 
 
 def print_plan(plan: Plan) -> None:
@@ -74,19 +47,19 @@ def print_point(plan: Plan, result: xr.Dataset) -> None:
     error = float(result[ERROR_ESTIMATE]) if ERROR_ESTIMATE in result else 0.0
     console.print(f"Solved by {method_of(result, error)}")
     _print_metrics(console, result)
-    found = {name: result[name].values for name in _BY_PASSAGE if name in result}
+    found = {name: result[name].values for name in BY_PASSAGE if name in result}
     _print_passages(console, plan, {name: _ranges(each, each) for name, each in found.items()})
     if "utilization" in result:
-        busiest = _busiest(plan, result["utilization"].values.sum(axis=1))
-        if busiest.any():
-            console.print(f"Bottleneck: {', '.join(result['station'].values[busiest])}")
+        limiting = busiest(plan.queues, result["utilization"].values.sum(axis=1))
+        if limiting.any():
+            console.print(f"Bottleneck: {', '.join(result['station'].values[limiting])}")
 
 
-def print_sweep(plan: Plan, result: xr.Dataset, digest: Digest, seconds: float) -> None:
+def print_sweep(plan: Plan, result: xr.Dataset, total: Receipt, seconds: float) -> None:
     console = titled_console(plan)
     failures = json.loads(result.attrs["failures"])
     solved = plan.space.size - sum(failure["points"] for failure in failures)
-    method = method_of(result, float(digest.highest.get(ERROR_ESTIMATE, 0)))
+    method = method_of(result, float(total.ranges.get(ERROR_ESTIMATE, (0, 0))[1]))
     console.print(f"Points: {_points(plan)}", soft_wrap=True)
     console.print(f"Solved {solved:,} by {method} in {seconds:.1f} s", soft_wrap=True)
     for failure in failures:
@@ -95,14 +68,18 @@ def print_sweep(plan: Plan, result: xr.Dataset, digest: Digest, seconds: float) 
         )
     if not solved:
         return
-    for dimension, metrics in (("job_class", _BY_CLASS), ("station", _BY_STATION)):
-        columns = {name: list(digest.ranges(name)) for name in metrics if name in digest.lowest}
+    for dimension, metrics in (("job_class", BY_CLASS), ("station", BY_STATION)):
+        columns = {
+            name: list(_ranges(*total.ranges[name])) for name in metrics if name in total.ranges
+        }
         if "utilization" in columns:
-            columns["bottleneck at"] = [_share(count, solved) for count in digest.bottlenecks]
+            columns["bottleneck at"] = [
+                _share(count, solved) for count in total.bottlenecks.astype(int)
+            ]
         if columns:
             rows = zip(plan.solver.labels[dimension], *columns.values(), strict=True)
             console.print(table_of([dimension, *columns], rows, labels=1))
-    ranges = {name: digest.ranges(name) for name in _BY_PASSAGE if name in digest.lowest}
+    ranges = {name: _ranges(*total.ranges[name]) for name in BY_PASSAGE if name in total.ranges}
     _print_passages(console, plan, ranges)
 
 
@@ -145,15 +122,6 @@ def _print_passages(console: Console, plan: Plan, texts: dict[str, np.ndarray]) 
     if columns:
         rows = zip(labels["passage"], *columns.values(), strict=True)
         console.print(table_of(["passage", *columns], rows, labels=1))
-
-
-def _busiest(plan: Plan, utilization: np.ndarray) -> np.ndarray:
-    """[station, ...]: where each station is the busiest queue, or ties for it."""
-    queues = [name not in plan.solver.delay_stations for name in plan.study.stations]
-    busiest = np.zeros(utilization.shape, bool)
-    busy = utilization[queues]
-    busiest[queues] = (busy > 0) & (busy >= busy.max(axis=0, initial=0) * (1 - 1e-9))
-    return busiest
 
 
 def _points(plan: Plan) -> str:

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Container, Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -17,10 +17,15 @@ class Chunk(NamedTuple):
     columns: tuple[Columns, ...]  # of each axis, within the box
     shared: tuple[int, ...]  # the axes that become requests; the others become lanes
     room: tuple[int, int]
+    has_points: bool  # whether the first axis is a sample or a table
 
     @property
     def shape(self) -> tuple[int, ...]:
         return tuple(part.stop - part.start for part in self.box)
+
+    @property
+    def name(self) -> str:
+        return _name(part.start for part in self.box)
 
     @property
     def size(self) -> int:
@@ -68,11 +73,15 @@ def fit_box(shape: list[int], most_points: float) -> list[int]:
     return box[::-1]
 
 
-def chunks_of(space: Space, box: tuple[int, ...], shared: tuple[int, ...]) -> Iterator[Chunk]:
+def chunks_of(
+    space: Space, box: tuple[int, ...], shared: tuple[int, ...], skip: Container[str]
+) -> Iterator[Chunk]:
     requests = math.prod(box[axis] for axis in shared)
     room = requests, math.prod(box) // requests
     starts = [range(0, size, step) for size, step in zip(space.shape, box, strict=True)]
     for corner in itertools.product(*starts):
+        if _name(corner) in skip:
+            continue
         parts = tuple(
             slice(start, min(start + step, size))
             for start, step, size in zip(corner, box, space.shape, strict=True)
@@ -80,4 +89,8 @@ def chunks_of(space: Space, box: tuple[int, ...], shared: tuple[int, ...]) -> It
         columns = tuple(
             axis.values(part.start, part.stop) for axis, part in zip(space.axes, parts, strict=True)
         )
-        yield Chunk(parts, columns, shared, room)
+        yield Chunk(parts, columns, shared, room, "point" in space.dimensions)
+
+
+def _name(corner: Iterable[int]) -> str:
+    return "-".join(map(str, corner)) or "0"

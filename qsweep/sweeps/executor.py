@@ -1,34 +1,74 @@
-"""Solve the chunks of a plan in this process, on every core."""
+"""What an executor is given, and the one that uses every core of this process."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from typing import NamedTuple
 
-from qsweep.solvers.batch import Batch
+import jax
+import numpy as np
+
+from qsweep.solvers.batch import Batch, Points
+from qsweep.solvers.devices import device_of
 from qsweep.sweeps.chunks import Chunk
 from qsweep.sweeps.plan import Plan
+from qsweep.sweeps.receipts import Receipt
+from qsweep.sweeps.recipes import PlanSolver
+from qsweep.sweeps.stores.contents import Store
 
-# Takes each solved chunk, in any order and from any thread.
-Deliver = Callable[[Chunk, Batch], None]
-Executor = Callable[[Plan, Deliver], None]
+
+class Work(NamedTuple):
+    plan: Plan
+    chunks: Iterator[Chunk]  # those that are still to do
+    store: Store
+    device: str
+    queues: list[bool] | None  # for `Receipt.of`
+    # Takes the receipt of each chunk that is stored, in any order and from any thread.
+    receive: Callable[[Receipt], None]
+
+    def deliver(self, chunk: Chunk, batch: Batch) -> None:
+        receipt = Receipt.of(batch, self.queues)
+        self.store.write(chunk, batch, receipt)
+        self.receive(receipt)
 
 
-def run_in_process(plan: Plan, deliver: Deliver) -> None:
+Executor = Callable[[Work], None]
+
+
+def solve_in_pieces(solver: PlanSolver, points: Points, pieces: int = 1) -> Batch:
+    """What runs out of memory is halved, down to single points."""
+    if pieces == 1 or points.shape == (1, 1):
+        try:
+            return solver.solve(points)
+        except (MemoryError, jax.errors.JaxRuntimeError) as error:
+            is_memory = isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error)
+            if not is_memory or points.shape == (1, 1):
+                raise
+    batch, axis = Batch(points.shape), int(points.shape[1] > 1)
+    for half in np.array_split(np.arange(points.shape[axis]), 2):
+        part = solve_in_pieces(solver, points.take(axis, half), max(pieces // 2, 1))
+        batch.replace(axis, half, part)
+    return batch
+
+
+def run_in_process(work: Work) -> None:
     """Threads will do: compiled programs, NumPy and the compressors all release the GIL."""
+    device = device_of(work.device)
 
-    def work(chunk: Chunk) -> None:
-        deliver(chunk, plan.solver.solve(chunk.points()))
+    def solve(chunk: Chunk) -> None:
+        with jax.default_device(device):
+            work.deliver(chunk, solve_in_pieces(work.plan.solver, chunk.points()))
 
-    workers = plan.workers
+    workers = work.plan.workers
     if workers == 1:
-        for chunk in plan.chunks():
-            work(chunk)
+        for chunk in work.chunks:
+            solve(chunk)
         return
 
     pool = ThreadPoolExecutor(workers, thread_name_prefix="qsweep")
     running: set[Future[None]] = set()
     try:
-        for chunk in plan.chunks():
-            running.add(pool.submit(work, chunk))
+        for chunk in work.chunks:
+            running.add(pool.submit(solve, chunk))
             if len(running) >= 2 * workers:
                 done, running = wait(running, return_when=FIRST_COMPLETED)
                 for future in done:

@@ -1,10 +1,15 @@
 """All that is decided before anything is solved: the method, the chunks and the memory."""
 
+import functools
+import hashlib
+import json
 import math
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
+from pathlib import Path
 
 from qsweep.model.errors import StudyError
 from qsweep.model.schema import Study
+from qsweep.model.study_files import files_of
 from qsweep.solvers.machine import cores, usable_memory
 from qsweep.sweeps.chunks import Chunk, chunks_of, fit_box, shared_axes
 from qsweep.sweeps.recipes import recipe_for
@@ -67,10 +72,8 @@ class Plan:
         most_lanes = min(chunk_bytes / lane_bytes, quick_lanes)
         widths = fit_box([space.shape[axis] for axis in others], most_lanes)
         extents = dict(zip([*shared, *others], heights + widths, strict=True))
+        # A store that is resumed puts its own in place of this.
         self.box = tuple(extents[axis] for axis in range(len(space.shape)))
-        self.chunk_count = math.prod(
-            -(-size // step) for size, step in zip(space.shape, self.box, strict=True)
-        )
         self.worker_bytes = lane_bytes * math.prod(widths) + estimate.workspace_bytes
 
     def shape_of(self, variable: str) -> tuple[int, ...]:
@@ -84,5 +87,27 @@ class Plan:
         """Every core, unless there are fewer chunks or too little memory."""
         return max(1, min(cores(), self.chunk_count, int(usable_memory() // self.worker_bytes)))
 
-    def chunks(self) -> Iterator[Chunk]:
-        return chunks_of(self.space, self.box, self._shared)
+    @property
+    def chunk_count(self) -> int:
+        pairs = zip(self.space.shape, self.box, strict=True)
+        return math.prod(-(-size // step) for size, step in pairs)
+
+    @property
+    def queues(self) -> list[bool]:
+        """Which stations are no delay."""
+        return [name not in self.solver.delay_stations for name in self.study.stations]
+
+    @functools.cached_property
+    def fingerprint(self) -> str:
+        """The same for two plans only if they give the same result."""
+        text = self.study.model_dump_json(exclude_defaults=True)
+        for file in files_of(self.study).values():
+            with Path(file).open("rb") as content:
+                text = text.replace(
+                    json.dumps(file, ensure_ascii=False),
+                    hashlib.file_digest(content, "sha256").hexdigest(),
+                )
+        return hashlib.sha256(f"{self.optimizes} {text}".encode()).hexdigest()
+
+    def chunks(self, skip: Container[str] = ()) -> Iterator[Chunk]:
+        return chunks_of(self.space, self.box, self._shared, skip)

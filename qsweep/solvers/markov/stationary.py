@@ -13,6 +13,7 @@ from qsweep.kernels.banded_rewards import banded_rewards
 from qsweep.kernels.krylov import Iterated, iterated_stationary
 from qsweep.solvers import compiled
 from qsweep.solvers.compiled import bucket
+from qsweep.solvers.devices import tile_for
 from qsweep.solvers.dual import blank, plain
 from qsweep.solvers.machine import cores, usable_memory
 
@@ -144,6 +145,7 @@ class _Tiles(NamedTuple):
         if lanes * (pattern.operations + 5000 * pattern.states) < _COMPILE_OPERATIONS:
             tile, band = 1, max(bucket(band), 16)
             capacity = next(each for each in (1024, 8192, capacity) if each >= capacity)
+        tile = tile_for(tile, lanes, pattern.lane_bytes + 24 * band**2)
         length = max(bucket(len(pattern.origins)), 8 * capacity)
         origins, targets = (np.pad(ends, (0, length - len(ends))) for ends in pattern[1:])
         return _Tiles(tile, band, capacity, origins, targets)

@@ -9,6 +9,7 @@ from jax import Array
 from qsweep.kernels.tree_convolution import NEVER, Tree, Weights, tree_convolution
 from qsweep.solvers import compiled
 from qsweep.solvers.compiled import bucket
+from qsweep.solvers.devices import tile_for
 from qsweep.solvers.dual import blank, plain
 
 # Work that takes less time than compiling does is padded to one of a few common shapes.
@@ -57,6 +58,7 @@ class Forest:
         (chains, cells), lanes, count = self._jobs.shape, len(populations), len(self._factors)
         light = lanes < _TILE / 2 and lanes * count * cells**2 < _LIGHT_TERMS
         tile = 1 if lanes < _TILE / 2 or count * cells > _TILED_ENTRIES else _TILE
+        tile = tile_for(tile, lanes, 100 * count * cells)
         nodes, rows = bucket(count, 4), bucket(cells + 1, 8)
         if light:
             nodes, rows, chains = max(bucket(count), 16), max(bucket(cells + 1), 64), max(chains, 3)

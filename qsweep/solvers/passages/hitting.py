@@ -4,6 +4,7 @@ import numpy as np
 
 from qsweep.model.metrics import ERROR_ESTIMATE
 from qsweep.solvers.batch import Batch, Cause, Status
+from qsweep.solvers.devices import tile_for
 from qsweep.solvers.dual import plain
 from qsweep.solvers.interface import Problem
 from qsweep.solvers.passages import squares
@@ -122,7 +123,11 @@ def _by_steps(
             _fill(answers, own, found)
 
     if tiled := count >= 12 and chain.states <= _TILED_STATES:
-        tile = 32 if chain.states <= _CACHED_STATES else 16
+        tile = tile_for(
+            32 if chain.states <= _CACHED_STATES else 16,
+            count,
+            50 * chain.states + 8 * _STEPS_IN_A_TILE,
+        )
         run(tile, np.argsort(lanes.pace, kind="stable"), min(most, _STEPS_IN_A_TILE))
     if not tiled or (retries and most > _STEPS_IN_A_TILE):
         run(1, np.flatnonzero(~(errors <= request.tolerance)), most)

@@ -1,5 +1,7 @@
 """The host's side of a product-form solve: screen, split, run and refine."""
 
+import math
+
 import jax
 import numpy as np
 
@@ -9,6 +11,7 @@ from qsweep.model.quantities import Quantity
 from qsweep.solvers import compiled
 from qsweep.solvers.batch import Batch, Cause, Points, Status, overload
 from qsweep.solvers.compiled import bucket
+from qsweep.solvers.devices import tile_for
 from qsweep.solvers.dual import plain
 from qsweep.solvers.interface import Estimate, Problem
 from qsweep.solvers.product_form.choice import KernelChoice
@@ -182,11 +185,12 @@ class ProductFormSolver:
         height = bucket(max(requests, points.room[0]), 4)
         inputs = inputs._replace(populations=compiled.pad(inputs.populations, 1, height))
         inputs = jax.tree.map(lambda array: compiled.pad(array, -1, width), inputs)
+        tile = tile_for(self._choice.tile(kernel, cost), width, cost.workspace.max())
         program = Program(
             self._layout,
             self._choice.recursion(kernel, inputs, sizes.bound()),
             self._metrics + ((ERROR_ESTIMATE,) if self.truncates else ()),
-            min(self._choice.tile(kernel, cost), width),
+            width if tile >= width else math.gcd(tile, width),
         )
 
         def unpadded(array: np.ndarray) -> np.ndarray:

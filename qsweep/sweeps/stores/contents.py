@@ -9,6 +9,7 @@ import xarray as xr
 from qsweep.solvers.batch import Batch, Status
 from qsweep.sweeps.chunks import Chunk
 from qsweep.sweeps.plan import Plan
+from qsweep.sweeps.receipts import Receipt
 
 RESULT_FORMAT = 1
 
@@ -16,15 +17,20 @@ RESULT_FORMAT = 1
 class Store(Protocol):
     """Its constructor refuses what would not fit or would overwrite, and allocates nothing."""
 
-    def open(self) -> None: ...
+    @property
+    def writer(self) -> Any:
+        """Once it is open: what lets another process write chunks, or None."""
 
-    def write(self, chunk: Chunk, batch: Batch) -> None:
+    def open(self, attributes: dict[str, Any]) -> dict[str, Receipt]:
+        """The receipts of the chunks that an earlier run has stored, by name."""
+
+    def write(self, chunk: Chunk, batch: Batch, receipt: Receipt) -> None:
         """Called from several threads, each with a different chunk."""
 
-    def finish(self, attributes: dict[str, Any]) -> xr.Dataset: ...
+    def finish(self, attributes: dict[str, Any], is_whole: bool) -> xr.Dataset: ...
 
-    def discard(self) -> None:
-        """Remove whatever an unfinished run has written."""
+    def close(self) -> None:
+        """Called last, whatever has happened."""
 
 
 class Variable(NamedTuple):
@@ -55,16 +61,23 @@ def data_variables(plan: Plan) -> dict[str, Variable]:
     return variables | {"status": Variable(swept, (), np.int8, int(Status.PENDING), flags)}
 
 
-def write_chunk(plan: Plan, arrays: Mapping[str, Any], chunk: Chunk, batch: Batch) -> None:
-    for axis, columns in enumerate(chunk.columns):
-        # Only one chunk writes each stretch of a parameter's values.
-        if all(part.start == 0 for other, part in enumerate(chunk.box) if other != axis):
-            for name, values in columns.items():
-                arrays[name][chunk.box[axis]] = values
+def choices_of(plan: Plan) -> dict[str, tuple[str, ...]]:
+    return {name: each.choices for name, each in plan.solver.variables.items() if each.choices}
+
+
+def write_chunk(
+    arrays: Mapping[str, Any], choices: Mapping[str, tuple[str, ...]], chunk: Chunk, batch: Batch
+) -> None:
+    """The axes of a grid are written when a store opens; sampled points come with their chunks."""
+    # Only one chunk writes each stretch of them.
+    if chunk.has_points and all(part.start == 0 for part in chunk.box[1:]):
+        for name, values in chunk.columns[0].items():
+            arrays[name][chunk.box[0]] = values
     # The status comes last: it vouches for the rest.
     for name, values in (*batch.metrics.items(), ("status", batch.status)):
-        if name != "status" and (choices := plan.solver.variables[name].choices):
-            values = np.array([*choices, ""], object)[np.nan_to_num(values, nan=-1).astype(int)]
+        if name in choices:
+            texts = np.array([*choices[name], ""], object)
+            values = texts[np.nan_to_num(values, nan=-1).astype(int)]
         arrays[name][chunk.box] = chunk.boxed(values)
 
 

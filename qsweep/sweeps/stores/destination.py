@@ -11,25 +11,16 @@ from qsweep.model.errors import StudyError, byte_size
 
 
 class Destination:
-    def __init__(self, path: Path, overwrite: bool) -> None:
+    def __init__(self, path: Path, overwrite: bool, tag: str = "") -> None:
+        """With a `tag`, the draft has the same name in every run."""
         self.path = path
-        self.draft = path.with_name(f".{path.stem[:100]}-{secrets.token_hex(4)}{path.suffix}")
+        self.draft = path.with_name(
+            f".{path.stem[:100]}-{tag or secrets.token_hex(4)}{path.suffix}"
+        )
         self._overwrite = overwrite
         self._keep_draft = False
         self._check_free()
-        self._nearest = next(folder for folder in path.absolute().parents if folder.exists())
-        if not self._nearest.is_dir() or not os.access(self._nearest, os.W_OK | os.X_OK):
-            raise StudyError(
-                f"cannot write in {self._nearest}; choose another path", file=str(path)
-            )
-
-    def require_room(self, size: float, what: str) -> None:
-        if size > (free := shutil.disk_usage(self._nearest).free):
-            raise StudyError(
-                f"{what} need up to {byte_size(size)} and the disk of {self.path} has "
-                f"{byte_size(free)} free; use fewer points or report.metrics, or another disk",
-                "sweep",
-            )
+        _writable_folder(path)
 
     @contextmanager
     def writing(self) -> Iterator[Path]:
@@ -81,6 +72,22 @@ class Destination:
                 "this folder is not a Zarr store, so it is not replaced; choose another name",
                 file=str(self.path),
             )
+
+
+def require_room(path: Path, size: float, what: str) -> None:
+    if size > (free := shutil.disk_usage(_writable_folder(path)).free):
+        raise StudyError(
+            f"{what} need up to {byte_size(size)} and the disk of {path} has "
+            f"{byte_size(free)} free; use fewer points or report.metrics, or another disk",
+            "sweep",
+        )
+
+
+def _writable_folder(path: Path) -> Path:
+    nearest = next(folder for folder in path.absolute().parents if folder.exists())
+    if not nearest.is_dir() or not os.access(nearest, os.W_OK | os.X_OK):
+        raise StudyError(f"cannot write in {nearest}; choose another path", file=str(path))
+    return nearest
 
 
 def _remove(path: Path) -> None:

@@ -10,7 +10,7 @@ import xarray as xr
 from qsweep.model.errors import StudyError
 from qsweep.sweeps.plan import Plan
 from qsweep.sweeps.stores.contents import RESULT_FORMAT, Store, describe_size
-from qsweep.sweeps.stores.destination import Destination
+from qsweep.sweeps.stores.destination import Destination, require_room
 from qsweep.sweeps.stores.memory import MemoryStore
 
 SUFFIXES = (".zarr", ".nc", ".parquet", ".csv")
@@ -23,14 +23,16 @@ def store_for(plan: Plan, out: str | os.PathLike[str] | None, overwrite: bool) -
         return MemoryStore(plan)
     path = Path(out)
     suffix = _suffix(path)
-    destination = Destination(path, overwrite)
     # Each format's library takes a while to import, so only the one in use is.
     if suffix == ".zarr":
         from qsweep.sweeps.stores.zarr_store import ZarrStore
 
-        return ZarrStore(plan, destination)
+        return ZarrStore(plan, os.fspath(out), overwrite)
+    if "://" in os.fspath(out):
+        raise StudyError("only a .zarr output can be a URL; change the ending", file=os.fspath(out))
+    destination = Destination(path, overwrite)
     growth = _CSV_GROWTH if suffix == ".csv" else 1
-    destination.require_room(growth * plan.result_bytes, describe_size(plan))
+    require_room(path, growth * plan.result_bytes, describe_size(plan))
     return _FileStore(plan, destination, _writer(suffix))
 
 
@@ -46,7 +48,7 @@ def open_result(path: Path) -> xr.Dataset:
         raise StudyError("there is no such result; check the path", file=str(path))
     try:
         if suffix == ".zarr":
-            from qsweep.sweeps.stores.zarr_store import open_zarr
+            from qsweep.sweeps.stores.zarr_writer import open_zarr
 
             result = open_zarr(path)
         elif suffix == ".nc":
@@ -76,8 +78,8 @@ class _FileStore(MemoryStore):
         self._destination = destination
         self._save = save
 
-    def finish(self, attributes: dict[str, Any]) -> xr.Dataset:
-        result = super().finish(attributes)
+    def finish(self, attributes: dict[str, Any], is_whole: bool) -> xr.Dataset:
+        result = super().finish(attributes, is_whole)
         with self._destination.writing() as draft:
             self._save(result, draft)
         return result

@@ -10,7 +10,9 @@ from qsweep.solvers.batch import Batch
 from qsweep.solvers.machine import usable_memory
 from qsweep.sweeps.chunks import Chunk
 from qsweep.sweeps.plan import Plan
+from qsweep.sweeps.receipts import Receipt
 from qsweep.sweeps.stores.contents import (
+    choices_of,
     coordinates,
     data_variables,
     describe_size,
@@ -19,6 +21,8 @@ from qsweep.sweeps.stores.contents import (
 
 
 class MemoryStore:
+    writer = None
+
     def __init__(self, plan: Plan) -> None:
         if plan.result_bytes > usable_memory():
             raise StudyError(
@@ -30,7 +34,7 @@ class MemoryStore:
         self._plan = plan
         self._arrays: dict[str, np.ndarray] = {}
 
-    def open(self) -> None:
+    def open(self, attributes: dict[str, Any]) -> dict[str, Receipt]:
         space = self._plan.space
         for name, variable in data_variables(self._plan).items():
             # The points run fastest in memory, as in a batch, so a chunk is copied in long runs.
@@ -38,12 +42,17 @@ class MemoryStore:
             array: np.ndarray = np.empty(variable.inner_shape + space.shape, variable.dtype)
             self._arrays[name] = np.moveaxis(array, range(inner), range(-inner, 0))
         for name, (dimension, dtype) in coordinates(self._plan).items():
-            self._arrays[name] = np.empty(space.shape[space.dimensions.index(dimension)], dtype)
+            axis = space.axes[space.dimensions.index(dimension)]
+            is_sampled = dimension == "point"
+            self._arrays[name] = (
+                np.empty(axis.size, dtype) if is_sampled else axis.values(0, axis.size)[name]
+            )
+        return {}
 
-    def write(self, chunk: Chunk, batch: Batch) -> None:
-        write_chunk(self._plan, self._arrays, chunk, batch)
+    def write(self, chunk: Chunk, batch: Batch, receipt: Receipt) -> None:
+        write_chunk(self._arrays, choices_of(self._plan), chunk, batch)
 
-    def finish(self, attributes: dict[str, Any]) -> xr.Dataset:
+    def finish(self, attributes: dict[str, Any], is_whole: bool) -> xr.Dataset:
         variables = {
             name: (variable.dimensions, self._arrays[name], variable.attributes)
             for name, variable in data_variables(self._plan).items()
@@ -54,5 +63,5 @@ class MemoryStore:
         }
         return xr.Dataset(variables, {**swept, **self._plan.solver.labels}, attributes)
 
-    def discard(self) -> None:
+    def close(self) -> None:
         self._arrays.clear()

@@ -1,0 +1,90 @@
+"""The commands that run a server and use one."""
+
+import dataclasses
+import os
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from qsweep.cli.options import (
+    Overwrite,
+    Ray,
+    Settings,
+    StudyFile,
+    pairs_in,
+    reporting_errors,
+    study_from,
+)
+from qsweep.model.errors import StudyError, unknown
+
+_ENDINGS = (".nc", ".csv", ".parquet", ".json", ".zip")
+
+
+def serve(
+    folder: Annotated[Path, typer.Option(help="Where jobs and results are kept.")] = Path(
+        "qsweep-jobs"
+    ),
+    host: Annotated[
+        str, typer.Option(help="Anything but loopback needs QSWEEP_TOKEN.")
+    ] = "127.0.0.1",
+    port: Annotated[int, typer.Option(min=0, max=65535, help="0 is any free one.")] = 8765,
+    name: Annotated[
+        list[str] | None, typer.Option(help="A further name by which clients reach it.")
+    ] = None,
+    ray: Ray = None,
+    limit: Annotated[
+        list[str] | None, typer.Option(metavar="NAME=VALUE", help="Change a limit.")
+    ] = None,
+) -> None:
+    """Serve a page and an HTTP interface for solving and for durable jobs."""
+    with reporting_errors(Path()):
+        from qsweep.service import settings
+
+        defaults, limits = dataclasses.asdict(settings.Limits()), {}
+        for key, text in pairs_in(limit, "--limit").items():
+            if key not in defaults:
+                raise unknown("limit", key, defaults, "--limit")
+            if not text.isdecimal() or not int(text):
+                raise StudyError(f"give {key} a whole number above 0", "--limit")
+            limits[key] = int(text)
+        token = os.environ.get(settings.TOKEN_VARIABLE, "")
+        chosen = settings.Settings(
+            folder.absolute(), host, token, tuple(name or ()), ray, settings.Limits(**limits)
+        )
+        from qsweep.service import server
+
+        server.serve(chosen, port, lambda url: typer.echo(f"Serving on {url}"))
+
+
+def submit(
+    study: StudyFile,
+    url: Annotated[str, typer.Option(help="The server.")] = "http://127.0.0.1:8765",
+    out: Annotated[
+        Path | None,
+        typer.Option("--out", "-o", help=f"Wait, and save the result as {', '.join(_ENDINGS)}."),
+    ] = None,
+    settings: Settings = None,
+    kind: Annotated[str, typer.Option(metavar="auto|sweep|optimize")] = "auto",
+    overwrite: Overwrite = False,
+) -> None:
+    """Send a study to a server as a job. Its token is read from QSWEEP_TOKEN."""
+    with reporting_errors(study):
+        from qsweep.progress import progress_bar
+        from qsweep.service.client import Client
+        from qsweep.sweeps.stores.destination import Destination
+
+        if out and out.suffix.lower() not in _ENDINGS:
+            raise StudyError(f"the name ends in {', '.join(_ENDINGS)}", file=str(out))
+        destination, client = out and Destination(out, overwrite), Client(url)
+        name = client.submit(study_from(study, settings), kind)
+        typer.echo(f"Submitted job {name}")
+        if not destination:
+            return
+        with progress_bar(client.job(name)["points"]) as watch:
+            job = client.wait(name, lambda job: watch(job["done"]))
+        if job["state"] != "done":
+            raise OSError(": ".join(filter(None, (f"the job is {job['state']}", job["error"]))))
+        with destination.writing() as draft:
+            client.download(name, draft)
+    typer.echo(f"Wrote {out}")

@@ -1,0 +1,49 @@
+"""What runs in each of Ray's worker processes."""
+
+import os
+import pickle
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from qsweep.solvers.batch import Batch
+    from qsweep.sweeps.chunks import Chunk
+    from qsweep.sweeps.receipts import Receipt
+
+# One thread for XLA and for BLAS: Ray has given each worker one core.
+_ONE_CORE = {"PJRT_NPROC": "1", "NPROC": "1", "OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+_NO_GPU = {"JAX_PLATFORMS": "cpu", "CUDA_VISIBLE_DEVICES": ""}
+
+
+class Worker:
+    """It lives for the whole sweep, so it builds each chain and compiles each program once."""
+
+    def __init__(self, has_gpu: bool) -> None:
+        os.environ.update(_ONE_CORE | ({} if has_gpu else _NO_GPU))
+        if not has_gpu:
+            import jax
+
+            # In case something has imported JAX before the variable was set.
+            jax.config.update("jax_platforms", "cpu")
+
+    def prepare(self, orders: bytes, device: str) -> dict[str, Any]:
+        """`orders` is pickled, so that nothing imports JAX before the environment is set."""
+        from qsweep.solvers.devices import device_of
+        from qsweep.solvers.markov import limits
+
+        recipe, writer, self._queues, limits.MOST_STATES = pickle.loads(orders)
+        platform = device_of(device).platform
+        self._solver = recipe.solver()
+        self._writer = writer if writer and writer.is_shared() else None
+        return {"pid": os.getpid(), "platform": platform, "writes": self._writer is not None}
+
+    def solve(self, chunk: "Chunk", pieces: int) -> "Batch | Receipt":
+        """The receipt if it has stored the chunk itself."""
+        from qsweep.sweeps.executor import solve_in_pieces
+        from qsweep.sweeps.receipts import Receipt
+
+        batch = solve_in_pieces(self._solver, chunk.points(), pieces)
+        if self._writer is None:
+            return batch
+        receipt = Receipt.of(batch, self._queues)
+        self._writer.write(chunk, batch, receipt)
+        return receipt

@@ -1,0 +1,242 @@
+"""The routes of the server."""
+
+import asyncio
+import contextlib
+import dataclasses
+import shutil
+import tempfile
+from collections.abc import AsyncIterator, Callable
+from concurrent.futures import ThreadPoolExecutor
+from importlib import metadata, resources
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import xarray as xr
+from fastapi import APIRouter, Depends, FastAPI, Query, Request, Response
+from fastapi.exceptions import RequestValidationError
+from fastapi.responses import FileResponse
+from starlette.background import BackgroundTask
+from starlette.concurrency import run_in_threadpool
+
+from qsweep.model.errors import StudyError
+from qsweep.plots import Choices
+from qsweep.service import downloads
+from qsweep.service.children import Answerers, Runner
+from qsweep.service.guards import Guard, body_of, refused
+from qsweep.service.jobs import Job, Jobs
+from qsweep.service.settings import Refusal, Settings
+from qsweep.sweeps.stores.files import open_result
+
+_TYPES = {"html": "text/html", "js": "text/javascript", "css": "text/css"}
+_STUDY = {
+    "requestBody": {
+        "required": True,
+        "description": "A study, as JSON or TOML",
+        "content": {
+            "application/json": {"schema": {"type": "object"}},
+            "application/toml": {"schema": {"type": "string"}},
+        },
+    }
+}
+Texts = Annotated[list[str], Query(default_factory=list)]
+
+
+class Service:
+    def __init__(self, settings: Settings, jobs: Jobs) -> None:
+        self.settings, self.limits, self.jobs = settings, settings.limits, jobs
+        self.answerers, self.runner = Answerers(settings.limits), Runner(settings, jobs)
+        # Threads of their own, so that waiting solves never hold up a status request.
+        self._threads, self._waiting = ThreadPoolExecutor(4), 0
+
+    async def ask(self, action: str, request: Request) -> Any:
+        body = await body_of(request, self.limits.body_bytes)
+        if self._waiting >= self.limits.waiting_solves:
+            raise Refusal(
+                429, f"{self._waiting} requests are waiting, which is the limit; try again"
+            )
+        self._waiting += 1
+        try:
+            return await asyncio.wrap_future(self._threads.submit(self.answerers.ask, action, body))
+        finally:
+            self._waiting -= 1
+
+    def result(self, name: str) -> xr.Dataset:
+        try:
+            return open_result(self.runner.store_of(self.jobs.get(name).id))
+        except StudyError:
+            raise Refusal(409, "the job has no result yet; see its state") from None
+
+    def file(self, name: str, write: Callable[[Path], None]) -> FileResponse:
+        folder = Path(tempfile.mkdtemp(dir=self.settings.folder / "downloads"))
+        try:
+            write(folder / name)
+        except BaseException:
+            shutil.rmtree(folder)
+            raise
+        return FileResponse(
+            folder / name, filename=name, background=BackgroundTask(shutil.rmtree, folder)
+        )
+
+
+async def _service(request: Request) -> Service:
+    return request.app.state.service
+
+
+Served = Annotated[Service, Depends(_service)]
+router = APIRouter()
+
+
+@router.post("/solve", openapi_extra=_STUDY)
+async def solve(request: Request, service: Served) -> Response:
+    """Solve a small study and its sweep at once. The answer is an xarray Dataset as a dict."""
+    return Response(await service.ask("solve", request), media_type="application/json")
+
+
+@router.post("/check", openapi_extra=_STUDY)
+async def check(request: Request, service: Served) -> dict[str, Any]:
+    """Check a study, and give its method and its number of points."""
+    return {
+        key: value for key, value in (await service.ask("auto", request)).items() if key != "study"
+    }
+
+
+@router.post("/jobs", status_code=202, openapi_extra=_STUDY)
+async def submit(
+    request: Request, service: Served, kind: Literal["auto", "sweep", "optimize"] = "auto"
+) -> Job:
+    """Queue a study. By default it is optimised if it has that table, and swept otherwise."""
+    most = service.limits.queued_jobs
+    await run_in_threadpool(service.jobs.check_room, most)
+    found = await service.ask(kind, request)
+    fields = {key: found[key] for key in ("kind", "title", "study", "points")}
+    job = await run_in_threadpool(service.jobs.add, **fields, most=most)
+    service.runner.wake.set()
+    return job
+
+
+@router.get("/jobs")
+def jobs(
+    service: Served,
+    count: Annotated[int, Query(ge=1, le=1000)] = 100,
+    skip: Annotated[int, Query(ge=0, le=10**9)] = 0,
+) -> list[Job]:
+    """The newest first."""
+    return service.jobs.newest(count, skip)
+
+
+@router.get("/jobs/{name}")
+def job(name: str, service: Served) -> Job:
+    """Its state, and how many of its points are done."""
+    return service.jobs.get(name)
+
+
+@router.post("/jobs/{name}/cancel")
+def cancel(name: str, service: Served) -> Job:
+    """Stop it. What it has solved can still be downloaded."""
+    service.runner.cancel(service.jobs.get(name).id)
+    return service.jobs.get(name)
+
+
+@router.delete("/jobs/{name}", status_code=204)
+def delete(name: str, service: Served) -> None:
+    """Stop it, and remove it with its result."""
+    service.runner.delete(service.jobs.get(name).id)
+
+
+@router.get("/jobs/{name}/outline")
+def outline(name: str, service: Served) -> dict[str, Any]:
+    """The dimensions, variables and attributes of its result."""
+    return downloads.outline(service.result(name))
+
+
+@router.get("/jobs/{name}/result")
+def result(
+    name: str,
+    service: Served,
+    metric: Texts,
+    select: Texts,
+    format: Literal["nc", "csv", "parquet", "json", "zarr"] = "nc",
+) -> FileResponse:
+    """Its result so far. `select` is NAME=VALUE or NAME=LOW:HIGH. Zarr comes as a zip file."""
+    whole = service.result(name)
+    if format == "zarr" and not (metric or select):
+        return service.file(
+            f"{name}.zip", lambda path: downloads.pack(service.runner.store_of(name), path)
+        )
+    part, ending = downloads.sliced(whole, metric, select), "zip" if format == "zarr" else format
+    return service.file(
+        f"{name}.{ending}", lambda path: downloads.write(part, path, service.limits.answer_bytes)
+    )
+
+
+@router.get("/jobs/{name}/plot")
+def plot(
+    name: str,
+    service: Served,
+    at: Texts,
+    metric: str | None = None,
+    x: str | None = None,
+    y: str | None = None,
+    by: str | None = None,
+    log: bool = False,
+) -> FileResponse:
+    """A PNG picture, with the choices of `qsweep plot`."""
+    whole, choices = (
+        service.result(name),
+        Choices(metric, x, y, by, dict(each.partition("=")[::2] for each in at), log),
+    )
+    return service.file(f"{name}.png", lambda path: downloads.draw(whole, path, choices))
+
+
+@router.get("/limits")
+def limits(service: Served) -> dict[str, float]:
+    """What this server refuses."""
+    return dataclasses.asdict(service.limits)
+
+
+@router.get("/examples")
+def examples() -> dict[str, str]:
+    """Studies as TOML, by name."""
+    files = sorted(
+        resources.files("qsweep").joinpath("examples").iterdir(), key=lambda each: each.name
+    )
+    return {each.name.removesuffix(".toml"): each.read_text("utf-8") for each in files}
+
+
+@router.get("/", include_in_schema=False)
+@router.get("/page.{ending}", include_in_schema=False)
+def page(ending: Literal["html", "js", "css"] = "html") -> Response:
+    content = resources.files("qsweep.service").joinpath(f"page.{ending}").read_bytes()
+    return Response(content, media_type=_TYPES[ending])
+
+
+def create_app(settings: Settings, jobs: Jobs) -> FastAPI:
+    @contextlib.asynccontextmanager
+    async def running(app: FastAPI) -> AsyncIterator[None]:
+        app.state.service = service = Service(settings, jobs)
+        yield
+        service.runner.close()
+        service.answerers.close()
+
+    def as_refusal(_: Request, error: Exception) -> Response:
+        if isinstance(error, RequestValidationError):
+            first = error.errors()[0]
+            return refused(Refusal(422, first["msg"], str(first["loc"][-1])))
+        if isinstance(error, StudyError):
+            return refused(Refusal(422, error.problem, error.key))
+        assert isinstance(error, Refusal)
+        return refused(error)
+
+    # The pages that show OpenAPI load their scripts from elsewhere.
+    app = FastAPI(
+        title="qsweep",
+        version=metadata.version("qsweep"),
+        lifespan=running,
+        docs_url=None,
+        redoc_url=None,
+    )
+    app.include_router(router)
+    app.middleware("http")(Guard(settings))
+    for kind in (Refusal, StudyError, RequestValidationError):
+        app.add_exception_handler(kind, as_refusal)
+    return app

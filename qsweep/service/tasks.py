@@ -1,0 +1,121 @@
+"""What the server's child processes do. Only a process can be stopped at a time limit."""
+
+import json
+import os
+import signal
+import threading
+import time
+from multiprocessing import connection, parent_process
+from typing import Any
+
+from qsweep.model.errors import StudyError, byte_size
+from qsweep.service.settings import Limits, Refusal
+
+_SECONDS_TO_STOP = 5
+_LOCK_TRIES = 2 * _SECONDS_TO_STOP + 5
+
+
+def answer_requests(pipe: connection.Connection, limits: Limits) -> None:
+    """Each is (what to do, the study's text), and gets (whether it worked, the answer)."""
+    _settle_in(limits)
+    pipe.send(None)
+    while True:
+        try:
+            action, body = pipe.recv()
+        except EOFError:
+            return
+        try:
+            pipe.send((True, _answer(action, body, limits)))
+        except Exception as error:
+            pipe.send((False, _as_refusal(error)))
+
+
+def run_job(
+    pipe: connection.Connection, limits: Limits, kind: str, study: str, out: str, ray: str | None
+) -> None:
+    """Sends the points that are done as they grow, and at the end an error, which may be empty."""
+    # Small solves and the server come first.
+    if hasattr(os, "nice"):
+        os.nice(10)
+    _settle_in(limits)
+    from qsweep.api import execute
+    from qsweep.service.submissions import submitted
+    from qsweep.sweeps.plan import Plan
+
+    try:
+        plan = Plan(submitted(study.encode()), optimizes=kind == "optimize")
+        for tries_left in reversed(range(_LOCK_TRIES)):
+            try:
+                _, receipt = execute(plan, out, ray, watch=pipe.send)
+                break
+            except StudyError as error:
+                # The child of a server that was killed may not have stopped yet.
+                if not (tries_left and "another run" in error.problem):
+                    raise
+                time.sleep(1)
+        pipe.send("some chunks failed, and their points are pending" * receipt.is_pending)
+    except Exception as error:
+        refusal = _as_refusal(error)
+        pipe.send(": ".join(filter(None, (refusal.key, refusal.problem))))
+
+
+def _answer(action: str, body: bytes, limits: Limits) -> Any:
+    from qsweep.api import execute
+    from qsweep.service.downloads import as_json
+    from qsweep.service.submissions import submitted
+    from qsweep.sweeps.plan import Plan
+    from qsweep.sweeps.space import Space
+
+    study = submitted(body)
+    most = limits.solve_points if action == "solve" else limits.job_points
+    if (points := Space(study).size) > most:
+        advice = "submit it as a job" if action == "solve" else "split the sweep"
+        raise Refusal(413, f"it has {points:,} points and the limit is {most:,}; {advice}", "sweep")
+    optimizes = action == "optimize" or (action == "auto" and study.optimize is not None)
+    plan = Plan(study, dry=action != "solve", optimizes=optimizes)
+    if action != "solve":
+        return {
+            "kind": "optimize" if optimizes else "sweep",
+            "title": study.title,
+            "points": points,
+            "method": plan.estimate.method,
+            "reason": plan.estimate.reason,
+            "study": json.dumps(study.model_dump(mode="json", exclude_defaults=True)),
+        }
+    if plan.result_bytes > limits.answer_bytes / 10:
+        raise Refusal(413, f"its answer has {byte_size(plan.result_bytes)}; submit it as a job")
+    return as_json(execute(plan)[0])
+
+
+def _as_refusal(error: Exception) -> Refusal:
+    if isinstance(error, Refusal):
+        return error
+    if isinstance(error, StudyError):
+        return Refusal(422, error.problem, error.key)
+    # The text of an OSError would name the server's files.
+    return Refusal(
+        500, error.strerror if isinstance(error, OSError) and error.strerror else repr(error)
+    )
+
+
+def _settle_in(limits: Limits) -> None:
+    def leave_with_parent() -> None:
+        parent = parent_process()
+        assert parent is not None
+        parent.join()
+        os.kill(os.getpid(), signal.SIGTERM)
+        time.sleep(_SECONDS_TO_STOP)
+        os._exit(1)
+
+    threading.Thread(target=leave_with_parent, daemon=True).start()
+    # The server decides when its children stop. Leaving by an exception also stops a local Ray.
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    signal.signal(signal.SIGTERM, lambda *_: _leave())
+    import qsweep.api  # noqa: F401
+    from qsweep.solvers.markov import limits as chains
+
+    chains.MOST_STATES = limits.states
+
+
+def _leave() -> None:
+    raise SystemExit(1)
