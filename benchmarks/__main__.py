@@ -6,8 +6,16 @@ import subprocess
 import sys
 import tempfile
 
-ON_ONE_CORE = ("product_form", "kernel", "markov", "passages", "nested", "optimization")
-ON_EVERY_CORE = ("processes", "cluster", "service")
+ON_ONE_CORE: tuple[str, ...] = (
+    "product_form",
+    "kernel",
+    "markov",
+    "passages",
+    "nested",
+    "optimization",
+)
+ON_ONE_CORE += ("simulation", "approximation")
+ON_EVERY_CORE = ("processes", "cluster", "service", "accuracy")
 
 
 def run(name: str) -> None:

@@ -14,7 +14,7 @@ import psutil
 
 from benchmarks.timing import Row
 
-POINTS = 1_500_000
+POINTS = 2_000_000
 # The runs take turns, each for about a minute on one core.
 _ROUNDS = 2
 
@@ -22,17 +22,16 @@ _ROUNDS = 2
 def rows() -> Iterator[Row]:
     _in_a_process(1, None, 20_000)
     setups = (1, None), (1, "local"), (2, "local")
-    rounds = [[_in_a_process(*each, POINTS) for each in setups] for _ in range(_ROUNDS)]
+    rounds = [[_in_a_process(cores, ray, POINTS) for cores, ray in setups] for _ in range(_ROUNDS)]
     alone, one, two = (
         {key: sum(each[at][key] for each in rounds) / _ROUNDS for key in rounds[0][0]}
         for at in range(len(setups))
     )
     for key, what in (("solving", "From the first chunk to the last"), ("whole", "With start-up")):
-        has_target = key == "solving"
         cost, gain = one[key] / alone[key] - 1, one[key] / two[key]
         yield Row(what, f"{alone[key]:.1f} s in process, {one[key]:.1f} s, {two[key]:.1f} s")
-        yield Row("  one worker over in-process", f"{cost:+.0%}", "10%" * has_target, cost < 0.1)
-        yield Row("  two workers against one", f"{gain:.2f} x", "1.7 x" * has_target, gain >= 1.7)
+        yield Row("  one worker over in-process", f"{cost:+.0%}", "10%", cost < 0.1)
+        yield Row("  two workers against one", f"{gain:.2f} x", "1.7 x", gain >= 1.7)
     chunk, driver = one["solving"] / one["chunks"], two["driver"] / two["chunks"]
     yield Row(
         "The driver's time a chunk",

@@ -4,7 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from qsweep.api import aggregate, as_function, best, load, optimize, solve, sweep
+    from qsweep.api import aggregate, as_function, best, load, optimize, simulate, solve, sweep
     from qsweep.measurements.averages import average
     from qsweep.measurements.studies import from_measurements
     from qsweep.measurements.utilizations import from_utilizations
@@ -60,6 +60,7 @@ __all__ = [
     "from_utilizations",
     "load",
     "optimize",
+    "simulate",
     "solve",
     "sweep",
 ]

@@ -4,6 +4,7 @@ import os
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import nullcontext
 from pathlib import Path
+from typing import Any
 
 import xarray as xr
 
@@ -23,7 +24,7 @@ from qsweep.sweeps.receipts import Receipt
 from qsweep.sweeps.recipes import recipe_for
 from qsweep.sweeps.report_axes import fitting_times, outline_of
 from qsweep.sweeps.run import run_plan
-from qsweep.sweeps.space import Space, with_values
+from qsweep.sweeps.space import Space, simulated, with_values
 from qsweep.sweeps.stores.files import open_result, store_for
 
 
@@ -88,6 +89,21 @@ def optimize(
         plan = Plan(given, chunk_bytes, optimizes=True)
         with progress_bar(plan.space.size, progress) as watch:
             return execute(plan, out, ray, overwrite, device, watch)[0]
+
+
+def simulate(
+    study: StudySource,
+    out: str | os.PathLike[str] | None = None,
+    ray: str | None = None,
+    *,
+    overwrite: bool = False,
+    progress: bool = False,
+    chunk_bytes: float = CHUNK_BYTES,
+    device: str = "auto",
+) -> xr.Dataset:
+    """`sweep` by simulation, whatever the study's method, with confidence intervals."""
+    options: dict[str, Any] = {"overwrite": overwrite, "progress": progress, "device": device}
+    return sweep(simulated(read_study(study)), out, ray, chunk_bytes=chunk_bytes, **options)
 
 
 def best(

@@ -34,6 +34,14 @@ def quick_compiling():
     compile_with(QUICK_OPTIONS)
 
 
+@pytest.fixture(scope="module")
+def optimized_loops():
+    """For simulations, which run long enough to be worth optimising."""
+    compile_with(QUICK_OPTIONS | {"xla_backend_optimization_level": 1})
+    yield
+    compile_with(QUICK_OPTIONS)
+
+
 @pytest.fixture
 def real_compiling():
     """For a test that compares the last digit with another process's."""

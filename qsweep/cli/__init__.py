@@ -12,7 +12,7 @@ from qsweep.cli.choosing import best, optimize
 from qsweep.cli.dispatchers import compare, policy
 from qsweep.cli.serving import serve, submit
 from qsweep.cli.showing import plot
-from qsweep.cli.solving import check, run, solve
+from qsweep.cli.solving import check, run, simulate, solve
 from qsweep.cli.starting import fit, init
 
 app = typer.Typer(
@@ -23,7 +23,8 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 
-for command in (init, fit, check, solve, run, optimize, best, plot, policy, compare, serve, submit):
+_SOLVING = check, solve, run, simulate, optimize
+for command in (init, fit, *_SOLVING, best, plot, policy, compare, serve, submit):
     app.command()(command)
 
 

@@ -34,7 +34,8 @@ def quiet_environment() -> Iterator[None]:
     with tempfile.TemporaryDirectory(prefix="qsweep-ray-") as home:
         Path(home, "ray_bootstrap_config.yaml").write_text("{}")
         # Ray would make this itself, and say so on standard error.
-        Path(home, ".ray").mkdir()
+        Path(home, ".ray").mkdir(mode=0o700)
+        Path(home, ".ray", "auth_token").touch(mode=0o600)
         Path(home, ".ray", "auth_token").write_text(secrets.token_hex(32))
         # Workers still need what lives under the real HOME.
         settings = {

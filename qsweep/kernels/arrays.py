@@ -40,11 +40,22 @@ def total(rows: Array, longest: int = LONGEST_WRITTEN_SUM) -> Array:
     return sum(rest, first)
 
 
+def larger(first: Any, second: Any) -> Array:
+    """The derivative of `maximum` asks which input equals the result, which rounding can spoil."""
+    return jnp.where(first < second, second, first)
+
+
+def between(value: Any, low: Any, high: Any) -> Array:
+    return -larger(-larger(value, low), -high)
+
+
 def highest(rows: Array) -> Array:
     """The maximum of non-negative rows, written out like `total`."""
-    if not 0 < len(rows) <= LONGEST_WRITTEN_SUM:
-        return rows.max(axis=0, initial=0)
-    return functools.reduce(jnp.maximum, rows)
+    if not len(rows):
+        return rows.sum(axis=0)
+    if len(rows) > LONGEST_WRITTEN_SUM:
+        return jnp.take_along_axis(rows, rows.argmax(axis=0)[None], 0)[0]
+    return functools.reduce(larger, rows)
 
 
 def ratio(numerator: Counts, denominator: Array, where: Counts) -> Array:

@@ -3,7 +3,7 @@
 import ast
 import functools
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,46 +18,34 @@ Values = Mapping[str, np.ndarray]
 # A number, a name, or an operation followed by its operands.
 Tree = float | str | tuple[Any, ...]
 
-
-def _comparison(holds: np.ufunc) -> Callable[..., np.ndarray]:
-    # Comparing with an undefined number is undefined, not false.
-    return lambda a, b: np.where(np.isnan(a) | np.isnan(b), np.nan, holds(a, b))
-
-
-def _where(condition: np.ndarray, chosen: np.ndarray, otherwise: np.ndarray) -> np.ndarray:
-    return np.where(np.isnan(condition), np.nan, np.where(condition != 0, chosen, otherwise))
-
-
-_OPERATORS: dict[str, Callable[..., np.ndarray]] = {
-    "Add": np.add,
-    "Sub": np.subtract,
-    "Mult": np.multiply,
-    "Div": np.divide,
-    "FloorDiv": np.floor_divide,
-    "Mod": np.mod,
-    "Pow": np.power,
-    "USub": np.negative,
-    "UAdd": np.positive,
-    "Lt": _comparison(np.less),
-    "LtE": _comparison(np.less_equal),
-    "Gt": _comparison(np.greater),
-    "GtE": _comparison(np.greater_equal),
-    "Eq": _comparison(np.equal),
-    "NotEq": _comparison(np.not_equal),
+# Each with its name in NumPy.
+_ARITHMETIC = {
+    "Add": "add",
+    "Sub": "subtract",
+    "Mult": "multiply",
+    "Div": "divide",
+    "FloorDiv": "floor_divide",
+    "Mod": "mod",
+    "Pow": "power",
+    "USub": "negative",
+    "UAdd": "positive",
+}
+_COMPARISONS = {
+    "Lt": "less",
+    "LtE": "less_equal",
+    "Gt": "greater",
+    "GtE": "greater_equal",
+    "Eq": "equal",
+    "NotEq": "not_equal",
 }
 # Each with its number of arguments; None is two or more.
-_FUNCTIONS: dict[str, tuple[Callable[..., np.ndarray], int | None]] = {
-    "min": (lambda *values: functools.reduce(np.minimum, values), None),
-    "max": (lambda *values: functools.reduce(np.maximum, values), None),
-    "abs": (np.abs, 1),
-    "exp": (np.exp, 1),
-    "log": (np.log, 1),
-    "sqrt": (np.sqrt, 1),
-    "ceil": (np.ceil, 1),
-    "floor": (np.floor, 1),
-    "where": (_where, 3),
+_FUNCTIONS: dict[str, int | None] = {
+    "min": None,
+    "max": None,
+    **dict.fromkeys(("abs", "exp", "log", "sqrt", "ceil", "floor"), 1),
+    "where": 3,
 }
-_OPERATIONS = _OPERATORS | {name: function for name, (function, _) in _FUNCTIONS.items()}
+_OPERATIONS = {*_ARITHMETIC, *_COMPARISONS, *_FUNCTIONS}
 # `jobs(station)` reads as one name, so that the station's may hold any character but brackets.
 _WORD = re.compile(r"(?<![\w.])(?:jobs ?\(([^()]*)\)|[^\W\d]\w*)")
 _ALLOWED = "use numbers, parameters, + - * / // % **, comparisons and " + " ".join(_FUNCTIONS)
@@ -71,7 +59,7 @@ class Expression:
     def __call__(self, values: Values) -> np.ndarray:
         """The value at every point. What is undefined comes out as NaN or infinity, silently."""
         with np.errstate(all="ignore"):
-            return as_floats(_evaluate(self.tree, values))
+            return as_floats(evaluate(self.tree, values))
 
 
 def as_floats(values: Any) -> np.ndarray:
@@ -96,10 +84,20 @@ def parse(source: float | str, key: str) -> Expression:
     return _Parser(source, key).expression()
 
 
-def _evaluate(tree: Tree, values: Values) -> Any:
-    if isinstance(tree, tuple):
-        return _OPERATIONS[tree[0]](*(_evaluate(operand, values) for operand in tree[1:]))
-    return values[tree] if isinstance(tree, str) else tree
+def evaluate(tree: Tree, values: Mapping[str, Any], xp: Any = np) -> Any:
+    """`xp` is NumPy, or a library with its interface."""
+    if not isinstance(tree, tuple):
+        return values[tree] if isinstance(tree, str) else tree
+    name, (first, *rest) = tree[0], (evaluate(operand, values, xp) for operand in tree[1:])
+    if name in _COMPARISONS:
+        # Comparing with an undefined number is undefined, not false.
+        holds = getattr(xp, _COMPARISONS[name])(first, *rest)
+        return xp.where(xp.isnan(first) | xp.isnan(*rest), np.nan, holds)
+    if name == "where":
+        return xp.where(xp.isnan(first), np.nan, xp.where(first != 0, *rest))
+    if name in ("min", "max"):
+        return functools.reduce(getattr(xp, f"{name}imum"), rest, first)
+    return getattr(xp, _ARITHMETIC.get(name) or name)(first, *rest)
 
 
 class _Parser:
@@ -157,7 +155,7 @@ class _Parser:
                 name = self.word(function)
                 if name not in _FUNCTIONS:
                     raise unknown("function", name, _FUNCTIONS, self.key)
-                wanted = _FUNCTIONS[name][1]
+                wanted = _FUNCTIONS[name]
                 if len(arguments) != (wanted or max(len(arguments), 2)):
                     raise self.refusal(f"give {name} {wanted or 'two or more'} argument(s)")
                 return apply(name, *arguments)

@@ -9,10 +9,6 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError, mo
 from qsweep.model.errors import StudyError, unknown
 
 
-def not_supported(what: str, key: str) -> StudyError:
-    return StudyError(f"{what} is not supported by this version of qsweep; remove it", key)
-
-
 def number(value: Any) -> int | float | str:
     """A number or the text of an expression. NumPy scalars become plain ones."""
     if isinstance(value, str):

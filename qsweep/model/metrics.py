@@ -49,7 +49,7 @@ PASSAGE_METRICS = {
 }
 # The dimensions that are numbers, each with the key of `report` that lists them.
 REPORT_KEYS = {"time": "times", "quantile": "quantiles", "moment": "moments", "laplace": "laplace"}
-# Not asked for: a solver adds it when it truncates.
+# Not asked for: a solver adds it when it truncates or samples.
 ERROR_ESTIMATE = "error_estimate"
 OFFERED = METRICS | DISTRIBUTIONS | PASSAGE_METRICS
 DERIVATIVES = {
@@ -57,9 +57,21 @@ DERIVATIVES = {
     for name, each in OFFERED.items()
     for kind, meaning in (("sensitivity", "derivative of"), ("elasticity", "elasticity of"))
 }
-VARIABLES = (
-    OFFERED | DERIVATIVES | {ERROR_ESTIMATE: Metric((), "estimated relative error of truncation")}
-)
+ENDS = ("lower", "upper")
+INTERVALS = {
+    f"{name}_{end}": each._replace(description=f"{end} end of the interval of {name}")
+    for name, each in OFFERED.items()
+    for end in ENDS
+    if name != OPTIMALITY_GAP
+}
+IS_APPROXIMATE = "is_approximate"
+VARIABLES = {
+    **OFFERED,
+    **DERIVATIVES,
+    **INTERVALS,
+    ERROR_ESTIMATE: Metric((), "estimated relative error"),
+    IS_APPROXIMATE: Metric((), "1 where an approximate method answered, else 0"),
+}
 _REJECTIONS = ("rejection_probability", "useful_utilization", "repeated_utilization")
 _WITHOUT_TIME = {"queue_length", "utilization", "availability", *_REJECTIONS, *DISTRIBUTIONS}
 NEEDS_TIME_SCALE = "throughputs and times need the number of jobs completed while measuring"

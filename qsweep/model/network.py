@@ -40,6 +40,10 @@ class Distribution:
     probabilities: tuple[Quantity, ...]
     rates: tuple[Quantity, ...]
 
+    @property
+    def has_phases(self) -> bool:
+        return self.type not in ("deterministic", "lognormal")
+
 
 @dataclass(frozen=True)
 class Admission:

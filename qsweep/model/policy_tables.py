@@ -1,6 +1,7 @@
 """Read the table of a `table` dispatcher: the jobs at each target, then the target to choose."""
 
 import csv
+import math
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -30,6 +31,8 @@ def read_policy_table(
             raise StudyError(f"row {number} contradicts an earlier one; remove either", key)
     if not table:
         raise StudyError("the table has no rows; add one for each state", key)
+    if math.prod(max(counts) + 2 for counts in zip(*table, strict=True)) >= 2**62:
+        raise StudyError("its counts span over 4e18 states; use fewer targets or jobs", key)
     return table, is_partial
 
 

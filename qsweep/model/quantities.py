@@ -69,6 +69,11 @@ def derived(tree: Tree, parts: Iterable[Quantity], key: str, domain: Domain) -> 
     return Quantity(Expression(tree, names), key, domain)
 
 
+def hidden(name: str, key: str, domain: Domain) -> Quantity:
+    """One that a solver gives itself, as a parameter that no study can name."""
+    return Quantity(Expression(name, frozenset([name])), key, domain)
+
+
 def sum_tree(parts: Iterable[Quantity]) -> Tree:
     return functools.reduce(lambda a, b: ("Add", a, b), (part.expression.tree for part in parts))
 

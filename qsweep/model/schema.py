@@ -317,6 +317,13 @@ class Solver(Table):
     method: str = "auto"
     tolerance: Number = 1e-8
     step: Number | None = None
+    approximate: bool = False
+    # Of a simulation.
+    precision: Number = 0.02
+    confidence: Number = 0.95
+    events: Number = 20_000_000
+    replications: Number = 16
+    seed: int = Field(default=0, ge=0, lt=2**63)
 
 
 class Study(Table):

@@ -86,7 +86,7 @@ def _lines(axes: Axes, view: View, lines: dict[str, xr.DataArray]) -> None:
     for index, (label, line) in enumerate(lines.items()):
         across = line[view.x].values
         scattered = line.dims == ("point",) or is_text(across)
-        axes.plot(
+        (drawn,) = axes.plot(
             across.tolist(),
             line.values,
             label=label,
@@ -94,6 +94,12 @@ def _lines(axes: Axes, view: View, lines: dict[str, xr.DataArray]) -> None:
             marker="o" if scattered or len(across) <= _MOST_MARKERS else "",
             markersize=4 if len(across) < 1000 else 1.5,
         )
+        if "lower end" in line.coords:
+            shade = axes.vlines if scattered else axes.fill_between
+            ends = line["lower end"].values, line["upper end"].values
+            shade(
+                across.tolist(), *ends, color=drawn.get_color(), alpha=0.25, linewidth=2 * scattered
+            )
     axes.set(xlabel=view.x, ylabel=_words(view.metric), yscale="log" if view.log else "linear")
     if view.metric == "passage_tail":
         axes.set_ylim(max(axes.get_ylim()[0], _LOWEST_TAIL), 1.5)

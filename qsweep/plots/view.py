@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from qsweep.model.errors import StudyError, unknown
+from qsweep.model.metrics import ENDS
 
 MOST_LINES = 8
 _MOST_PANELS = 12
@@ -61,6 +62,8 @@ def view_of(result: xr.Dataset, choices: Choices) -> View:
     metric = choices.metric or next((name for name in best if name in metrics), metrics[0])
     if metric not in metrics:
         raise unknown("metric", metric, metrics, "--metric")
+    # An interval rides along as two coordinates, and so is sliced like its metric.
+    ends = {end: result[f"{metric}_{end}"].variable for end in ENDS if f"{metric}_{end}" in result}
     data = result[metric]
     along = [str(d) for d in data.dims if d in _ALONG and d not in swept]
     held = dict(_position(data, name, value) for name, value in choices.at.items())
@@ -76,7 +79,7 @@ def view_of(result: xr.Dataset, choices: Choices) -> View:
 
     drawn = {data[name].dims[0] for name in (x, y, by) if name}
     held |= {str(d): data.sizes[d] // 2 for d in free if d not in drawn}
-    data = data.isel(held)
+    data = data.assign_coords({f"{end} end": each for end, each in ends.items()}).isel(held)
     for dimension in drawn:
         most = (
             _MOST_DOTS if dimension == "point" else MOST_LINES if dimension == by else _MOST_ALONG
@@ -84,7 +87,13 @@ def view_of(result: xr.Dataset, choices: Choices) -> View:
         data = data.isel({dimension: _spread(data[dimension].values, most)})
     data = data.load()
 
-    fixed = [f"{name} = {shown(data[name].item())}" for name in data.coords if not data[name].dims]
+    fixed = [
+        f"{name} = {shown(data[name].item())}"
+        for name in result.coords
+        if name in data.coords and not data[name].dims
+    ]
+    if not result.attrs.get("exact", 1):
+        fixed.append(f"approximate ({result.attrs['method']})")
     title = json.loads(result.attrs.get("study", "{}")).get("title", "")
     series = _series(data, [d for d in _SERIES if d in data.dims and d not in swept])
     if (y or by) and len(series) > _MOST_PANELS:

@@ -34,6 +34,7 @@ class Cause(NamedTuple):
 
 
 NO_ROOM = Cause(Status.INVALID, "the capacities do not hold all the closed jobs")
+DIVERGES = Cause(Status.UNSTABLE, "open jobs gather without bound at some queue")
 DEADLOCK = Cause(Status.INVALID, "deadlock: jobs block each other for ever")
 
 

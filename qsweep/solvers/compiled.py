@@ -35,8 +35,9 @@ CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
     # Higher levels take a third longer to compile, and run no faster.
     "xla_backend_optimization_level": 1,
-    # Cores get whole chunks. This pass would wake them all to update one row of a large table.
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    # Cores get whole chunks, and the first pass would wake them all to update one row of a table.
+    # The second drops the barriers that keep a lane's scalars from being recomputed for every row.
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,cse_barrier_expander",
 }
 
 # Workers that all need the same program wait for one compilation.

@@ -22,6 +22,16 @@ class Outline(NamedTuple):
     size: int = 1
 
 
+class Sampling(NamedTuple):
+    """The keys of `solver` that a simulation reads."""
+
+    precision: float
+    confidence: float
+    events: int
+    replications: int
+    seed: int
+
+
 class Problem(NamedTuple):
     network: Network
     parameters: Parameters
@@ -31,6 +41,8 @@ class Problem(NamedTuple):
     report: ReportAxes
     step: float | None
     size: int  # of the whole sweep
+    sampling: Sampling
+    may_approximate: bool
 
     def sweeps(self, part: object) -> frozenset[str]:
         """The swept parameters that a part of the network reads."""

@@ -1,11 +1,13 @@
 """The table of methods, and what `auto` makes of a network."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
 
 from qsweep.model.errors import StudyError, unknown
-from qsweep.model.fields import not_supported
 from qsweep.model.metrics import DISTRIBUTIONS
+from qsweep.solvers.approximate.mean_values import MeanValueSolver
+from qsweep.solvers.approximate.overlap import OverlapSolver
 from qsweep.solvers.distributions import WithDistributions
 from qsweep.solvers.interface import Problem, Solver
 from qsweep.solvers.markov.branches import BranchSolver, independent_branches
@@ -15,9 +17,8 @@ from qsweep.solvers.nested.fixed_part import pays_to_aggregate
 from qsweep.solvers.nested.solver import NestedSolver
 from qsweep.solvers.product_form.conditions import product_form_obstacle
 from qsweep.solvers.product_form.solver import ProductFormSolver
+from qsweep.solvers.simulation.solver import SimulationSolver
 from qsweep.solvers.two_servers import TwoServerSolver, has_policy_line
-
-_RESERVED = ("simulation",)
 
 
 def _auto(problem: Problem) -> Solver:
@@ -79,9 +80,38 @@ _METHODS: dict[str, Callable[[Problem], Solver]] = {
 }
 
 
+class Approximate(NamedTuple):
+    make: Callable[[Problem], Solver]
+    caveat: str
+    has_intervals: bool = False
+
+
+def _of_means(method: str, caveat: str, has_intervals: bool = False) -> dict[str, Approximate]:
+    make = functools.partial(MeanValueSolver, method=method)
+    return {method: Approximate(make, caveat, has_intervals)}
+
+
+_BOUNDED = "each value is the middle of its lower and upper bound"
+# The most useful first.
+APPROXIMATE = {
+    **_of_means("linearizer", "mean values by a fixed point"),
+    **_of_means("schweitzer", "mean values by a fixed point"),
+    "overlap": Approximate(OverlapSolver, "the devices count as one station"),
+    "simulation": Approximate(SimulationSolver, "estimates with confidence intervals", True),
+    **_of_means("balanced-job-bounds", _BOUNDED, True),
+    **_of_means("asymptotic-bounds", _BOUNDED, True),
+}
+
+
+def caveat_of(methods: Iterable[str]) -> str:
+    """Why answers by these methods are not exact, if so."""
+    caveats = (APPROXIMATE[each].caveat for each in sorted(methods) if each in APPROXIMATE)
+    return "; ".join(dict.fromkeys(caveats))
+
+
 def method_named(name: str) -> Callable[[Problem], Solver]:
-    if name in _RESERVED:
-        raise not_supported(f"the method {name!r}", "solver.method")
+    if name in APPROXIMATE:
+        return APPROXIMATE[name].make
     if name not in _METHODS:
-        raise unknown("method", name, _METHODS, "solver.method")
+        raise unknown("method", name, [*_METHODS, *APPROXIMATE], "solver.method")
     return _METHODS[name]

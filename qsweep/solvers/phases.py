@@ -26,7 +26,7 @@ def check_shape(shape: Distribution | None, values: Values) -> None:
 
 def phase_count(shape: Distribution | None, values: Values) -> np.ndarray:
     """[lane]"""
-    if shape is None:
+    if shape is None or not shape.has_phases:
         return np.ones(1)
     if shape.type == "fitted":
         assert shape.scv is not None

@@ -1,13 +1,14 @@
 """Dispatcher policies. Each maps what a dispatcher sees to a weight for each of its options.
 
 An option is a target, or one copy of it. Arrays are [state, option, lane], with length 1 along
-whatever they do not depend on.
+whatever they do not depend on. They are NumPy's for a chain and JAX's in a simulation, so a policy
+uses `view.xp`.
 """
 
 import functools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -40,10 +41,36 @@ class View:
     elsewhere: Mapping[str, np.ndarray] = field(default_factory=dict)  # by name, [state, 1]
     turn: np.ndarray | int = 0  # [state, 1, 1]
 
+    xp: ClassVar[Any] = np
+    special: ClassVar[Any] = special
+    # In a simulation, which options a policy with the key `d` has drawn.
+    sampled: ClassVar[Any] = None
+
     @functools.cached_property
     def rates(self) -> np.ndarray:
         """Of all an option's servers together, for this class."""
         return stack([self._rate(option) for option in self.options])[None]
+
+    @property
+    def arrival_rate(self) -> np.ndarray:
+        """The dispatcher's own, that of the open classes, or else the most that it could send."""
+        streams = [each.arrival_rate for each in self.network.classes if each.arrival_rate]
+        if "arrival_rate" in self.dispatcher.settings:
+            return self.setting("arrival_rate")
+        if streams:
+            return sum_of(self.values.against_jobs(each, np.zeros(1)) for each in streams)[None]
+        return self.rates.sum(axis=1, keepdims=True)
+
+    @property
+    def table(self) -> tuple[Mapping[tuple[int, ...], int], bool]:
+        return self.dispatcher.table, self.dispatcher.table_is_partial
+
+    def least(self, array: np.ndarray) -> np.ndarray:
+        """Over the options."""
+        return array.min(axis=1, keepdims=True)
+
+    def ends_last(self) -> np.ndarray:
+        return _ends_last(self.jobs, plain(self.rates))
 
     def setting(self, name: str) -> np.ndarray:
         entries = self.dispatcher.settings[name]
@@ -116,18 +143,18 @@ def is_blind(network: Network, dispatcher: Dispatcher) -> bool:
 
 def _ahead(scores: np.ndarray, other: np.ndarray) -> np.ndarray:
     """Whether `scores` are lower by more than rounding."""
-    return scores < other - _TIE * np.minimum(np.abs(scores), np.abs(other))
+    return (scores < other - _TIE * abs(scores)) | (scores < other - _TIE * abs(other))
 
 
 def _lowest(scores: np.ndarray, view: View) -> np.ndarray:
     """Ties go to the faster option, and then split evenly."""
-    best = scores.min(axis=1, keepdims=True)
-    rates = np.where(_ahead(best, scores), 0, view.rates)
-    return np.where(np.isnan(best), np.nan, ~_ahead(rates, rates.max(axis=1, keepdims=True)))
+    xp, best = view.xp, view.least(scores)
+    rates = xp.where(_ahead(best, scores), 0, view.rates)
+    return xp.where(xp.isnan(best), np.nan, ~_ahead(rates, -view.least(-rates)))
 
 
 def _only(chosen: np.ndarray | int, view: View) -> np.ndarray:
-    return (np.arange(len(view.options))[None, :, None] == chosen).astype(float)
+    return view.xp.where(chosen == np.arange(len(view.options))[None, :, None], 1.0, 0.0)
 
 
 def _max_ratio(view: View) -> np.ndarray:
@@ -136,6 +163,8 @@ def _max_ratio(view: View) -> np.ndarray:
 
 def _power_of_d(view: View) -> np.ndarray:
     """An option's group of equals wins if the sample has none better and one of the group."""
+    if view.sampled is not None:
+        return _lowest(view.xp.where(view.sampled, view.jobs, np.inf), view)
     jobs, rates = view.jobs[:, :, None], view.rates[:, :, None]
     others, their_rates = view.jobs[:, None], view.rates[:, None]
     better = ((others < jobs) | ((others == jobs) & _ahead(rates, their_rates))).sum(axis=2)
@@ -146,23 +175,18 @@ def _power_of_d(view: View) -> np.ndarray:
 
 def _max_throughput(view: View) -> np.ndarray:
     """The highest (rate / (arrivals + rate)) ** (jobs + 1), compared as logarithms."""
-    streams = [each.arrival_rate for each in view.network.classes if each.arrival_rate]
-    if "arrival_rate" in view.dispatcher.settings:
-        arrivals = view.setting("arrival_rate")
-    elif streams:
-        arrivals = sum_of(view.values.against_jobs(each, np.zeros(1)) for each in streams)[None]
-    else:
-        arrivals = view.rates.sum(axis=1, keepdims=True)
-    return _lowest((view.jobs + 1) * np.log1p(arrivals / view.rates), view)
+    return _lowest((view.jobs + 1) * view.xp.log1p(view.arrival_rate / view.rates), view)
 
 
 def _min_system_time(view: View) -> np.ndarray:
     """One more job delays the end of all work by its service time, if its queue ends last."""
-    rates = plain(view.rates)
+    xp, rates = view.xp, plain(view.rates)
     if len(view.options) != 2:
-        return _lowest(_ends_last(view.jobs, rates) / rates, view)
+        return _lowest(view.ends_last() / rates, view)
     other, share = view.jobs[:, ::-1], rates[:, ::-1] / rates.sum(axis=1, keepdims=True)
-    last = np.where(other > 0, special.betainc(np.maximum(other, 1), view.jobs + 1, share), 1.0)
+    last = xp.where(
+        other > 0, view.special.betainc(xp.maximum(other, 1), view.jobs + 1, share), 1.0
+    )
     return _lowest(last / view.rates, view)
 
 
@@ -192,9 +216,8 @@ def _ends_last(jobs: np.ndarray, rates: np.ndarray) -> np.ndarray:
 
 
 def _overflow(view: View) -> np.ndarray:
-    has_room = view.jobs < view.setting("thresholds")
-    has_room[:, -1] = True
-    return 1.0 * (has_room & (has_room.cumsum(axis=1) == 1))
+    has_room, count = view.jobs < view.setting("thresholds"), len(view.options)
+    return _only(view.least(view.xp.where(has_room, np.arange(count)[:, None], count - 1)), view)
 
 
 def _linear(view: View) -> np.ndarray:
@@ -203,22 +226,22 @@ def _linear(view: View) -> np.ndarray:
 
 def linear_weights(offsets: np.ndarray, slope: np.ndarray, jobs: np.ndarray) -> np.ndarray:
     weights = offsets + slope * jobs
-    return np.where(np.abs(weights) <= _TIE * offsets, 0.0, weights)
+    return weights * ~(abs(weights) <= _TIE * offsets)
 
 
 def _table(view: View) -> np.ndarray:
     """Counts past the table's largest are read as that; a state that it lacks is undefined."""
-    table = view.dispatcher.table
-    if view.dispatcher.table_is_partial:
-        chosen = np.array(
-            [table.get(tuple(state), -1) for state in view.jobs[..., 0].astype(int).tolist()]
-        )
-        return np.where(
-            chosen[:, None, None] < 0, _max_ratio(view), _only(chosen[:, None, None], view)
-        )
-    counts = np.minimum(view.jobs[..., 0], np.max(list(table), axis=0)).astype(int)
-    chosen = np.array([table.get(tuple(state), -1) for state in counts.tolist()])
-    return _only(chosen[:, None, None], view)
+    xp, (table, is_partial) = view.xp, view.table
+    # Each state as one number, with a digit for each target.
+    most = np.max(list(table), axis=0) + is_partial
+    digits = np.cumprod([1, *(most[:-1] + 1)])
+    listed, targets = np.array(sorted(zip(list(table) @ digits, table.values(), strict=True))).T
+    counts = xp.minimum(view.jobs.astype(int), most[:, None])
+    state = (counts * digits[:, None]).sum(axis=1, keepdims=True)
+    row = xp.searchsorted(listed[:-1], state)
+    otherwise = _max_ratio(view) if is_partial else 0.0
+    chosen = _only(xp.asarray(targets)[row], view)
+    return xp.where(xp.asarray(listed)[row] == state, chosen, otherwise)
 
 
 POLICIES = {

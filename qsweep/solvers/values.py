@@ -56,6 +56,12 @@ class Values:
         """A new array, which can take derivatives if the parameters have any."""
         return blank(shape, *self._parameters.values(), fill=fill)
 
+    def parameters(self, names: Iterable[str]) -> dict[str, np.ndarray]:
+        """[lane], of those names that are parameters."""
+        return {
+            each: np.ravel(self._parameters[each]) for each in names if each in self._parameters
+        }
+
     def knows(self, quantity: Quantity) -> bool:
         """Whether it reads parameters alone, and not the state of the network."""
         return quantity.expression.names <= self._parameters.keys()
@@ -94,7 +100,9 @@ class Values:
         if station.service_is_rate:
             return self(service)
         instant = self(service) < _SHORTEST_TIME
-        self.invalid(instant, f"{service.key} is 0, and a Markov chain needs a rate")
+        self.invalid(
+            instant, f"{service.key} is 0, and a Markov chain or a simulation needs a rate"
+        )
         return 1 / np.where(instant, 1.0, self(service))
 
     def probabilities(self, moves: Sequence[Move]) -> list[np.ndarray]:

@@ -10,7 +10,7 @@ from qsweep.model.parameters import Parameters, text
 from qsweep.model.quantities import Domain
 from qsweep.model.resolve import resolve
 from qsweep.model.schema import Study
-from qsweep.solvers.interface import Outline, Problem
+from qsweep.solvers.interface import Outline, Problem, Sampling
 from qsweep.solvers.markov.optimal import optimal_dispatcher
 from qsweep.solvers.methods import method_named
 from qsweep.solvers.passages.legs import legs_of
@@ -37,6 +37,8 @@ def variants(study: Study, outline: Outline) -> Iterator[tuple[dict[str, str], s
         if not study.passages:
             raise StudyError("it applies to passages; add one, or remove it", "solver.step")
         step = parameters.fixed(study.solver.step, "solver.step", Domain.POSITIVE, swept)
+    common = frozenset(swept), metrics, tolerance, report, step, size
+    sampling = _sampling(study, parameters, swept)
     for combination in itertools.product(*texts.values()):
         chosen = parameters.texts | dict(zip(texts, combination, strict=True))
         method = text(study.solver.method, chosen)
@@ -44,10 +46,26 @@ def variants(study: Study, outline: Outline) -> Iterator[tuple[dict[str, str], s
         network = resolve(study, chosen)
         legs_of(network)
         optimal_dispatcher(network)
-        problem = Problem(
-            network, parameters, frozenset(swept), metrics, tolerance, report, step, size
-        )
+        problem = Problem(network, parameters, *common, sampling, study.solver.approximate)
         yield chosen, method, problem
+
+
+def _sampling(study: Study, parameters: Parameters, swept: tuple[str, ...]) -> Sampling:
+    def within(name: str, domain: Domain, low: float, high: float) -> float:
+        key = f"solver.{name}"
+        value = parameters.fixed(getattr(study.solver, name), key, domain, swept)
+        if not low <= value <= high:
+            raise StudyError(f"give a number from {low:,g} to {high:,g}", key)
+        return value
+
+    replications = int(within("replications", Domain.COUNT, 8, 1024))
+    return Sampling(
+        within("precision", Domain.FINITE, 0, 0.5),
+        within("confidence", Domain.FINITE, 0.5, 0.9999),
+        int(within("events", Domain.COUNT, 1000 * replications, 1e11)),
+        replications,
+        study.solver.seed,
+    )
 
 
 def _computed(reported: tuple[str, ...]) -> tuple[str, ...]:

@@ -7,7 +7,7 @@ import xarray as xr
 from rich.console import Console
 
 from qsweep.model.errors import byte_size
-from qsweep.model.metrics import ERROR_ESTIMATE, VARIABLES
+from qsweep.model.metrics import ENDS, ERROR_ESTIMATE, OFFERED
 from qsweep.solvers.machine import usable_memory
 from qsweep.summary.text import method_of, new_console, number, table_of, titled_console
 from qsweep.sweeps.plan import Plan
@@ -22,7 +22,7 @@ def print_plan(plan: Plan) -> None:
     result = byte_size(plan.result_bytes)
     if plan.result_bytes > usable_memory():
         result += ", too much for memory here: write it to a .zarr output"
-    quality = f"approximate: {plan.solver.approximation}" if plan.solver.approximation else "exact"
+    quality = f"approximate: {plan.approximation()}" if plan.approximation() else "exact"
     lines = {
         "Method": f"{estimate.method}, {quality} ({estimate.reason})",
         "Points": _points(plan),
@@ -47,8 +47,8 @@ def print_point(plan: Plan, result: xr.Dataset) -> None:
     error = float(result[ERROR_ESTIMATE]) if ERROR_ESTIMATE in result else 0.0
     console.print(f"Solved by {method_of(result, error)}")
     _print_metrics(console, result)
-    found = {name: result[name].values for name in BY_PASSAGE if name in result}
-    _print_passages(console, plan, {name: _ranges(each, each) for name, each in found.items()})
+    found = {name: _with_margins(result, name) for name in BY_PASSAGE if name in result}
+    _print_passages(console, plan, found)
     if "utilization" in result:
         limiting = busiest(plan.queues, result["utilization"].values.sum(axis=1))
         if limiting.any():
@@ -93,15 +93,19 @@ def print_measured(result: xr.Dataset, heading: str) -> None:
 
 def _print_metrics(console: Console, result: xr.Dataset) -> None:
     for dimensions in (("job_class",), ("station", "job_class"), ("station",)):
-        names = [str(name) for name in result if VARIABLES.get(str(name), ((),))[0] == dimensions]
+        names = [str(name) for name in result if OFFERED.get(str(name), ((),))[0] == dimensions]
         if not names:
             continue
-        frame = result[names].to_dataframe(dimensions).reset_index()
+        texts = [_with_margins(result, name) for name in names]
         # A class that never visits a station has no row there.
+        is_shown = np.nansum([result[name] for name in names], axis=0) != 0
         rows = [
-            [*row[: len(dimensions)], *map(number, row[len(dimensions) :])]
-            for row in frame[[*dimensions, *names]].itertuples(index=False)
-            if len(dimensions) == 1 or np.nansum(row[len(dimensions) :]) != 0
+            [
+                *(result[each].values[i] for each, i in zip(dimensions, at, strict=True)),
+                *(each[at] for each in texts),
+            ]
+            for at in np.ndindex(is_shown.shape)
+            if len(dimensions) == 1 or is_shown[at]
         ]
         console.print(table_of([*dimensions, *names], rows, labels=len(dimensions)))
     for name in (each for each in ("queue_distribution", "joint_busy") if each in result):
@@ -127,6 +131,17 @@ def _print_passages(console: Console, plan: Plan, texts: dict[str, np.ndarray]) 
 def _points(plan: Plan) -> str:
     axes = " x ".join(f"{axis.size:,} {'/'.join(axis.parameters)}" for axis in plan.space.axes)
     return f"{plan.space.size:,} ({axes})" if axes else "1"
+
+
+def _with_margins(result: xr.Dataset, name: str) -> np.ndarray:
+    values = result[name].values
+    low, high = (result.get(f"{name}_{end}", result[name]).values for end in ENDS)
+    margins = np.fmax(high - values, values - low)
+    texts = [
+        number(value) + f" \u00b1{margin:.2g}" * bool(margin > 1e-12 * abs(value))
+        for value, margin in zip(values.flat, margins.flat, strict=True)
+    ]
+    return np.array(texts, object).reshape(values.shape)
 
 
 def _ranges(lowest: np.ndarray, highest: np.ndarray) -> np.ndarray:

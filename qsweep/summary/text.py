@@ -47,6 +47,8 @@ def method_of(result: xr.Dataset, error: float) -> str:
     quality = f"exact to an estimated {error:.0e}" if error > 0 else "exact"
     if not result.attrs["exact"]:
         quality = f"approximate: {result.attrs['approximation']}"
+        if "simulation" in result.attrs["method"]:
+            quality += f", the widest within {100 * error:.2g}%"
     return f"{result.attrs['method']} ({quality})"
 
 

@@ -4,13 +4,14 @@ import functools
 import hashlib
 import json
 import math
-from collections.abc import Container, Iterator
+from collections.abc import Collection, Container, Iterator
 from pathlib import Path
 
 from qsweep.model.errors import StudyError
 from qsweep.model.schema import Study
 from qsweep.model.study_files import files_of
 from qsweep.solvers.machine import cores, usable_memory
+from qsweep.solvers.methods import caveat_of
 from qsweep.sweeps.chunks import Chunk, chunks_of, fit_box, shared_axes
 from qsweep.sweeps.recipes import recipe_for
 from qsweep.sweeps.report_axes import fitting_times
@@ -59,9 +60,9 @@ class Plan:
 
         self.estimate = estimate = solver.estimate(space.probe(), requests)
         if estimate.all_too_large:
+            how = "" if caveat_of([estimate.method]) else " exactly"
             raise StudyError(
-                f"the model is too large to solve exactly: it {estimate.too_large}",
-                "classes",
+                f"the model is too large to solve{how}: it {estimate.too_large}", "classes"
             )
         if "time" in outline.report and study.report.times is None and not dry:
             report = {**outline.report, "time": fitting_times(study, space)}
@@ -91,6 +92,11 @@ class Plan:
     def chunk_count(self) -> int:
         pairs = zip(self.space.shape, self.box, strict=True)
         return math.prod(-(-size // step) for size, step in pairs)
+
+    def approximation(self, methods: Collection[str] = ()) -> str:
+        """Why answers by these methods, or else by those foreseen, are not exact, if so."""
+        caveat = caveat_of(methods or self.estimate.method.split(", "))
+        return "; ".join(filter(None, (caveat, self.solver.approximation)))
 
     @property
     def queues(self) -> list[bool]:

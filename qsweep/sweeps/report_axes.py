@@ -10,7 +10,7 @@ from qsweep.model.metrics import REPORT_KEYS, VARIABLES, reported_metrics
 from qsweep.model.parameters import Parameters
 from qsweep.model.quantities import Domain
 from qsweep.model.resolve import resolve
-from qsweep.model.schema import Range, Report, Solver, Study
+from qsweep.model.schema import Range, Report, Study
 from qsweep.solvers.batch import Batch
 from qsweep.solvers.interface import Outline
 from qsweep.solvers.study_solver import StudySolver
@@ -54,7 +54,9 @@ def fitting_times(study: Study, space: Space) -> tuple[float, ...]:
     """A grid that shows the passages at a few points of the sweep, from a rough solve of those."""
     changes = {
         "report": Report(metrics=["passage_quantile"]),
-        "solver": Solver(method=study.solver.method, tolerance=1e-2),
+        "solver": study.solver.model_copy(
+            update={"tolerance": 1e-2, "precision": 0.3, "step": None}
+        ),
     }
     outline = Outline(tuple(space.swept), space.texts, {"quantile": (0.5, 0.99)})
     pilot = StudySolver(study.model_copy(update=changes), outline)

@@ -50,12 +50,15 @@ def _attributes(plan: Plan, total: Receipt) -> dict[str, Any]:
         {"status": cause.status.label, "cause": cause.message, "points": count}
         for cause, count in sorted(total.failures.items())
     ]
+    approximation = plan.approximation(total.methods)
+    if plan.study.solver.approximate and not total.points:
+        approximation = approximation or "solver.approximate allows it"
     return {
         "format_version": RESULT_FORMAT,
         "method": ", ".join(sorted(total.methods)) or plan.estimate.method,
         # NetCDF has no booleans, and a Dataset should save in any format.
-        "exact": int(not plan.solver.approximation),
-        **({"approximation": plan.solver.approximation} if plan.solver.approximation else {}),
+        "exact": int(not approximation),
+        **({"approximation": approximation} if approximation else {}),
         **({"note": NEEDS_TIME_SCALE} if plan.study.relative_times else {}),
         "failures": json.dumps(causes),
         "study": plan.study.model_dump_json(exclude_defaults=True),

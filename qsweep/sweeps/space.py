@@ -11,7 +11,7 @@ from qsweep.model.errors import StudyError, unknown
 from qsweep.model.metrics import VARIABLES
 from qsweep.model.parameters import Parameters
 from qsweep.model.quantities import Domain
-from qsweep.model.schema import Range, Study
+from qsweep.model.schema import Range, Solver, Study
 from qsweep.model.study_files import read_study
 from qsweep.solvers.batch import Points
 from qsweep.sweeps.axes import Axis, Columns, ListedAxis, as_whole_if_so, listed_axis, range_axis
@@ -125,3 +125,14 @@ def with_values(study: Study, values: Mapping[str, Any], keep_sweep: bool = True
         for name in values.keys() & set(Space(changed).swept):
             raise StudyError(f"{name!r} comes from the table; remove its column", "sweep.table")
     return changed
+
+
+def simulated(study: Study, **keys: Any) -> Study:
+    """The study with simulation as its method, and with these keys of `solver`."""
+    if study.solver.method.startswith("$"):
+        study = with_values(study, {study.solver.method[1:]: "simulation"})
+    else:
+        study = study.model_copy(
+            update={"solver": study.solver.model_copy(update={"method": "simulation"})}
+        )
+    return study.model_copy(update={"solver": Solver(**dict(study.solver) | keys)})

@@ -6,9 +6,11 @@ import numpy as np
 import pytest
 
 from qsweep.kernels import squaring, step_counts
+from qsweep.kernels.approximate_mva import Network, approximate_mva
 from qsweep.kernels.arrivals import population_law
 from qsweep.kernels.banded import banded_stationary
 from qsweep.kernels.banded_rewards import banded_rewards
+from qsweep.kernels.bounds import waiting_bounds
 from qsweep.kernels.convolution import Speeds, convolution
 from qsweep.kernels.jump_chain import Jumps, jump_survival, uniformized
 from qsweep.kernels.krylov import iterated_stationary
@@ -78,10 +80,17 @@ def over_a_tree(x):
     return jobs[:4, None] * jnp.exp(inside + outside - constant)[0, :4]
 
 
+def pooled(x):
+    demands, servers = x[:4].reshape(2, 2, 1), np.array([[2.0]])
+    return Network(demands, x[4:, None], 1.0 * TWO_CLASSES[:, 0], ONE_EACH, servers, 0 * ONE_EACH)
+
+
 KERNELS = {
     "rewards": lambda x: banded_rewards(
         x[:, None], ORIGINS, TARGETS, x[:2, None] + np.ones((4, 2, 1)), 2
     ),
+    "linearizer": lambda x: approximate_mva(pooled(x), 1e-14, True, 2)[0],
+    "bounds": lambda x: waiting_bounds(pooled(x), True),
     "tree": over_a_tree,
     "uniformization": by_steps,
     "squaring": by_squaring,

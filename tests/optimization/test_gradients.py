@@ -47,6 +47,12 @@ def two_classes():
     }
 
 
+def overlapping():
+    study = central(forks={"both": {"branches": ["cpu", "lb"]}}, solver={"method": "overlap"})
+    study["classes"]["jobs"]["routing"] |= {"cpu": {"lb": "x", "both": "1 - x"}, "both": {"cpu": 1}}
+    return study
+
+
 LINEAR = {"policy": "linear", "slope": "y", "offsets": [1, "2 * x"]}
 STUDIES = {
     "mva": central(),
@@ -60,6 +66,10 @@ STUDIES = {
     "markov": central({"distribution": {"scv": "1 + x"}}, {"failure_rate": "y", "repair_rate": 1}),
     "iterative": central(solver={"method": "markov-iterative", "tolerance": 1e-11}),
     "policy line": balanced("min-system-time"),
+    "linearizer": two_classes() | {"solver": {"method": "linearizer", "tolerance": 1e-13}},
+    "schweitzer": central({"servers": 2}, solver={"method": "schweitzer", "tolerance": 1e-13}),
+    "bounds": central(solver={"method": "balanced-job-bounds"}),
+    "overlap": overlapping(),
     "optimal": balanced("optimal"),
     "passage": stream({"discipline": "ps"}, **TRIP),
     "stiff passage": central(

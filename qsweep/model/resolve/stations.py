@@ -15,6 +15,8 @@ _SHAPES = {
     "erlang-mixture": ("phases", "probabilities"),
     "hyperexponential": ("probabilities", "rates"),
     "coxian": ("probabilities", "rates"),
+    "deterministic": (),
+    "lognormal": ("scv",),
 }
 
 

@@ -9,10 +9,9 @@ from typing import Any
 import numpy as np
 
 from qsweep.model.errors import StudyError
-from qsweep.model.expressions import Expression
 from qsweep.model.network import ClassRates, Station
 from qsweep.model.parameters import HIDDEN
-from qsweep.model.quantities import Domain, Quantity, quantity
+from qsweep.model.quantities import Domain, Quantity, hidden, quantity
 from qsweep.model.schema import Study
 from qsweep.model.submodels import closed_study, within_submodel
 from qsweep.solvers.batch import Batch, Cause, Points
@@ -189,7 +188,4 @@ class Equivalent:
         return f"{HIDDEN}{self._index} {position} {cell}"
 
     def _hidden(self, position: int, cell: int) -> Quantity:
-        name = self._key(position, cell)
-        return Quantity(
-            Expression(name, frozenset([name])), f"submodels.{self._name}", Domain.POSITIVE
-        )
+        return hidden(self._key(position, cell), f"submodels.{self._name}", Domain.POSITIVE)

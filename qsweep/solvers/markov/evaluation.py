@@ -19,7 +19,7 @@ BATCH_ENTRIES = 2**19
 _SEVERAL_LAWS = Cause(
     Status.INVALID, "several closed classes of states: the answer depends on how the jobs start"
 )
-_NOT_SOLVED = Cause(Status.NOT_CONVERGED, "the chain's equations did not reach solver.tolerance")
+NOT_SOLVED = Cause(Status.NOT_CONVERGED, "the chain's equations did not reach solver.tolerance")
 _NOT_OPTIMAL = Cause(Status.NOT_CONVERGED, "policy iteration did not reach solver.tolerance")
 
 
@@ -63,7 +63,7 @@ def _fill(
         batch, means = values.batch, measures.means(law, terms.values[:, own], values)
         for message, undefined in terms.undefined.items():
             values.invalid(measures.reaches(undefined[:, own], law), message)
-        batch.flag(~(error <= problem.tolerance), _NOT_SOLVED)
+        batch.flag(~(error <= problem.tolerance), NOT_SOLVED)
         batch.flag(is_stuck(means.metrics), DEADLOCK)
         metrics = means.metrics | measures.distributions(law, problem)
         law, gap = plain(law), np.full(len(own), np.nan)

@@ -4,8 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from qsweep.model.errors import StudyError
 from qsweep.model.metrics import ERROR_ESTIMATE
-from qsweep.solvers.batch import NO_ROOM, Batch, Cause, Points, Status
+from qsweep.solvers.batch import DIVERGES, NO_ROOM, Batch, Cause, Points, Status
 from qsweep.solvers.compiled import bucket
 from qsweep.solvers.interface import Estimate, Problem
 from qsweep.solvers.markov import stability, truncation
@@ -25,8 +26,9 @@ from qsweep.solvers.values import Values
 
 # Above this many states a closer fit of the level is worth building and compiling for.
 COSTLY_STATES = 3000
+# Where approximation is allowed, a chain of this many states is not deepened.
+_PATIENT_STATES = 20_000
 _ADVICE = "use fewer jobs, phases or stations, copies for identical stations, or capacities"
-_DIVERGES = Cause(Status.UNSTABLE, "open jobs gather without bound at some queue")
 
 
 class MarkovSolver:
@@ -42,6 +44,12 @@ class MarkovSolver:
         costly: int = COSTLY_STATES,
     ) -> None:
         """`obstacle` is why there is no product form, if so. Jobs vanish at `ignored` stations."""
+        for station in problem.network.stations:
+            if (shape := station.distribution) and not shape.has_phases:
+                raise StudyError(
+                    f"a Markov chain has no {shape.type} times; fit phases by giving only scv",
+                    shape.key,
+                )
         self._problem = problem
         self._method = method
         self._obstacle = obstacle
@@ -125,7 +133,7 @@ class MarkovSolver:
         problem, count = self._problem, points.shape[1]
         batch = Batch(points.shape)
         first = truncation.first_level(self._network, structure)
-        history = stability.History(self._network, structure, problem.values_at(points))
+        history = stability.History(self._network, problem.values_at(points))
         wanted, unwalled = np.full(count, float(first)), np.zeros(count, bool)
         corridors: dict[int, Corridor] = {}
         used: dict[int, Extent] = {}
@@ -151,11 +159,15 @@ class MarkovSolver:
             )
             found.batch.flag(
                 rough & ~squeezed & history.diverges(lanes, level, found.top, found.ratio),
-                _DIVERGES,
+                DIVERGES,
             )
             batch.replace(1, lanes, found.batch)
             rough &= ~found.batch.failed[0] & ~squeezed
 
+            if problem.may_approximate and built.states > _PATIENT_STATES:
+                found.batch.flag(rough | squeezed, truncation.not_converged("too many states"))
+                batch.replace(1, lanes, found.batch)
+                rough[:] = squeezed[:] = False
             steps = 8 if built.states > self._costly else 2
             needed = truncation.wanted_level(level, found.ratio, errors, problem.tolerance)[rough]
             higher = [bucket(int(np.ceil(each)), steps) for each in needed]

@@ -8,7 +8,6 @@ from qsweep.model.network import JOBS, SOURCE, Network, quantities_in
 from qsweep.model.quantities import Domain
 from qsweep.solvers.batch import overload
 from qsweep.solvers.dual import plain
-from qsweep.solvers.markov.structure import Structure
 from qsweep.solvers.markov.truncation import burst
 from qsweep.solvers.tails import probes
 from qsweep.solvers.values import FULL_LOAD, Values, sum_of
@@ -62,10 +61,10 @@ class History:
     critical one, and levels off in an unstable one.
     """
 
-    def __init__(self, network: Network, structure: Structure, values: Values) -> None:
+    def __init__(self, network: Network, values: Values) -> None:
         lanes = values.batch.shape[1]
         self._levels, self._tops = np.zeros((2, 3, lanes))
-        self._patience = np.broadcast_to(plain(_patience(network, structure, values)), lanes)
+        self._patience = np.broadcast_to(plain(patience(network, values)), lanes)
 
     def diverges(
         self, lanes: np.ndarray, level: int, top: np.ndarray, ratio: np.ndarray
@@ -82,10 +81,13 @@ class History:
         return (unstable | critical) & (levels[0] >= self._patience[lanes])
 
 
-def _patience(network: Network, structure: Structure, values: Values) -> np.ndarray:
+def patience(network: Network, values: Values) -> np.ndarray:
     """[lane]: how many jobs a stable network may gather before it does all that it can."""
     listed = sum(len(each.speed) for each in network.stations if isinstance(each.speed, tuple))
-    jobs = 8 + listed + sum(count for _, count in structure.counts) + burst(network, values)
+    counts = (
+        each for each in quantities_in(network) if each.domain in (Domain.WHOLE, Domain.COUNT)
+    )
+    jobs = 8 + listed + sum_of(map(values, counts)) + burst(network, values)
     for dispatcher in network.dispatchers:
         jobs = jobs + sum_of(map(values, dispatcher.settings.get("thresholds", ())))
         jobs = jobs + max(map(sum, dispatcher.table), default=0)

@@ -72,7 +72,7 @@ def burst(network: Network, values: Values) -> np.ndarray:
     longest = np.zeros(1)
     for index, station in enumerate(network.stations):
         slowest = np.ones(1)
-        if shape := station.distribution:
+        if (shape := station.distribution) and shape.has_phases:
             slowest = phases_of(shape, int(phase_count(shape, values).max()), values).rate.min(
                 axis=0
             )

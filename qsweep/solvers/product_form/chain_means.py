@@ -71,24 +71,32 @@ def chain_means(layout: Layout, recursion: Recursion, inputs: Inputs, demands: A
             layout, inputs, Convolved(throughput, stretch, busy)
         )
         error = jnp.maximum(error, cut)
-        lost = _join([lost[: len(layout.closed)], turned_away, lost[counted:]])
+        lost = join([lost[: len(layout.closed)], turned_away, lost[counted:]])
 
-    # The last class of the kernel's answer stands for every open chain.
+    if layout.open:
+        stretch = stretch / spare[:, None, None]
+    return means_of(layout, inputs, throughput, stretch, busy)._replace(lost=lost, error=error)
+
+
+def means_of(
+    layout: Layout, inputs: Inputs, throughput: Array, stretch: Array, busy: Array | None
+) -> ChainMeans:
+    """From a kernel's answer for the queues, whose last class stands for every open chain."""
+    counted, singles = layout.counted, len(layout.singles)
     columns = [*range(counted), *[counted] * len(layout.open)]
     stretch = pick(stretch, columns, axis=1)
     if layout.open:
-        stretch = stretch / spare[:, None, None]
-        throughput = _join([throughput, inputs.arrival_rates[:, None]])
+        throughput = join([throughput, inputs.arrival_rates[:, None]])
     in_order = np.argsort(layout.queues + layout.delays).tolist()
     ones = jnp.ones((1, len(columns), 1, 1))
-    stretch = pick(_join([stretch, ones.repeat(len(layout.delays), 0)]), in_order)
+    stretch = pick(join([stretch, ones.repeat(len(layout.delays), 0)]), in_order)
 
     shares = ones / inputs.servers[:, None, None]
     if busy is not None:
         shares = pick(busy, columns, axis=1)
-    shares = _join([ones.repeat(singles, 0), shares, ones.repeat(len(layout.delays), 0)])
+    shares = join([ones.repeat(singles, 0), shares, ones.repeat(len(layout.delays), 0)])
     busy = pick(shares, in_order) / inputs.copies[:, None, None]
-    return ChainMeans(throughput, stretch, busy, lost, error)
+    return ChainMeans(throughput, stretch, busy, jnp.zeros((len(columns), 1, 1)), jnp.zeros((1, 1)))
 
 
 def pick(array: Array, indices: Sequence[int], axis: int = 0) -> Array:
@@ -100,7 +108,7 @@ def pick(array: Array, indices: Sequence[int], axis: int = 0) -> Array:
     return array[(*before, np.array(indices))]
 
 
-def _join(parts: Sequence[Array]) -> Array:
+def join(parts: Sequence[Array]) -> Array:
     """Concatenate along the first axis, broadcasting the others."""
     parts = [part for part in parts if len(part)]
     shape = jnp.broadcast_shapes(*(part.shape[1:] for part in parts))
@@ -125,7 +133,7 @@ def _populations(inputs: Inputs) -> Array:
         return closed
     grid = jnp.indices([len(rates) for rates in arrivals.rates], jnp.int32)
     jobs = jnp.minimum(grid.reshape(len(grid), -1), arrivals.most_jobs)
-    both = _join([closed[:, None], jobs[:, :, None, None]])
+    both = join([closed[:, None], jobs[:, :, None, None]])
     return both.reshape(len(both), -1, both.shape[-1])
 
 
@@ -148,7 +156,7 @@ def _closed_network(
             return Convolved(empty, alone, None)
         stretch = 1 / speeds.speed[:, :1, None]
         busy = None if speeds.busy_share is None else speeds.busy_share[:, :1, None] * stretch
-        return Convolved(empty, _join([alone, stretch]), busy)
+        return Convolved(empty, join([alone, stretch]), busy)
 
     several = copies if layout.has_copies else None
     if kernel is Kernel.SINGLE:
@@ -167,7 +175,7 @@ def _closed_network(
         )
     # A job from outside meets the mean queue. No such job visits a pool here.
     queues = total((means.stretch * demands[:, :, None] * means.throughput).swapaxes(0, 1))
-    stretch = _join([means.stretch.swapaxes(0, 1), 1 + queues[None]]).swapaxes(0, 1)
+    stretch = join([means.stretch.swapaxes(0, 1), 1 + queues[None]]).swapaxes(0, 1)
     return Convolved(means.throughput, stretch, None)
 
 
@@ -194,7 +202,7 @@ def _average(layout: Layout, inputs: Inputs, given: Convolved) -> tuple[Convolve
     # What a job meets is weighted by how often jobs of its chain move; an outside job sees time.
     flat = [int(np.prod(extents))]
     law = law.reshape(1, *flat, *law.shape[-2:])
-    weights = _join([law * unfolded(given.throughput, flat), law])
+    weights = join([law * unfolded(given.throughput, flat), law])
     flows = weights.sum(axis=1)
 
     def mean(array: Array) -> Array:

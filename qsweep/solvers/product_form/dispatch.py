@@ -19,19 +19,25 @@ def routed_moves(network: Network) -> list[Move]:
         if node.place != SINK and node not in seen:
             seen.add(node)
             if isinstance(dispatcher := network.place(node.place), Dispatcher):
-                key = f"dispatchers.{dispatcher.name} for {network.classes[node.job_class].name}"
-                # A linear dispatcher counts with the shares that it has when all is empty.
-                weights = (
-                    dispatcher.settings.get("weights")
-                    or dispatcher.settings.get("offsets")
-                    or [
-                        _total_rate(network, target, node.job_class)
-                        for target in dispatcher.targets
-                    ]
-                )
-                for target, share in zip(dispatcher.targets, shares(weights, key), strict=True):
+                key = _key(network, dispatcher, node.job_class)
+                chances = fixed_shares(network, dispatcher, node.job_class)
+                for target, share in zip(dispatcher.targets, chances, strict=True):
                     moves.append(Move(node, Node(target, node.job_class), share, key))
     return moves
+
+
+def fixed_shares(network: Network, dispatcher: Dispatcher, job_class: int) -> list[Quantity]:
+    """Of its targets. A linear dispatcher counts with those that it has when all is empty."""
+    weights = (
+        dispatcher.settings.get("weights")
+        or dispatcher.settings.get("offsets")
+        or [_total_rate(network, target, job_class) for target in dispatcher.targets]
+    )
+    return shares(weights, _key(network, dispatcher, job_class))
+
+
+def _key(network: Network, dispatcher: Dispatcher, job_class: int) -> str:
+    return f"dispatchers.{dispatcher.name} for {network.classes[job_class].name}"
 
 
 def _total_rate(network: Network, index: int, job_class: int) -> Quantity:

@@ -1,7 +1,7 @@
 """The compiled program: from inputs to demands, through a kernel, to metrics."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from enum import IntEnum
 from typing import NamedTuple
 
@@ -38,17 +38,23 @@ class Program(NamedTuple):
 
 def solve_batch(program: Program, inputs: Inputs, lanes: Array) -> tuple[dict[str, Array], Array]:
     """The metrics [..., request, lane] and the faults [request, lane] of the first `lanes`."""
-    return map_tiles(functools.partial(solve_tile, program), inputs, program.tile, lanes)
+    exactly = functools.partial(chain_means, program.layout, program.recursion)
+    solve = functools.partial(solve_tile, program.layout, exactly, program.metrics)
+    return map_tiles(solve, inputs, program.tile, lanes)
 
 
-def solve_tile(program: Program, inputs: Inputs) -> tuple[dict[str, Array], Array]:
-    layout = program.layout
+def solve_tile(
+    layout: Layout,
+    find_means: Callable[[Inputs, Array], ChainMeans],
+    names: tuple[str, ...],
+    inputs: Inputs,
+) -> tuple[dict[str, Array], Array]:
     visits, completions, routing_fault = _traffic(layout, inputs)
     demands = visits * inputs.service_times
     chain_demands = jnp.stack(
         [total(pick(demands.swapaxes(0, 1), chain)) for chain in layout.chains], axis=1
     )
-    means = chain_means(layout, program.recursion, inputs, chain_demands)
+    means = find_means(inputs, chain_demands)
     metrics = _metrics(layout, inputs, means, visits, demands, completions)
 
     finite = jnp.isfinite(total(means.throughput) + total(total(means.stretch)))
@@ -58,7 +64,7 @@ def solve_tile(program: Program, inputs: Inputs) -> tuple[dict[str, Array], Arra
         overloaded = _overloaded(layout, inputs, chain_demands)
         fault = jnp.where(overloaded.any(axis=0), Fault.OVERLOAD + overloaded.argmax(axis=0), fault)
     fault = jnp.where(routing_fault > 0, routing_fault, fault)
-    return {name: metrics[name] for name in program.metrics}, fault.astype(jnp.int32)
+    return {name: metrics[name] for name in names}, fault.astype(jnp.int32)
 
 
 def _traffic(layout: Layout, inputs: Inputs) -> tuple[Array, Array, Array]:

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from qsweep.model.metrics import ERROR_ESTIMATE
-from qsweep.model.network import quantities_in
+from qsweep.model.network import Network, quantities_in
 from qsweep.model.quantities import Quantity
 from qsweep.solvers import compiled
 from qsweep.solvers.batch import Batch, Cause, Points, Status, overload
@@ -19,7 +19,7 @@ from qsweep.solvers.product_form.conditions import flag_exceptions, product_form
 from qsweep.solvers.product_form.dispatch import routed_moves
 from qsweep.solvers.product_form.flows import STRANDED
 from qsweep.solvers.product_form.inputs import Inputs, inputs_at
-from qsweep.solvers.product_form.layout import chains_by_kind, layout_of
+from qsweep.solvers.product_form.layout import Layout, chains_by_kind, layout_of
 from qsweep.solvers.product_form.program import Fault, Program, solve_batch
 from qsweep.solvers.product_form.sizes import (
     Cost,
@@ -39,7 +39,7 @@ _INPUT_BYTES = 128e6
 _CELLS_WORTH_SORTING = 256
 
 # The others have their neutral values.
-_COMPUTED = (
+COMPUTED = (
     "throughput",
     "queue_length",
     "utilization",
@@ -69,7 +69,7 @@ class ProductFormSolver:
         self._network = network = problem.network
         self._layout = layout = layout_of(network)
         self._moves = routed_moves(network)
-        self._metrics = tuple(name for name in problem.metrics if name in _COMPUTED)
+        self._metrics = tuple(name for name in problem.metrics if name in COMPUTED)
         self._choice = KernelChoice(network, layout, method)
 
         populations = [each.population for each in network.classes if each.population]
@@ -85,9 +85,6 @@ class ProductFormSolver:
         )
         # Several throttled chains multiply their levels, so those start low and grow slowly.
         self._first_level, self._growth = (16, 2) if len(chains.throttled) > 1 else (64, 4)
-        self._faults: dict[int, Cause] = {int(fault): cause for fault, cause in _FAULTS.items()}
-        for code, index in enumerate(layout.queues, Fault.OVERLOAD):
-            self._faults[code] = overload(network.stations[index].name)
 
     def estimate(self, points: Points, requests: int) -> Estimate:
         values = self._problem.values_at(points)
@@ -165,9 +162,7 @@ class ProductFormSolver:
             inputs = inputs._replace(speeds=slowest)
 
         metrics, faults = self._call(points, inputs, sizes, kernel, cost)
-        if faults.any():
-            for code in np.unique(faults[faults > 0]).tolist():
-                batch.flag(faults == code, self._faults[code])
+        flag_faults(network, layout, faults, batch)
         if fastest is not None:
             # The true speeds past the table lie between the two, and so does the answer.
             other, _ = self._call(points, inputs._replace(speeds=fastest), sizes, kernel, cost)
@@ -207,6 +202,17 @@ class ProductFormSolver:
             batch.flag(rough, _NOT_CONVERGED)
         elif (lanes := np.flatnonzero(rough.any(axis=0))).size:
             batch.replace(1, lanes, self._solve(points.take(1, lanes), level * self._growth))
+
+
+def flag_faults(network: Network, layout: Layout, faults: np.ndarray, batch: Batch) -> None:
+    for code in np.unique(faults[faults > 0]).tolist() if faults.any() else ():
+        if code < Fault.OVERLOAD:
+            batch.flag(faults == code, _FAULTS[code])
+        else:
+            batch.flag(
+                faults == code,
+                overload(network.stations[layout.queues[code - Fault.OVERLOAD]].name),
+            )
 
 
 def _relative_gap(first: np.ndarray, second: np.ndarray) -> np.ndarray:

@@ -1,0 +1,1 @@
+"""Methods that answer quickly, and not exactly."""

@@ -1,0 +1,164 @@
+"""Overlapped processing with many devices, by Towsley's plan (1975, section 5.1).
+
+Each pool of devices is solved alone for every number of tasks, and becomes one flow-equivalent
+station by Norton's theorem. The chain that is left is small, and is solved exactly.
+"""
+
+import dataclasses
+import functools
+
+import numpy as np
+
+from qsweep.model.errors import StudyError
+from qsweep.model.network import Chain, Network, Node
+from qsweep.model.parameters import HIDDEN
+from qsweep.model.quantities import Domain, hidden
+from qsweep.solvers.approximate.conditions import refusal, require_means_of_product_form
+from qsweep.solvers.approximate.counting_chain import CountingChain, state_count
+from qsweep.solvers.approximate.job_kinds import JobKinds
+from qsweep.solvers.batch import Batch, Cause, Points, Status
+from qsweep.solvers.interface import Estimate, Problem
+from qsweep.solvers.laws import per_job_times
+from qsweep.solvers.markov.evaluation import BATCH_ENTRIES, NOT_SOLVED
+from qsweep.solvers.product_form.flows import flows_at
+from qsweep.solvers.product_form.solver import ProductFormSolver
+from qsweep.solvers.values import Values, sum_of
+
+METHOD = "overlap"
+MOST_STATES = 250_000
+_LIMIT = f"needs over {MOST_STATES:,} states, even with its devices reduced"
+_BY_STATION = ("throughput", "queue_length", "utilization")
+_TASKS = f"{HIDDEN}tasks"
+
+
+class OverlapSolver:
+    shared: frozenset[str] = frozenset()
+    truncates = False
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem, self._network = problem, (network := problem.network)
+        job_class, *others = network.classes
+        if not network.forks:
+            raise StudyError('the method "overlap" is for forks; use "auto"', "solver.method")
+        if others or not job_class.population:
+            raise refusal(METHOD, "several classes or open ones", "classes")
+        require_means_of_product_form(
+            problem._replace(network=dataclasses.replace(network, forks=())), METHOD
+        )
+        self._population, self._reduced = job_class.population, JobKinds(network)
+        values = problem.values_at(Points({}, (1, 1)))
+        self._kinds = self._reduced.kinds(values)
+        self._pools = [self._solver_of(pool) for pool in self._reduced.pools]
+        chances = {each.row: self._reduced.after(each.row, values) for each in self._kinds}
+        self._chain = functools.lru_cache(8)(
+            functools.partial(CountingChain, self._kinds, chances, len(self._pools))
+        )
+
+    def estimate(self, points: Points, requests: int) -> Estimate:
+        states = self._states(self._problem.values_at(points))
+        most = max(states[states <= MOST_STATES], default=1)
+        return Estimate(
+            method=METHOD,
+            reason=f"{len(self._pools)} flow-equivalent stations, with {most:,.0f} states",
+            lane_bytes=10_000,
+            lane_operations=1e4 * most,
+            workspace_bytes=100 * BATCH_ENTRIES + 2000 * most,
+            too_large=_LIMIT * bool(states.max() > MOST_STATES),
+            all_too_large=bool(states.min() > MOST_STATES),
+        )
+
+    def solve(self, points: Points) -> Batch:
+        values = self._problem.values_at(points)
+        values.check(self._network)
+        batch, jobs = values.batch, np.broadcast_to(values(self._population), points.shape[1])
+        batch.flag(
+            self._states(values) > MOST_STATES, Cause(Status.TOO_LARGE, f"the point {_LIMIT}")
+        )
+        for count in np.unique(jobs[~batch.failed[0]]).tolist():
+            alike = np.flatnonzero((jobs == count) & ~batch.failed[0])
+            step = max(BATCH_ENTRIES // (5 * state_count(len(self._kinds), int(count))), 1)
+            for lanes in np.split(alike, range(step, len(alike), step)):
+                batch.replace(1, lanes, self._solve(points.take(1, lanes), int(count)))
+        batch.methods = {METHOD}
+        return batch
+
+    def _states(self, values: Values) -> np.ndarray:
+        jobs = np.minimum(values(self._population), MOST_STATES).astype(int)
+        return np.array([min(state_count(len(self._kinds), each), 1e300) for each in jobs.tolist()])
+
+    def _solve(self, points: Points, jobs: int) -> Batch:
+        network, values = self._network, self._problem.values_at(points)
+        batch, (visits, completions) = values.batch, self._visits(values)
+        tasks = np.arange(jobs * max(len(each.pools) for each in self._kinds) + 1.0)[:, None]
+        alone = []
+        for solver, pool in zip(self._pools, self._reduced.pools, strict=True):
+            # No task ever reaches a pool without visits.
+            is_unused = sum_of(visits[each] for each in pool) == 0
+            given = {f"{HIDDEN}{each}": (visits[each] + is_unused)[None] for each in pool}
+            found = solver.solve(
+                Points(points.values | given | {_TASKS: tasks}, (len(tasks), points.shape[1]))
+            )
+            for cause in found.failures():
+                batch.flag(found.has(cause).max(axis=0), cause)
+            if batch.failed.all():
+                return batch
+            alone.append(
+                {name: np.where(batch.failed, 1.0, found.metrics[name]) for name in _BY_STATION}
+            )
+
+        laws = [np.ones((1, 1))] * len(alone)
+        if jobs:
+            chances = {each.row: self._reduced.after(each.row, values) for each in self._kinds}
+            speeds = [each["throughput"].sum(axis=(0, 1)) for each in alone]
+            laws, error = self._chain(jobs).laws(speeds, chances, self._problem.tolerance)
+            batch.flag(~(error <= self._problem.tolerance), NOT_SOLVED)
+        metrics = {
+            name: sum_of(
+                (each[name] * law).sum(axis=2) for each, law in zip(alone, laws, strict=True)
+            )
+            for name in _BY_STATION
+        }
+        completed = metrics["throughput"].sum(axis=0) * completions / sum_of(visits)
+        metrics |= per_job_times(network, metrics["queue_length"], jobs + 0 * completed, completed)
+        metrics["system_throughput"] = completed
+        batch.metrics = {name: each[..., None, :] for name, each in metrics.items()}
+        return batch
+
+    def _visits(self, values: Values) -> tuple[list[np.ndarray], np.ndarray]:
+        """In one cycle: the jobs and tasks that each station serves, and the completions."""
+        network, job_class = self._network, self._network.classes[0]
+        rooted = dataclasses.replace(job_class, reference=None, reference_moves=())
+        flows = flows_at(dataclasses.replace(network, classes=(rooted,)), values)
+        places = len(network.stations) + len(network.dispatchers)
+        visits = [
+            flows.get(Node(each, 0), np.zeros(1)) for each in range(places + len(network.forks))
+        ]
+        for place, fork in enumerate(network.forks, places):
+            for target in fork.targets:
+                for station, share in self._reduced.shares_behind(target, values):
+                    visits[station] = visits[station] + visits[place] * share
+        counted = [
+            flows[each.origin] * values(each.probability) for each in job_class.reference_moves
+        ]
+        assert job_class.reference is not None
+        return visits[: len(network.stations)], sum_of(counted or [visits[job_class.reference]])
+
+    def _solver_of(self, pool: list[int]) -> ProductFormSolver:
+        """Of the pool alone, whose visits and tasks are hidden parameters."""
+        network, stations = self._network, frozenset(pool)
+        tasks = dataclasses.replace(
+            network.classes[0],
+            population=hidden(_TASKS, "the tasks of a pool", Domain.WHOLE),
+            moves=(),
+            usage={
+                each: hidden(f"{HIDDEN}{each}", "a visit", Domain.NON_NEGATIVE) for each in pool
+            },
+            reference=None,
+            reference_moves=(),
+            stations=stations,
+        )
+        alone = Network(network.stations, (), (), (), (tasks,), (Chain((0,), False, 0, stations),))
+        swept = self._problem.swept | {_TASKS, *(f"{HIDDEN}{each}" for each in pool)}
+        return ProductFormSolver(
+            self._problem._replace(network=alone, swept=swept, metrics=_BY_STATION), "auto"
+        )

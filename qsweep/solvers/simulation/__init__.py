@@ -1,0 +1,1 @@
+"""Discrete-event simulation of many points and replications at once."""

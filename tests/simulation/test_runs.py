@@ -1,0 +1,123 @@
+"""Precision, seeds, statuses and storage, mostly on one queue so that one program serves."""
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import qsweep
+from qsweep.solvers.simulation import replications
+from studies import causes, dispatched, grid, queue, repairman
+
+pytestmark = pytest.mark.usefixtures("optimized_loops")
+ROUGH = {"precision": 0.1}
+
+
+def holds(result, name, expected):
+    return ((result[f"{name}_lower"] <= expected) & (expected <= result[f"{name}_upper"])).all()
+
+
+def test_it_runs_to_the_precision_or_to_the_budget():
+    rough, fine, short = (
+        qsweep.simulate(queue(solver=keys))
+        for keys in (ROUGH, {"precision": 0.02}, {"precision": 0.001, "events": 50_000})
+    )
+    assert fine["error_estimate"] < 0.02 < rough["error_estimate"] < 0.1
+    assert (short["status"], short["error_estimate"] > 0.001) == (0, True)
+    assert (fine.attrs["method"], fine.attrs["exact"]) == ("simulation", 0)
+    assert fine["response_time"].item() == pytest.approx(2, rel=0.04)
+
+
+def test_a_point_depends_on_the_seed_and_on_nothing_around_it(tmp_path):
+    study = queue(solver=ROUGH, sweep=grid(rate=[0.2, 0.5, 0.5001]))
+    together = qsweep.simulate(study)
+    apart = qsweep.simulate(study, tmp_path / "a.zarr", chunk_bytes=1)
+    xr.testing.assert_allclose(apart, together, rtol=1e-12)
+    alone, other = (qsweep.simulate(queue(solver=ROUGH | {"seed": each})) for each in (0, 1))
+    times = together["response_time"].values.ravel()
+    assert alone["response_time"].item() == pytest.approx(times[1], rel=1e-12)
+    assert other["response_time"].item() != pytest.approx(times[1], rel=1e-6)
+    # With common random numbers, even so small a step shows the slope, which is 4.
+    assert (times[2] - times[1]) / 1e-4 == pytest.approx(4, rel=0.25)
+
+
+def test_running_out_of_slots_changes_nothing(monkeypatch):
+    study = queue(parameters={"rate": 0.8}, solver={"precision": 0.2})
+    roomy = qsweep.simulate(study)
+    monkeypatch.setattr("qsweep.solvers.simulation.solver._OPEN_SLOTS", 0)
+    xr.testing.assert_allclose(qsweep.simulate(study), roomy, rtol=1e-12)
+    monkeypatch.setattr(replications, "MOST_SLOTS", 16)
+    assert qsweep.simulate(study)["status"] == 4
+
+
+def test_constant_and_lognormal_times_follow_pollaczek_and_khinchine():
+    shape = {"type": "$shape", "scv": 2}
+    study = queue(
+        {"distribution": shape},
+        parameters={"rate": 0.5, "shape": "lognormal"},
+        sweep=grid(shape=["deterministic", "lognormal"]),
+        passages={"trip": {"start": ["source", "*"], "end": ["*", "sink"]}},
+        report={"times": [0.99, 1, 2], "quantiles": [0.25, 0.999999]},
+        solver={"precision": 0, "events": 4e5, "confidence": 0.999},
+    )
+    found = qsweep.simulate(study).squeeze()
+    assert holds(found, "response_time", [1.5, 2.5])
+    constant = found.sel(shape="deterministic")
+    assert holds(constant, "passage_cdf", [0, 0.5, 0.5 * np.exp(0.5)])
+    assert holds(constant.sel(quantile=0.25), "passage_quantile", 1)
+    assert constant["passage_quantile_upper"][1] == np.inf
+    with pytest.raises(
+        qsweep.StudyError, match=r"no deterministic times.*approximate = true.*simul"
+    ):
+        qsweep.sweep(study)
+
+
+def test_points_without_a_steady_state_get_a_status():
+    """Only the second station is overloaded, which no count of outside arrivals shows."""
+    study = {
+        "parameters": {"rate": 1},
+        "stations": {"a": {"service_rate": 9}, "b": {"service_rate": 1}},
+        "classes": {"jobs": {"arrival_rate": "rate", "routing": TANDEM}},
+        "sweep": grid(rate=[-1, 0, 0.5, 1, 1.4, 10]),
+        "solver": ROUGH | {"events": 64_000},
+    }
+    found = qsweep.simulate(study)
+    assert found["status"].values.tolist() == [2, 0, 0, 3, 1, 1]
+    assert found["response_time_upper"][3:].isnull().all()
+
+
+TANDEM = {"source": {"a": 1}, "a": {"b": 1}, "b": {"sink": 1}}
+
+
+def test_what_goes_wrong_in_some_state_is_found():
+    study = repairman(
+        parameters={"users": 3, "work": 1, "top": 9, "room": 9, "fails": 0},
+        solver=ROUGH | {"events": 32_000},
+    )
+    study["classes"]["jobs"] = {
+        "population": 3,
+        "routing": {"think": {"cpu": 1}, "cpu": {"think": 1}},
+    }
+    study["stations"]["think"]["capacity"] = "room"
+    study["stations"]["cpu"] |= {"speed": "top - n", "capacity": "room"}
+    study["stations"]["cpu"] |= {"failure_rate": "fails", "repair_rate": 1e-9}
+    for changes, words in (
+        ({"top": 3}, "speed is not above 0"),
+        ({"room": 1}, "do not hold all"),
+        ({"fails": 1e-9}, "hardly seen"),
+    ):
+        (cause,) = causes(qsweep.simulate(study | {"parameters": study["parameters"] | changes}))
+        assert words in cause
+
+
+@pytest.mark.parametrize(
+    ("study", "words"),
+    [
+        (dispatched("optimal", [1, 2]), "policy --export"),
+        (queue(report={"sensitivities": ["rate"]}), "no derivatives"),
+        (queue(solver={"replications": 2}), "solver.replications: give a number from 8"),
+        (repairman(parameters={"users": 10**6, "work": 1}), "32,767 jobs"),
+    ],
+)
+def test_refusals(study, words):
+    with pytest.raises(qsweep.StudyError, match=words):
+        qsweep.simulate(study)
