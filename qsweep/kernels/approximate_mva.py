@@ -85,8 +85,8 @@ def _stretch(network: Network, seen: Array, others: Array, most_servers: int) ->
     if singles == stations:
         return alone
     servers, load = network.servers[:, None, None], load[singles:]
-    busy = jnp.clip(
-        seen[stations:] / copies[singles:], 0, jnp.minimum(jobs[singles:], servers - load)
+    busy = between(
+        seen[stations:] / copies[singles:], 0, between(jobs[singles:], 0, servers - load)
     )
     spare = jnp.where(load > 0, 1.0, jnp.maximum(others - servers + 1, 0) / jnp.maximum(others, 1))
     ahead = jobs[singles:] - busy + _erlang_c(servers, busy + load, most_servers) * jnp.sqrt(spare)
