@@ -25,8 +25,8 @@ def rows() -> Iterator[Row]:
         yield _errors(
             f"overlap of {' and '.join(branches)}", _by("overlap", study), qsweep.sweep(study)
         )
-        study = overlap(branches, 12, points=64, jobs=[4, 12])
-        simulated = qsweep.simulate(study | {"solver": {"precision": 0.005}})
+        study = overlap(branches, 12, points=16, jobs=[4, 12])
+        simulated = qsweep.simulate(study | {"solver": {"precision": 0.007}})
         yield _errors("  with 12 disks, against simulation", _by("overlap", study), simulated)
     yield from _coverage()
 

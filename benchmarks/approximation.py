@@ -1,5 +1,6 @@
 """Schweitzer's approximation against LINE's, with 20 classes and 30 stations."""
 
+import time
 from collections.abc import Iterator
 from typing import Any
 
@@ -10,29 +11,26 @@ import qsweep
 from benchmarks.timing import Row, largest_gap, ratio_row, seconds, typical_seconds
 
 CLASSES, STATIONS, JOBS, THINK_TIME = 20, 30, 10, 5.0
-POINTS, _PEER_POINTS = 4096, 2
+POINTS = 2048
 DEMANDS = np.random.default_rng(0).uniform(0.1, 1, (STATIONS, CLASSES))
 
 
 def rows() -> Iterator[Row]:
     study = _study("schweitzer", POINTS)
     cold = seconds(lambda: qsweep.sweep(study))
-    few = qsweep.sweep(study).isel(point=slice(_PEER_POINTS))
-    scales = np.array([few[f"s{each}"] for each in range(STATIONS)]).T
-
-    def line() -> np.ndarray:
-        jobs, think = np.full(CLASSES, JOBS), np.full(CLASSES, THINK_TIME)
-        return np.array(
-            [pfqn_bs(DEMANDS * each[:, None], jobs, think)[0].ravel() for each in scales]
-        )
-
-    ours, theirs = typical_seconds(lambda: qsweep.sweep(study), line, rounds=3)
-    gap = largest_gap(few["system_throughput"].values, line())
-    yield ratio_row("Schweitzer", POINTS / ours, "pfqn_bs", _PEER_POINTS / theirs, gap, 100)
+    first = qsweep.sweep(study).isel(point=0)
+    demands = DEMANDS * np.array([first[f"s{each}"] for each in range(STATIONS)])[:, None]
+    # LINE takes many seconds a point, so it solves one, once.
+    started = time.perf_counter()
+    throughput, *_ = pfqn_bs(demands, np.full(CLASSES, JOBS), np.full(CLASSES, THINK_TIME))
+    theirs = time.perf_counter() - started
+    (ours,) = typical_seconds(lambda: qsweep.sweep(study), rounds=3)
+    gap = largest_gap(first["system_throughput"].values, throughput.ravel())
+    yield ratio_row("Schweitzer", POINTS / ours, "pfqn_bs", 1 / theirs, gap, 100)
     yield Row("  first run, compiling", f"{cold:.1f} s against {ours:.2f} s warm")
-    study = _study("linearizer", 64)
+    study = _study("linearizer", 32)
     qsweep.sweep(study)
-    yield Row("Linearizer", f"{64 / seconds(lambda: qsweep.sweep(study)):.0f} points/s")
+    yield Row("Linearizer", f"{32 / seconds(lambda: qsweep.sweep(study)):.0f} points/s")
 
 
 def _study(method: str, points: int) -> dict[str, Any]:

@@ -59,12 +59,12 @@ def test_an_average_over_populations_obeys_littles_law(truth):
 @pytest.mark.parametrize(
     ("table", "message"),
     [
-        ({"utilization": {"cpu": 85}}, "utilization: row 1 has .*not a percentage"),
+        ({"utilization": {"cpu": 85}}, "row 1, column 'utilization': .*percentage with %"),
         ({"station": ["a", "a"], "usage": [1, 2]}, "two rows"),
         ({"station": ["a"], "usage": [1], "server": [1]}, "did you mean 'servers'"),
         ({"station": ["a"], "load": [1]}, "exactly one of the columns"),
-        ({"cpu": [1, "x"]}, "cpu: row 2 has 'x'"),
-        ("missing.csv", "cannot read the table"),
+        ({"cpu": [1, "x"]}, "row 2, column 'cpu': 'x' is not a number"),
+        ("missing.csv", "cannot read the file"),
     ],
 )
 def test_bad_tables(table, message):

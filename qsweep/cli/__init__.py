@@ -1,9 +1,11 @@
 """The `qsweep` command. Each command imports what it needs, so that `--help` is quick."""
 
 import gc
+import io
 import signal
 import sys
 import threading
+import warnings
 from typing import Annotated
 
 import typer
@@ -13,7 +15,7 @@ from qsweep.cli.dispatchers import compare, policy
 from qsweep.cli.serving import serve, submit
 from qsweep.cli.showing import plot
 from qsweep.cli.solving import check, run, simulate, solve
-from qsweep.cli.starting import fit, init
+from qsweep.cli.starting import convert, fit, init, schema
 
 app = typer.Typer(
     help="Exact answers for queueing networks, millions of designs at a time.",
@@ -24,7 +26,7 @@ app = typer.Typer(
 )
 
 _SOLVING = check, solve, run, simulate, optimize
-for command in (init, fit, *_SOLVING, best, plot, policy, compare, serve, submit):
+for command in (init, fit, convert, *_SOLVING, best, plot, policy, compare, serve, submit, schema):
     app.command()(command)
 
 
@@ -33,6 +35,10 @@ def main() -> None:
     gc.set_threshold(200_000)
     # Leaving by an exception also stops a local Ray.
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    # A console that lacks a name's script still shows the rest.
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    warnings.formatwarning = lambda message, *_, **__: f"warning: {message}\n"
     sys.unraisablehook = _repeat_lost_signal
     try:
         app(prog_name="qsweep")

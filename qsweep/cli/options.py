@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from qsweep.sweeps.plan import Plan
     from qsweep.sweeps.receipts import Receipt
 
-StudyFile = Annotated[Path, typer.Argument(metavar="STUDY", help="A .toml or .json study.")]
+StudyFile = Annotated[Path, typer.Argument(metavar="STUDY", help="A .toml, .json or .jmva study.")]
 Out = Annotated[
     str | None,
     typer.Option("--out", "-o", metavar="PATH", help="A .zarr, .nc, .parquet or .csv result."),

@@ -1,5 +1,6 @@
-"""The commands that make a first study."""
+"""The commands that make a study."""
 
+import json
 from importlib import resources
 from pathlib import Path
 from typing import Annotated
@@ -8,7 +9,10 @@ import typer
 
 from qsweep.cli.options import (
     Overwrite,
+    Settings,
+    StudyFile,
     reporting_errors,
+    study_from,
 )
 from qsweep.model.errors import StudyError
 
@@ -28,7 +32,9 @@ def init(
 
 
 def fit(
-    table: Annotated[Path, typer.Argument(metavar="TABLE", help="A CSV file of measurements.")],
+    table: Annotated[
+        Path, typer.Argument(metavar="TABLE", help="A CSV or xlsx file of measurements.")
+    ],
     population: Annotated[
         list[str] | None,
         typer.Option(
@@ -54,14 +60,14 @@ def fit(
         from qsweep.api import sweep
         from qsweep.measurements.averages import average
         from qsweep.measurements.studies import from_measurements
-        from qsweep.measurements.tables import read_measurements
-        from qsweep.measurements.utilizations import POPULATION, from_utilizations, shares_in
+        from qsweep.measurements.tables import POPULATION, read_measurements
+        from qsweep.measurements.utilizations import from_utilizations, shares_in
         from qsweep.model.study_files import as_toml
         from qsweep.summary.results import print_measured
         from qsweep.sweeps.stores.files import save_result
 
         read, shares = read_measurements(table), _shares(population or [])
-        if POPULATION in read:
+        if POPULATION in read.columns:
             result = from_utilizations(read)
             shares = shares or shares_in(read) or {result.sizes[POPULATION]: 1}
             if out:
@@ -81,6 +87,32 @@ def fit(
         )
     if out:
         typer.echo(f"Wrote {out}")
+
+
+def convert(
+    study: StudyFile,
+    out: Annotated[Path, typer.Argument(metavar="OUT", help="A .toml, .json or .jmva file.")],
+    settings: Settings = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Write a study in another format."""
+    with reporting_errors(study):
+        from qsweep.api import load
+        from qsweep.conversion import as_text
+        from qsweep.sweeps.stores.destination import Destination
+
+        text = as_text(load(study_from(study, settings)), out)
+        with Destination(out, overwrite).writing() as draft:
+            draft.write_text(text, "utf-8")
+    typer.echo(f"Wrote {out}")
+
+
+def schema() -> None:
+    """Print the JSON Schema of a study, for editors."""
+    from qsweep.model.json_schema import json_schema
+    from qsweep.solvers.methods import METHOD_NAMES
+
+    typer.echo(json.dumps(json_schema(METHOD_NAMES), indent=1))
 
 
 def _shares(items: list[str]) -> dict[int, float]:

@@ -4,16 +4,14 @@ from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from qsweep.measurements.tables import TableSource, numbers_in, read_measurements
+from qsweep.measurements.tables import KINDS, TableSource, numbers_in, read_measurements
 from qsweep.model.errors import StudyError, unknown
 from qsweep.model.fields import is_list
+from qsweep.model.files.tables import Table
 from qsweep.model.resolve import resolve
 from qsweep.model.schema import Study
 from qsweep.model.study_files import read_study
-
-_KINDS = ("usage", "busy_time", "utilization")
 
 
 def from_measurements(
@@ -38,9 +36,9 @@ def from_measurements(
     for name, value in (("completions", completions), ("interval", interval)):
         if value is not None and not 0 < value < np.inf:
             raise StudyError("give a number above 0", name)
-    kinds = [each for each in _KINDS if each in read]
-    if len(kinds) > 1 or (not kinds and "station" in read):
-        raise StudyError(f"give exactly one of the columns {', '.join(_KINDS)}")
+    kinds = [each for each in KINDS if each in read.columns]
+    if len(kinds) > 1 or (not kinds and "station" in read.columns):
+        raise StudyError(f"give exactly one of the columns {', '.join(KINDS)}")
     kind = kinds[0] if kinds else "usage"
     names, servers, amounts = _by_station(read, kind) if kinds else _from_log(read)
 
@@ -74,21 +72,21 @@ def from_measurements(
     return study
 
 
-def _by_station(table: pd.DataFrame, kind: str) -> tuple[list[str], np.ndarray, np.ndarray]:
-    known = ("station", "servers", *_KINDS)
+def _by_station(table: Table, kind: str) -> tuple[list[str], np.ndarray, np.ndarray]:
+    known = ("station", "servers", *KINDS)
     for column in (each for each in table.columns if each not in known):
         raise unknown("column", column, known, column)
-    if "station" not in table and isinstance(table.index, pd.RangeIndex):
+    if "station" not in table.columns:
         raise StudyError("this column is missing; add it", "station")
-    names = [str(each).strip() for each in table.get("station", table.index)]
+    names = table.texts("station")
     for name in (each for each in names if names.count(each) > 1):
         raise StudyError(f"{name!r} has two rows; keep one", "station")
-    servers = numbers_in(table, "servers") if "servers" in table else np.ones(len(names))
+    servers = numbers_in(table, "servers") if "servers" in table.columns else np.ones(len(names))
     if ((servers < 1) | (servers % 1 != 0)).any():
         raise StudyError("give whole numbers, 1 or more", "servers")
     return names, servers, numbers_in(table, kind, 1 if kind == "utilization" else np.inf)
 
 
-def _from_log(table: pd.DataFrame) -> tuple[list[str], np.ndarray, np.ndarray]:
+def _from_log(table: Table) -> tuple[list[str], np.ndarray, np.ndarray]:
     names = [each for each in table.columns if each != "job"]
     return names, np.ones(len(names)), np.array([numbers_in(table, each).mean() for each in names])

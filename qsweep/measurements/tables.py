@@ -1,4 +1,4 @@
-"""Read a table of measurements from a CSV file, a DataFrame or a dict of columns."""
+"""Read a table of measurements from a file, a DataFrame or a dict of columns."""
 
 import os
 from collections.abc import Mapping
@@ -9,30 +9,44 @@ import numpy as np
 import pandas as pd
 
 from qsweep.model.errors import StudyError
+from qsweep.model.files.tables import Table, read_table
 
-TableSource: TypeAlias = str | os.PathLike[str] | pd.DataFrame | Mapping[str, Any]
+TableSource: TypeAlias = str | os.PathLike[str] | pd.DataFrame | Mapping[str, Any] | Table
+KINDS = ("usage", "busy_time", "utilization")
+POPULATION, SHARE = "population", "share"
+_HEADERS = ("station", "servers", "job", POPULATION, SHARE, *KINDS)
+_SUMS = ("total", "totals", "grand total", "sum", "average", "mean")
 
 
-def read_measurements(source: TableSource) -> pd.DataFrame:
-    try:
-        if isinstance(source, str | os.PathLike):
-            cells = pd.read_csv(Path(source), header=None, dtype=str, encoding="utf-8-sig")
-            table = pd.DataFrame(cells.values[1:], columns=cells.values[0])
-        else:
-            table = pd.DataFrame(source)
-    except (OSError, ValueError) as error:
-        raise StudyError(f"cannot read the table ({error}); check its path and its shape") from None
-    table.columns = [str(each).strip() for each in table.columns]
-    for name in table.columns[table.columns.duplicated()]:
-        raise StudyError("two columns have this name; remove one", name)
-    if table.empty:
-        raise StudyError("the table has no rows; add some below the header")
+def read_measurements(source: TableSource) -> Table:
+    if isinstance(source, Table):
+        return source
+    if isinstance(source, str | os.PathLike):
+        table = read_table(Path(source), _HEADERS)
+    else:
+        try:
+            frame = pd.DataFrame(source)
+        except ValueError as error:
+            raise StudyError(f"cannot read the table ({error}); check its shape") from None
+        is_named = not isinstance(frame.index, pd.RangeIndex) and "station" not in frame
+        if is_named and frame.columns.isin(KINDS).any():
+            frame = frame.reset_index(names="station")
+        table = Table(
+            list(frame.columns), list(enumerate(frame.to_numpy(object).tolist(), 1)), _HEADERS
+        )
+    for name in table.columns.keys() & {"station", "job"}:
+        if table.texts(name)[-1].lower().rstrip(":") in _SUMS:
+            raise table.error(
+                -1, name, "this looks like a summary of the rows; remove or rename it"
+            )
     return table
 
 
-def numbers_in(table: pd.DataFrame, column: str, most: float = np.inf) -> np.ndarray:
-    values = pd.to_numeric(table[column], errors="coerce").to_numpy(float)
-    for row in np.flatnonzero(~((values >= 0) & (values <= most) & np.isfinite(values))):
-        wanted = "a share from 0 to 1, not a percentage" if most == 1 else "a number, 0 or more"
-        raise StudyError(f"row {row + 1} has {table[column].iloc[row]!r}; give {wanted}", column)
+def numbers_in(table: Table, column: str, most: float = np.inf) -> np.ndarray:
+    values = table.numbers(column)
+    for row in np.flatnonzero(~((values >= 0) & (values <= most) & np.isfinite(values))).tolist():
+        wanted = (
+            "a share from 0 to 1, or a percentage with %" if most == 1 else "a number, 0 or more"
+        )
+        raise table.error(row, column, f"it has {table.columns[column][row]!r}; give {wanted}")
     return values

@@ -3,12 +3,11 @@
 import numpy as np
 import xarray as xr
 
-from qsweep.measurements.tables import TableSource, numbers_in, read_measurements
+from qsweep.measurements.tables import POPULATION, SHARE, TableSource, numbers_in, read_measurements
 from qsweep.model.errors import StudyError
 from qsweep.model.metrics import NEEDS_TIME_SCALE, VARIABLES
 from qsweep.sweeps.stores.contents import RESULT_FORMAT
 
-POPULATION, SHARE = "population", "share"
 MOST_POPULATION = 2000
 
 
@@ -21,7 +20,7 @@ def from_utilizations(table: TableSource) -> xr.Dataset:
         P(k or more jobs, with N in all) = U(N) U(N - 1) ... U(N - k + 1)
     """
     read = read_measurements(table)
-    if POPULATION not in read:
+    if POPULATION not in read.columns:
         raise StudyError("this column is missing; add it", POPULATION)
     sizes = numbers_in(read, POPULATION, MOST_POPULATION)
     order = np.argsort(sizes)
@@ -68,7 +67,7 @@ def from_utilizations(table: TableSource) -> xr.Dataset:
 def shares_in(table: TableSource) -> dict[int, float]:
     """The share of the time at each population, if the table has that column."""
     read = read_measurements(table)
-    if SHARE not in read:
+    if SHARE not in read.columns:
         return {}
     return dict(
         zip(numbers_in(read, POPULATION).astype(int).tolist(), numbers_in(read, SHARE), strict=True)

@@ -3,6 +3,7 @@
 import ast
 import functools
 import re
+import unicodedata
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -46,8 +47,11 @@ _FUNCTIONS: dict[str, int | None] = {
     "where": 3,
 }
 _OPERATIONS = {*_ARITHMETIC, *_COMPARISONS, *_FUNCTIONS}
+# Many scripts write their vowels as marks, which `\w` leaves out.
+_MARKS = "".join(c for c in map(chr, range(0x300, 0x3100)) if unicodedata.category(c)[0] == "M")
+NAME = rf"[^\W\d][\w{_MARKS}\u200c\u200d]*"
 # `jobs(station)` reads as one name, so that the station's may hold any character but brackets.
-_WORD = re.compile(r"(?<![\w.])(?:jobs ?\(([^()]*)\)|[^\W\d]\w*)")
+_WORD = re.compile(rf"(?<![\w.])(?:jobs ?\(([^()]*)\)|{NAME})")
 _ALLOWED = "use numbers, parameters, + - * / // % **, comparisons and " + " ".join(_FUNCTIONS)
 
 

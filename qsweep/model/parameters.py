@@ -7,7 +7,7 @@ from collections.abc import Collection, Iterable, Iterator, Mapping
 import numpy as np
 
 from qsweep.model.errors import StudyError, unknown
-from qsweep.model.expressions import Expression, Values, as_floats
+from qsweep.model.expressions import NAME, Expression, Values, as_floats
 from qsweep.model.quantities import Domain, quantity
 from qsweep.model.schema import Study, Submodel
 
@@ -19,7 +19,7 @@ class Parameters:
 
     def __init__(self, study: Study) -> None:
         for name in study.parameters:
-            if not re.fullmatch(r"[^\W\d]\w*", name):
+            if not re.fullmatch(NAME, name):
                 raise StudyError(
                     "an expression could not read this name; use letters, digits and _, "
                     "and start with a letter",

@@ -7,6 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from qsweep.model.errors import StudyError, unknown
+from qsweep.model.files.formulas import guarded
+from qsweep.model.files.tables import read_table
 
 
 def read_policy_table(
@@ -41,21 +43,21 @@ def write_policy_table(
 ) -> None:
     """As a partial one."""
     with path.open("w", encoding="utf-8", newline="") as file:
-        rows = ([*jobs, targets[position]] for jobs, position in sorted(table.items()))
-        csv.writer(file).writerows([[*targets, "target"], *rows, _last_row(targets)])
+        names = list(map(guarded, targets))
+        rows = ([*jobs, names[position]] for jobs, position in sorted(table.items()))
+        csv.writer(file).writerows([[*names, "target"], *rows, _last_row(targets)])
 
 
 def _last_row(targets: Sequence[str]) -> list[str]:
     return ["*"] * len(targets) + ["max-ratio"]
 
 
-def policy_rows(path: Path, targets: Sequence[str], key: str) -> list[list[str | None]]:
+def policy_rows(path: Path, targets: Sequence[str], key: str) -> list[list[str]]:
     header = [*targets, "target"]
     try:
-        with path.open(encoding="utf-8-sig", newline="") as file:
-            reader = csv.DictReader(file, skipinitialspace=True)
-            if sorted(reader.fieldnames or ()) != sorted(header):
-                raise StudyError(f"give {path.name} the header {','.join(header)}", key)
-            return [[row[name] for name in header] for row in reader]
-    except (OSError, UnicodeDecodeError, csv.Error) as error:
-        raise StudyError(f"cannot read {path} as CSV text: {error}", key) from None
+        table = read_table(path, header)
+    except StudyError as error:
+        raise StudyError(f"in {path.name}, {error}", key) from None
+    if sorted(table.columns) != sorted(header):
+        raise StudyError(f"give {path.name} the header {','.join(header)}", key)
+    return [list(row) for row in zip(*map(table.texts, header), strict=True)]

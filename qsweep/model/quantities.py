@@ -56,6 +56,11 @@ class Quantity:
         return float(self.domain.admit(self.expression({}))[0])
 
 
+def as_whole_if_so(values: np.ndarray) -> np.ndarray:
+    whole = (np.abs(values) < 2**53).all() and (values == np.rint(values)).all()
+    return values.astype(np.int64) if whole else values
+
+
 def require_sum_of_one(probabilities: Sequence[Quantity], key: str) -> None:
     """Where they are all constants; otherwise it is checked at each point."""
     constants = [each.constant for each in probabilities]

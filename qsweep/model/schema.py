@@ -247,7 +247,7 @@ class Sweep(Table):
     @classmethod
     def _check_table(cls, value: Any) -> str:
         if not isinstance(value, str | Path):
-            raise StudyError("give the path of a CSV or Parquet file")
+            raise StudyError("give the path of a CSV, xlsx or Parquet file")
         return str(value)
 
     @model_validator(mode="after")

@@ -1,17 +1,29 @@
-"""Read studies from TOML, JSON or dictionaries."""
+"""Read studies from TOML, JSON, JMVA or dictionaries."""
 
 import json
 import os
+import re
 import tomllib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from qsweep.model.errors import StudyError, byte_size
+from qsweep.model.errors import StudyError
+from qsweep.model.files.jmva import study_in
+from qsweep.model.files.text import decoded, read_bytes
 from qsweep.model.schema import Dispatcher, Study, Submodel, Sweep
 
 MOST_BYTES = 16_000_000
+SUFFIXES = (".toml", ".json", ".jmva")
+_SLIPS = {
+    "[\u201c\u201d\u201e\u2018\u2019]": "use straight quotes",
+    "[\xa0\u200b\u202f\u3000]": "the line has an unusual space, so type it again",
+    r"[=:]\s*-?\d+,\d": "write decimals with a point",
+    r"=\s*-?\.\d": "write a digit before the point",
+    r"(^|[\[.{,])\s*[\w-]*[^\x00-\x7f]": "put quotes around a name with letters outside A to Z",
+    r"=\s*([\d.]+\s*[-+*/]|[^\W\d])": "put quotes around a text or an expression",
+}
 
 StudySource = Study | Mapping[str, Any] | str | os.PathLike[str]
 
@@ -74,33 +86,39 @@ def naming_file(file: str) -> Iterator[None]:
 
 
 def _parse(path: Path) -> dict[str, Any]:
-    suffix = path.suffix.lower()
-    if suffix not in (".toml", ".json"):
-        raise StudyError("a study file ends in .toml or .json")
-    try:
-        if (size := path.stat().st_size) > MOST_BYTES:
-            raise StudyError(
-                f"the file has {byte_size(size)} and the limit is {byte_size(MOST_BYTES)}; "
-                "move long lists of points into sweep.table"
-            )
-        text = path.read_text(encoding="utf-8-sig")
-    except OSError as error:
-        raise StudyError(f"cannot read the file ({error.strerror}); check the path") from None
-    except UnicodeDecodeError:
-        raise StudyError("the file is not UTF-8 text; save it as UTF-8") from None
-    return parse_study(text, is_json=suffix == ".json")
+    if path.suffix.lower() not in SUFFIXES:
+        raise StudyError(f"a study file ends in {', '.join(SUFFIXES)}")
+    content = read_bytes(path, MOST_BYTES, "move long lists of points into sweep.table")
+    return parse_study(content, path.suffix.lower())
 
 
-def parse_study(text: str, is_json: bool) -> dict[str, Any]:
+def parse_study(content: bytes, suffix: str | None = None) -> dict[str, Any]:
+    """Without a suffix, its first character tells the format."""
+    text = decoded(content)
+    suffix = suffix or {"{": ".json", "<": ".jmva"}.get(text.lstrip()[:1], ".toml")
+    if suffix == ".jmva":
+        return study_in(text)
     try:
-        if not is_json:
+        if suffix == ".toml":
             return tomllib.loads(text)
         tables = json.loads(text, object_pairs_hook=_without_repeats)
     except (ValueError, RecursionError) as error:
-        raise StudyError(f"this is not valid {'JSON' if is_json else 'TOML'}: {error}") from None
+        raise StudyError(
+            f"this is not valid {suffix[1:].upper()}: {error}{_hint(text, str(error))}"
+        ) from None
     if not isinstance(tables, dict):
         raise StudyError("a study is a JSON object with stations and classes; wrap it in { }")
+    tables.pop("$schema", None)
     return tables
+
+
+def _hint(text: str, error: str) -> str:
+    """What people do that the parser's own words do not name."""
+    number = re.search(r"line (\d+)", error)
+    line = "".join(text.split("\n")[int(number[1]) - 1 :][:1]) if number else ""
+    return next(
+        (f"; {advice}" for pattern, advice in _SLIPS.items() if re.search(pattern, line)), ""
+    )
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

@@ -9,6 +9,8 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
+from matplotlib.font_manager import fontManager, get_font
+from matplotlib.text import Text
 
 from qsweep.plots.view import View, is_text, shown
 
@@ -33,7 +35,27 @@ _LABELS = {
 
 def save_figure(view: View, path: Path) -> None:
     with matplotlib.rc_context(STYLE):
-        figure_of(view).savefig(path, dpi=130)
+        save(figure_of(view), path)
+
+
+def save(figure: Figure, path: Path) -> None:
+    """With whichever installed fonts have the letters that the default one lacks."""
+    texts = figure.findobj(Text)
+    missing = {ord(c) for each in texts for c in each.get_text() if c > "\xff"}
+    families: list[str] = []
+    installed = sorted(
+        fontManager.ttflist, key=lambda each: (each.name != "DejaVu Sans", each.name)
+    )
+    for font in (each for each in installed if (each.style, each.weight) == ("normal", 400)):
+        if not missing:
+            break
+        if "Last Resort" not in font.name and (
+            has := missing & get_font(font.fname).get_charmap().keys()
+        ):
+            missing, families = missing - has, [*families, font.name]
+    for each in texts if families else ():
+        each.set_fontfamily(["DejaVu Sans", *families])
+    figure.savefig(path, dpi=130)
 
 
 def figure_of(view: View) -> Figure:

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from qsweep.dispatching.lines import Line
-from qsweep.plots.figures import STYLE, draw_on
+from qsweep.plots.figures import STYLE, draw_on, save
 from qsweep.plots.view import Choices, view_of
 
 # Lines that coincide are moved apart by this share of a job.
@@ -32,7 +32,7 @@ def save_lines(lines: Sequence[Line], path: Path) -> None:
             axis.set_major_locator(MaxNLocator(integer=True))
         axes.grid(alpha=0.3)
         figure.legend(*axes.get_legend_handles_labels(), loc="outside right center")
-        figure.savefig(path, dpi=130)
+        save(figure, path)
 
 
 def save_comparison(table: xr.Dataset, axis: str, path: Path) -> None:
@@ -50,4 +50,4 @@ def save_comparison(table: xr.Dataset, axis: str, path: Path) -> None:
         figure.suptitle(view.title)
         if is_swept:
             figure.legend(*axes.get_legend_handles_labels(), loc="outside right center")
-        figure.savefig(path, dpi=130)
+        save(figure, path)

@@ -103,6 +103,9 @@ APPROXIMATE = {
 }
 
 
+METHOD_NAMES = [*_METHODS, *APPROXIMATE]
+
+
 def caveat_of(methods: Iterable[str]) -> str:
     """Why answers by these methods are not exact, if so."""
     caveats = (APPROXIMATE[each].caveat for each in sorted(methods) if each in APPROXIMATE)
@@ -113,5 +116,5 @@ def method_named(name: str) -> Callable[[Problem], Solver]:
     if name in APPROXIMATE:
         return APPROXIMATE[name].make
     if name not in _METHODS:
-        raise unknown("method", name, [*_METHODS, *APPROXIMATE], "solver.method")
+        raise unknown("method", name, METHOD_NAMES, "solver.method")
     return _METHODS[name]

@@ -9,7 +9,7 @@ from typing import Protocol
 import numpy as np
 
 from qsweep.model.errors import StudyError
-from qsweep.model.quantities import Domain
+from qsweep.model.quantities import Domain, as_whole_if_so
 from qsweep.model.schema import Range
 
 MOST_AXIS_VALUES = 10**8
@@ -88,11 +88,6 @@ def range_axis(name: str, spec: Range, key: str, fixed: Fixed) -> ListedAxis:
         return {name: as_whole_if_so(_spaced(start, stop, int(size), step, spec.log))}
 
     return ListedAxis(name, int(size), (name,), make)
-
-
-def as_whole_if_so(values: np.ndarray) -> np.ndarray:
-    whole = (np.abs(values) < 2**53).all() and (values == np.rint(values)).all()
-    return values.astype(np.int64) if whole else values
 
 
 def _spaced(start: float, stop: float, size: int, step: float | None, log: bool) -> np.ndarray:

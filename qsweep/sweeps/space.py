@@ -10,11 +10,11 @@ import numpy as np
 from qsweep.model.errors import StudyError, unknown
 from qsweep.model.metrics import VARIABLES
 from qsweep.model.parameters import Parameters
-from qsweep.model.quantities import Domain
+from qsweep.model.quantities import Domain, as_whole_if_so
 from qsweep.model.schema import Range, Solver, Study
 from qsweep.model.study_files import read_study
 from qsweep.solvers.batch import Points
-from qsweep.sweeps.axes import Axis, Columns, ListedAxis, as_whole_if_so, listed_axis, range_axis
+from qsweep.sweeps.axes import Axis, Columns, ListedAxis, listed_axis, range_axis
 from qsweep.sweeps.samples import SampleAxis
 
 MOST_AXES = 24

@@ -1,7 +1,10 @@
 import math
+import operator
 
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from qsweep import StudyError
 from qsweep.model.expressions import parse
@@ -41,3 +44,37 @@ def test_an_undefined_condition_chooses_nothing():
 def test_whatever_is_not_arithmetic_is_refused(source):
     with pytest.raises(StudyError, match=r"^some\.key: "):
         parse(source, "some.key")
+
+
+OPERATIONS = {
+    "+": operator.add,
+    "-": operator.sub,
+    "*": operator.mul,
+    "<": lambda a, b: 1.0 * (a < b),
+}
+
+
+def joined(left, sign, right):
+    return f"({left[0]}) {sign} ({right[0]})", OPERATIONS[sign](left[1], right[1])
+
+
+@settings(derandomize=True, deadline=None, database=None)
+@given(
+    st.recursive(
+        st.just(("x", 3.0)) | st.floats(-9, 9).map(lambda each: (repr(each), each)),
+        lambda parts: st.builds(joined, parts, st.sampled_from(list(OPERATIONS)), parts),
+    )
+)
+def test_any_arithmetic_has_the_value_that_it_was_built_with(built):
+    assert parse(built[0], "key")({"x": np.array(3.0)}) == built[1]
+
+
+@settings(derandomize=True, deadline=None, database=None, max_examples=300)
+@given(st.text("x19.e_j+-*/%(),<= minwhere'\\\u00b2", max_size=12))
+def test_any_text_is_arithmetic_or_is_refused(source):
+    try:
+        found = parse(source, "key")
+    except StudyError as error:
+        assert error.key == "key"
+    else:
+        assert found(dict.fromkeys(found.names, np.array(2.0))).shape == ()

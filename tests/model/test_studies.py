@@ -180,7 +180,7 @@ def test_typed_classes_build_the_same_study():
     ("name", "content", "message"),
     [
         ("a.toml", b"[stations", "this is not valid TOML"),
-        ("a.toml", b"\xff\xfe", "the file is not UTF-8"),
+        ("a.toml", b"\xff\xfe\x00", "it is not utf-16 text"),
         ("a.toml", b"", "stations: this key is missing"),
         ("a.toml", None, "cannot read the file"),
         ("a.json", b'{"title": "a", "title": "b"}', "this is not valid JSON: the key 'title'"),

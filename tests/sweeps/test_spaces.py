@@ -99,10 +99,10 @@ def test_a_table_beside_the_study_times_a_grid(tmp_path, suffix):
     ("content", "message"),
     [
         ("wrok\n1\n", "did you mean 'work'"),
-        ("work\n1\nfast\n", "column 'work', point 2: 'fast' is not a number"),
-        ("work\n", "has no points"),
+        ("work\n1\nfast\n", "row 3, column 'work': 'fast' is not a number"),
+        ("work\n", "has no rows"),
         ("work,work\n1,2\n", "two columns"),
-        ("work,users\n1\n", "cannot read"),
+        ("work,users\n1,2,3\n", "row 2, column 3: this cell has no header"),
     ],
 )
 def test_a_bad_table(tmp_path, content, message):

@@ -6,9 +6,9 @@ from qsweep.model.network import JOBS, Admission, Distribution, Failures, Group,
 from qsweep.model.quantities import Domain, Quantity, derived, require_sum_of_one
 from qsweep.model.resolve.scope import Scope
 
-_DISCIPLINES = ("fcfs", "ps", "lcfs-pr", "delay", "random", "priority", "priority-preemptive")
+DISCIPLINES = ("fcfs", "ps", "lcfs-pr", "delay", "random", "priority", "priority-preemptive")
 # The keys of each type of distribution. `means` may stand for `rates`.
-_SHAPES = {
+SHAPES = {
     "exponential": (),
     "fitted": ("scv",),
     "erlang": ("phases",),
@@ -25,8 +25,8 @@ def resolve_station(scope: Scope, name: str, table: schema.Station) -> Station:
     if table.submodel is not None:
         table = _flow_equivalent(scope, table, key)
     discipline = scope.text(table.discipline)
-    if discipline not in _DISCIPLINES:
-        raise unknown("discipline", discipline, _DISCIPLINES, f"{key}.discipline")
+    if discipline not in DISCIPLINES:
+        raise unknown("discipline", discipline, DISCIPLINES, f"{key}.discipline")
     if discipline == "delay":
         for field, default in (("servers", 1), ("speed", None), ("failure_rate", None)):
             if getattr(table, field) != default:
@@ -140,13 +140,13 @@ def _distribution(scope: Scope, table: schema.Distribution | None, key: str) -> 
     if table is None:
         return None
     shape = scope.text(table.type)
-    if shape not in _SHAPES:
-        raise unknown("distribution", shape, _SHAPES, f"{key}.type")
+    if shape not in SHAPES:
+        raise unknown("distribution", shape, SHAPES, f"{key}.type")
     for field in ("scv", "phases", "probabilities", "rates"):
         given = getattr(table, field) is not None or (field == "rates" and table.means is not None)
-        needed = field in _SHAPES[shape]
+        needed = field in SHAPES[shape]
         if (needed and not given) or (given and not needed and shape == table.type):
-            keys = " and ".join(_SHAPES[shape]).replace("rates", "rates or means") or "no other key"
+            keys = " and ".join(SHAPES[shape]).replace("rates", "rates or means") or "no other key"
             raise StudyError(f"the type {shape!r} takes {keys}", key)
     if shape == "exponential":
         return None
@@ -159,7 +159,7 @@ def _distribution(scope: Scope, table: schema.Distribution | None, key: str) -> 
     chances = scope.listed(table.probabilities, f"{key}.probabilities", Domain.PROBABILITY)
     if shape == "erlang" and len(phases) > 1:
         raise StudyError('give one number, or use the type "erlang-mixture"', f"{key}.phases")
-    if "probabilities" in _SHAPES[shape]:
+    if "probabilities" in SHAPES[shape]:
         wanted = len(phases) if shape == "erlang-mixture" else len(rates) - (shape == "coxian")
         if len(chances) != wanted:
             raise StudyError(f"give {wanted} of them, not {len(chances)}", f"{key}.probabilities")

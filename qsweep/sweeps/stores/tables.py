@@ -4,7 +4,7 @@ import itertools
 import json
 import math
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +13,7 @@ import pyarrow.csv
 import pyarrow.parquet
 import xarray as xr
 
+from qsweep.model.files.formulas import guarded, unguarded
 from qsweep.model.metrics import REPORT_KEYS, VARIABLES
 
 _CELLS_AT_A_TIME = 4_000_000
@@ -26,9 +27,10 @@ _OPTIMA = dict.fromkeys(("slack", "binding"), ("constraint",))
 
 
 def write_table(result: xr.Dataset, path: Path) -> None:
-    slabs = _slabs(result)
+    is_csv = path.suffix.lower() == ".csv"
+    slabs = (_with_texts(guarded, each) if is_csv else each for each in _slabs(result))
     first = next(slabs)
-    if path.suffix.lower() == ".csv":
+    if is_csv:
         writer = pyarrow.csv.CSVWriter(path, first.schema)
     else:
         schema = first.schema.with_metadata({_METADATA_KEY: json.dumps(result.attrs)})
@@ -41,7 +43,11 @@ def write_table(result: xr.Dataset, path: Path) -> None:
 def read_table(path: Path) -> xr.Dataset:
     """What `write_table` wrote. A CSV file has no attributes."""
     is_csv = path.suffix.lower() == ".csv"
-    table = pyarrow.csv.read_csv(path) if is_csv else pyarrow.parquet.read_table(path)
+    table = (
+        _with_texts(unguarded, pyarrow.csv.read_csv(path))
+        if is_csv
+        else pyarrow.parquet.read_table(path)
+    )
     columns = {name: table[name].to_numpy() for name in table.column_names}
     swept = table.column_names[: table.column_names.index("status")]
 
@@ -85,6 +91,15 @@ def read_table(path: Path) -> xr.Dataset:
         variables[name] = (*sizes, *dimensions), values
     attributes = json.loads((table.schema.metadata or {}).get(_METADATA_KEY, b"{}"))
     return xr.Dataset(variables, coordinates, attributes)
+
+
+def _with_texts(change: Callable[[str], str], table: pa.Table) -> pa.Table:
+    def changed(column: pa.ChunkedArray) -> pa.Array:
+        coded = column.combine_chunks().dictionary_encode()
+        return pa.array(map(change, coded.dictionary.to_pylist()), pa.string()).take(coded.indices)
+
+    columns = [changed(each) if pa.types.is_string(each.type) else each for each in table.columns]
+    return pa.table(columns, list(map(change, table.column_names)))
 
 
 def _slabs(result: xr.Dataset) -> Iterator[pa.Table]:
