@@ -14,14 +14,20 @@ Peer = Callable[[np.ndarray], np.ndarray]
 
 
 def rows() -> Iterator[Row]:
-    yield from _compare(
-        "8 queues and a delay, 100 jobs",
-        _study(queues=8, classes=1, jobs=100, think=10.0, points=1_000_000),
-        "pfqn_mva",
-        lambda demands: pfqn_mva(demands, np.array([100]), np.array([10.0]))[0],
-        peer_points=1000,
-        target=750,
-    )
+    single = _study(queues=8, classes=1, jobs=100, think=10.0, points=1_000_000)
+    few = {"report": {"metrics": ["system_throughput", "response_time"]}}
+    for what, study in (
+        ("8 queues and a delay, 100 jobs", single),
+        ("  two metrics", single | few),
+    ):
+        yield from _compare(
+            what,
+            study,
+            "pfqn_mva",
+            lambda demands: pfqn_mva(demands, np.array([100]), np.array([10.0]))[0],
+            peer_points=1000,
+            target=750,
+        )
     yield from _compare(
         "3 classes of 10 jobs, 6 queues",
         _study(queues=6, classes=3, jobs=10, points=30_000),

@@ -24,8 +24,6 @@ QUICK_OPTIONS = REAL_OPTIONS | {
 
 def compile_with(options):
     compiled.CPU_OPTIONS = options
-    compiled.options.cache_clear()
-    compiled._executable.cache_clear()
 
 
 @pytest.fixture(scope="session", autouse=True)

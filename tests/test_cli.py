@@ -12,6 +12,8 @@ from typer.testing import CliRunner
 from qsweep.cli import app
 from studies import ROOT, dispatched, grid, queue, repairman
 
+SHIPPED = sorted([*ROOT.glob("configs/**/*.toml"), *ROOT.glob("qsweep/examples/*.toml")])
+
 
 @pytest.fixture(autouse=True)
 def in_a_folder(tmp_path, monkeypatch):
@@ -123,6 +125,20 @@ def test_optima_and_best_points_are_shown():
     assert said.index("0.1 ") < said.index("0.5 ")
 
 
+def test_a_study_is_converted_and_solved_as_jmva():
+    qsweep("convert study.json a.jmva", repairman(sweep=grid(users=[1, 2])))
+    qsweep("convert a.jmva b.toml")
+    assert "Points: 2 (2 population)" in qsweep("run a.jmva")
+    assert "jobs 0.7692 0.6" in qsweep("solve b.toml --set population=2")
+
+
+def test_approximate_answers_say_so():
+    said = qsweep("simulate study.json --precision 0.3 --seed 2", queue())
+    assert re.search(r"simulation \(approximate: .* within \d+%\).* jobs [\d.]+ \u00b1", said)
+    study = repairman(solver={"method": "schweitzer"})
+    assert "Method schweitzer, approximate" in qsweep("check study.json", study)
+
+
 def test_losses_and_availability_are_shown():
     station = {"capacity": 1, "failure_rate": 1, "repair_rate": 1}
     study = queue(station, sweep=grid(rate=[0.5]))
@@ -148,7 +164,7 @@ def test_bad_input_exits_with_2_and_one_message(command, message):
     assert qsweep(command, repairman(), code=2).startswith(f"error: {message}")
 
 
-@pytest.mark.parametrize("path", sorted((ROOT / "configs").rglob("*.toml")), ids=lambda p: p.stem)
+@pytest.mark.parametrize("path", SHIPPED, ids=lambda p: p.stem)
 def test_shipped_studies_run(path):
     # One value of each listed or ranged axis, unless it is a text: compiling is what takes time.
     grid = tomllib.loads(path.read_text()).get("sweep", {}).get("grid", {})

@@ -101,6 +101,8 @@ def view_of(result: xr.Dataset, choices: Choices) -> View:
             f"{len(series)} panels are too many; choose one with --at, as in station=NAME"
         )
     log = choices.log or metric == "passage_tail"
+    if metric == "objective" and "goal" not in result.dims:
+        metric = result[metric].attrs.get("long_name", metric)
     return View(series, metric, x, y, by, log, "\n".join(filter(None, [title, ", ".join(fixed)])))
 
 

@@ -30,6 +30,7 @@ CACHE_VARIABLE = "QSWEEP_CACHE_DIR"
 _MOST_FILES = 1000
 _DIGEST_BYTES = 32
 _CACHE_LINE = 64
+Options = tuple[tuple[str, Any], ...]
 CPU_OPTIONS: dict[str, Any] = {
     # XLA stops at 256 bits by default, which leaves half of an AVX-512 unit idle.
     "xla_cpu_prefer_vector_width": 512,
@@ -39,27 +40,38 @@ CPU_OPTIONS: dict[str, Any] = {
     # The second drops the barriers that keep a lane's scalars from being recomputed for every row.
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner,cse_barrier_expander",
 }
+# XLA's older code generator takes half as long, and its programs up to twice as long.
+_LIGHT_OPTIONS = {"xla_cpu_use_fusion_emitters": False}
+LIGHT_OPERATIONS = 3e8
 
 # Workers that all need the same program wait for one compilation.
 _lock = threading.Lock()
 
 
-def run(function: Callable[..., Any], static: Hashable, *arrays: Any) -> Any:
+def run(
+    function: Callable[..., Any], static: Hashable, *arrays: Any, is_light: bool = False
+) -> Any:
     """`function(static, *arrays)` in float64, as NumPy arrays.
 
-    The `repr` of `static` has to tell it from every other value, in every process.
+    The `repr` of `static` has to tell it from every other value, in every process. A program
+    that `is_light` runs for less time than it compiles.
     """
     leaves, tree = jax.tree.flatten(arrays)
     if any(isinstance(leaf, Dual) for leaf in leaves):
         tangents = {at: leaf.tangent for at, leaf in enumerate(leaves) if isinstance(leaf, Dual)}
         found, slopes = run(
-            _Differentiated(function), static, jax.tree.map(plain, arrays), tangents
+            _Differentiated(function),
+            static,
+            jax.tree.map(plain, arrays),
+            tangents,
+            is_light=is_light,
         )
         return jax.tree.map(lambda a, b: Dual(a, b) if a.dtype.kind == "f" else a, found, slopes)
     types = tuple((leaf.shape, leaf.dtype.name) for leaf in leaves)
+    chosen = tuple((CPU_OPTIONS | (_LIGHT_OPTIONS if is_light else {})).items())
     with jax.enable_x64(True):
         with _lock:
-            executable = _executable(function, static, tree, types, device())
+            executable = _executable(function, static, tree, types, device(), chosen)
         return jax.tree.map(np.asarray, executable(*arrays))
 
 
@@ -111,7 +123,7 @@ def pad(array: np.ndarray, axis: int, length: int) -> np.ndarray:
     if array.shape[axis] in (1, length):
         return array
     if isinstance(array, Dual):
-        return array.linear(lambda each: pad(each, axis, length))
+        return Dual(pad(array.value, axis, length), pad(array.tangent, axis + (axis >= 0), length))
     shape = list(array.shape)
     shape[axis] = length
     # JAX copies an array once more unless it starts on a cache line.
@@ -132,9 +144,9 @@ def cache_folder() -> Path | None:
 
 @functools.lru_cache(maxsize=128)
 def _executable(
-    function: Callable[..., Any], static: Hashable, tree: Any, types: Any, on: Any
+    function: Callable[..., Any], static: Hashable, tree: Any, types: Any, on: Any, chosen: Options
 ) -> Any:
-    key = repr((_environment(on), CPU_OPTIONS, _name(function), static, tree, types))
+    key = repr((_environment(on), chosen, _name(function), static, tree, types))
     folder = cache_folder()
     path = folder and folder / f"{hashlib.sha256(key.encode()).hexdigest()}.program"
     if path and (stored := _load(path)):
@@ -142,26 +154,27 @@ def _executable(
     arrays = tree.unflatten([jax.ShapeDtypeStruct(*each) for each in types])
     with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
         lowered = jax.jit(functools.partial(function, static)).lower(*arrays)
-    executable = lowered.compile(options() if on.platform == "cpu" else None)
+    executable = lowered.compile(known_options(chosen) if on.platform == "cpu" else None)
     if path:
         _store(path, executable)
     return executable
 
 
 @functools.cache
-def options() -> dict[str, Any]:
-    """Those of `CPU_OPTIONS` that this XLA knows. They only tune."""
+def known_options(chosen: Options) -> dict[str, Any]:
+    """Those that this XLA knows. They only tune."""
+    wanted = dict(chosen)
 
-    def are_known(chosen: dict[str, Any]) -> bool:
+    def are_known(options: dict[str, Any]) -> bool:
         try:
-            jax.jit(lambda: 0).lower().compile(chosen)
+            jax.jit(lambda: 0).lower().compile(options)
         except jax.errors.JaxRuntimeError:
             return False
         return True
 
-    if are_known(CPU_OPTIONS):
-        return CPU_OPTIONS
-    return {name: value for name, value in CPU_OPTIONS.items() if are_known({name: value})}
+    if are_known(wanted):
+        return wanted
+    return {name: value for name, value in wanted.items() if are_known({name: value})}
 
 
 @functools.cache

@@ -3,7 +3,7 @@
 import dataclasses
 
 import numpy as np
-from scipy import special
+import scipy
 
 from qsweep.model.metrics import DISTRIBUTIONS, ERROR_ESTIMATE
 from qsweep.model.network import Station
@@ -99,8 +99,8 @@ def _open_law(station: Station, load: np.ndarray, count: int, values: Values) ->
     """[count + 1, lane], over all its copies. The last entry is the chance of that many or more."""
     if station.is_delay:
         jobs = np.arange(count)[:, None]
-        listed = np.exp(special.xlogy(jobs, load) - load - special.gammaln(jobs + 1))
-        return np.concatenate([listed, special.gammainc(count, load)[None]])
+        listed = np.exp(scipy.special.xlogy(jobs, load) - load - scipy.special.gammaln(jobs + 1))
+        return np.concatenate([listed, scipy.special.gammainc(count, load)[None]])
     copies, servers = values(station.copies), values(station.servers)
     depth = max(
         count, int(servers.max()), len(station.speed) if isinstance(station.speed, tuple) else 0

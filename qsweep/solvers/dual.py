@@ -10,8 +10,8 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import scipy
 from numpy.lib.mixins import NDArrayOperatorsMixin
-from scipy import special
 
 
 class Dual(NDArrayOperatorsMixin):
@@ -77,12 +77,12 @@ class Dual(NDArrayOperatorsMixin):
             first, second = (_lifted(each, len(self.tangent)) for each in inputs)
             parts = zip(first.tangent, second.tangent, strict=True)
             return Dual(result, [a @ second.value + first.value @ b for a, b in parts])
-        if method != "__call__" or ufunc not in _SLOPES:
+        if method != "__call__" or ufunc.__name__ not in _SLOPES:
             return NotImplemented
         with np.errstate(all="ignore"):
             terms = [
                 _aligned(each.tangent, result.ndim) * slope(result, *values)
-                for each, slope in zip(inputs, _SLOPES[ufunc], strict=True)
+                for each, slope in zip(inputs, _SLOPES[ufunc.__name__], strict=True)
                 if isinstance(each, Dual)
             ]
             tangent = sum(terms[1:], terms[0])
@@ -95,6 +95,8 @@ class Dual(NDArrayOperatorsMixin):
 
     def __array_function__(self, function: Any, _: Any, arguments: Any, keys: Any) -> Any:
         count = len(self.tangent)
+        if function is np.atleast_2d and arguments[0].ndim >= 2:
+            return arguments[0]
         if function in _LINEAR:
             return arguments[0].linear(lambda each: function(each, *arguments[1:], **keys))
         if function in (np.stack, np.concatenate):
@@ -135,7 +137,7 @@ def blank(shape: tuple[int, ...], *like: Any, fill: float = 0.0) -> Any:
 
 def off_zero(array: Any) -> Any:
     """A 0 that has a slope becomes tiny, so that what it would switch off keeps its derivative."""
-    if not isinstance(array, Dual):
+    if not isinstance(array, Dual) or array.value.all():
         return array
     return Dual(
         array.value + 1e-40 * ((array.value == 0) & array.tangent.any(axis=0)), array.tangent
@@ -170,30 +172,30 @@ def _over(numerator: Any, denominator: Any) -> Any:
 _STEPS = (np.floor, np.ceil, np.rint, np.floor_divide)
 _LINEAR = (np.broadcast_to, np.atleast_2d, np.pad, np.delete, np.diff, np.take_along_axis, np.ravel)
 # For each input, its slope from the result and the inputs.
-_SLOPES: dict[np.ufunc, tuple[Callable[..., Any], ...]] = {
-    np.add: (lambda *_: 1.0, lambda *_: 1.0),
-    np.subtract: (lambda *_: 1.0, lambda *_: -1.0),
-    np.multiply: (lambda _, a, b: b, lambda _, a, b: a),
-    np.divide: (lambda _, a, b: np.divide(1, b), lambda y, a, b: -y / b),
-    np.remainder: (lambda *_: 1.0, lambda _, a, b: -np.floor_divide(a, b)),
-    np.power: (
+_SLOPES: dict[str, tuple[Callable[..., Any], ...]] = {
+    "add": (lambda *_: 1.0, lambda *_: 1.0),
+    "subtract": (lambda *_: 1.0, lambda *_: -1.0),
+    "multiply": (lambda _, a, b: b, lambda _, a, b: a),
+    "divide": (lambda _, a, b: np.divide(1, b), lambda y, a, b: -y / b),
+    "remainder": (lambda *_: 1.0, lambda _, a, b: -np.floor_divide(a, b)),
+    "power": (
         lambda y, a, b: np.where(a != 0, b * y / a, b == 1),
         lambda y, a, b: np.where(y != 0, y * np.log(a), 0.0),
     ),
-    np.negative: (lambda *_: -1.0,),
-    np.positive: (lambda *_: 1.0,),
-    np.absolute: (lambda _, a: np.sign(a),),
-    np.sqrt: (lambda y, a: _over(0.5, y),),
-    np.exp: (lambda y, a: y,),
-    np.log: (lambda _, a: _over(1.0, a),),
-    np.log1p: (lambda _, a: _over(1.0, 1 + a),),
-    special.xlogy: (lambda _, a, b: np.log(b), lambda _, a, b: _over(a, b)),
-    special.gammainc: (
+    "negative": (lambda *_: -1.0,),
+    "positive": (lambda *_: 1.0,),
+    "absolute": (lambda _, a: np.sign(a),),
+    "sqrt": (lambda y, a: _over(0.5, y),),
+    "exp": (lambda y, a: y,),
+    "log": (lambda _, a: _over(1.0, a),),
+    "log1p": (lambda _, a: _over(1.0, 1 + a),),
+    "xlogy": (lambda _, a, b: np.log(b), lambda _, a, b: _over(a, b)),
+    "gammainc": (
         lambda *_: np.nan,
-        lambda _, a, x: np.exp(special.xlogy(a - 1, x) - x - special.gammaln(a)),
+        lambda _, a, x: np.exp(scipy.special.xlogy(a - 1, x) - x - scipy.special.gammaln(a)),
     ),
     **dict.fromkeys(
-        (np.maximum, np.minimum, np.fmax, np.fmin),
+        ("maximum", "minimum", "fmax", "fmin"),
         (lambda y, a, b: y == a, lambda y, a, b: y != a),
     ),
 }

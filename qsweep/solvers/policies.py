@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
-from scipy import special
+import scipy
 
 from qsweep.model.expressions import jobs_at
 from qsweep.model.network import JOBS, SERVICE_RATE, Dispatcher, Network, quantities_in
@@ -42,9 +42,10 @@ class View:
     turn: np.ndarray | int = 0  # [state, 1, 1]
 
     xp: ClassVar[Any] = np
-    special: ClassVar[Any] = special
     # In a simulation, which options a policy with the key `d` has drawn.
     sampled: ClassVar[Any] = None
+
+    special = property(lambda _: scipy.special)
 
     @functools.cached_property
     def rates(self) -> np.ndarray:
@@ -170,7 +171,7 @@ def _power_of_d(view: View) -> np.ndarray:
     better = ((others < jobs) | ((others == jobs) & _ahead(rates, their_rates))).sum(axis=2)
     worse = ((others > jobs) | ((others == jobs) & _ahead(their_rates, rates))).sum(axis=2)
     rest, sample = len(view.options) - better, np.minimum(view.setting("d"), len(view.options))
-    return (special.comb(rest, sample) - special.comb(worse, sample)) / (rest - worse)
+    return (scipy.special.comb(rest, sample) - scipy.special.comb(worse, sample)) / (rest - worse)
 
 
 def _max_throughput(view: View) -> np.ndarray:
@@ -205,8 +206,10 @@ def _ends_last(jobs: np.ndarray, rates: np.ndarray) -> np.ndarray:
     for lane, rate in enumerate(distinct.T):
         longest = (most + 10 * np.sqrt(most) + 40) / rate.min()
         work = rate[:, None] * np.exp(np.arange(np.log(1e-16 / rate.max()), np.log(longest), step))
-        done = np.where(held > 0, special.gammainc(np.maximum(held, 1), work), 1.0)
-        ending = np.exp(special.xlogy(held + 1, work) - work - special.gammaln(held + 1))
+        done = np.where(held > 0, scipy.special.gammainc(np.maximum(held, 1), work), 1.0)
+        ending = np.exp(
+            scipy.special.xlogy(held + 1, work) - work - scipy.special.gammaln(held + 1)
+        )
         for option in range(len(rate)):
             integrand = ending[counts[:, option], option]
             for other in set(range(len(rate))) - {option}:

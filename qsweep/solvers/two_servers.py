@@ -112,7 +112,11 @@ class TwoServerSolver:
         ]
         padded = [compiled.pad(each.copy(), -1, width) for each in inputs]
         found = compiled.run(
-            _tiled, tile_for(_TILE, width, 100 * capacity), padded, np.int32(len(steps))
+            _tiled,
+            tile_for(_TILE, width, 100 * capacity),
+            padded,
+            np.int32(len(steps)),
+            is_light=width == 1,
         )
         jobs, busy, full, decay = jax.tree.map(lambda each: each[..., : len(steps)], found)
         # Equal servers split their ties; that is the mean of favouring either.

@@ -123,7 +123,8 @@ def test_gradients_match_differences(name):
     x = np.array([0.3, 0.7, 0.5, 0.9, 1.1, 0.6])
     steps = 1e-6 * np.eye(6)
     nearby = np.concatenate([x + steps, x - steps])
-    gradient, values = jax.jit(both, compiler_options=compiled.options())(x, nearby)
+    options = compiled.known_options(tuple(compiled.CPU_OPTIONS.items()))
+    gradient, values = jax.jit(both, compiler_options=options)(x, nearby)
     differences = (values[:6] - values[6:]) / 2e-6
     assert np.abs(differences).max() > 1e-3
     np.testing.assert_allclose(gradient, differences, rtol=1e-6, atol=1e-8)

@@ -35,7 +35,7 @@ def model(what_if="", classes=CLASSES, disk=("1;0.8;0.5", "2;1.6;1")):
     )
     return (
         f'<?xml version="1.0" encoding="UTF-8"?><model><description><![CDATA[A & B]]></description>'
-        f'<parameters><classes>{classes}</classes><stations>{"".join(stations)}</stations>'
+        f"<parameters><classes>{classes}</classes><stations>{''.join(stations)}</stations>"
         '<ReferenceStation><Class name="Web users" refStation="Think time"/></ReferenceStation>'
         f"</parameters>{what_if}</model>"
     )

@@ -17,9 +17,9 @@ def calls(monkeypatch):
     seen = []
     run = compiled.run
 
-    def recording(function, static, *arrays):
+    def recording(function, static, *arrays, **options):
         seen.append((function, static, arrays))
-        return run(function, static, *arrays)
+        return run(function, static, *arrays, **options)
 
     monkeypatch.setattr(compiled, "run", recording)
     return seen
@@ -73,7 +73,8 @@ import qsweep
 assert qsweep.solve({queue()})["response_time"].dtype == "float64"
 changed = [name for name, value in before.items() if jax.config.values[name] != value]
 assert not changed and jax.numpy.ones(1).dtype == "float32", changed
-assert not {{"ray", "matplotlib"}} & set(sys.modules)
+slow = {{"ray", "matplotlib", "scipy.sparse", "scipy.special", "scipy.optimize"}}
+assert not slow & set(sys.modules)
 """
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0
 

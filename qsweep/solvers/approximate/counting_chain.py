@@ -5,7 +5,7 @@ import math
 from collections.abc import Mapping, Sequence
 
 import numpy as np
-from scipy import sparse
+import scipy
 
 from qsweep.solvers.approximate.job_kinds import Kind
 from qsweep.solvers.markov.stationary import Pattern, stationary_laws
@@ -65,7 +65,9 @@ class CountingChain:
         law, error = (stack([columns[lane][at] for lane in sorted(columns)]) for at in range(2))
         states = np.arange(self.pattern.states)
         by_tasks = (
-            sparse.csr_array((np.ones(len(states)), (tasks, states)), (len(speed), len(states)))
+            scipy.sparse.csr_array(
+                (np.ones(len(states)), (tasks, states)), (len(speed), len(states))
+            )
             for tasks, speed in zip(self._tasks.T, speeds, strict=True)
         )
         return [each @ law.T for each in by_tasks], error

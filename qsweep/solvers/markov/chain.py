@@ -4,8 +4,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse import csgraph
+import scipy
 
 from qsweep.model.network import Network
 from qsweep.solvers.markov import limits
@@ -41,12 +40,12 @@ class MarkovChain:
     # Pairs of different states, sorted by target, and their rates from the terms.
     origins: np.ndarray
     targets: np.ndarray
-    rates: sparse.csr_array  # [pair, term]
+    rates: "scipy.sparse.csr_array"  # [pair, term]
     # Transitions by term and tallies: [group, state], each group's term, and [tally, group].
-    groups: sparse.csr_array
+    groups: "scipy.sparse.csr_array"
     group_terms: np.ndarray
     tallies: list[Tally]
-    counted: sparse.csr_array
+    counted: "scipy.sparse.csr_array"
 
 
 def explore(network: Network, extent: Extent, factors: Factors) -> MarkovChain:
@@ -69,7 +68,7 @@ def explore(network: Network, extent: Extent, factors: Factors) -> MarkovChain:
     groups, group = np.unique(kind.astype(np.int64) * count + term, return_inverse=True)
     tallies = Numbering()
     by_kind = [(tallies(tally), index) for index, each in enumerate(kinds) for tally in each]
-    of_kind = sparse.csc_array(
+    of_kind = scipy.sparse.csc_array(
         (np.ones(len(by_kind)), np.array(by_kind, int).reshape(-1, 2).T),
         shape=(len(tallies.items), len(kinds)),
     )
@@ -81,8 +80,10 @@ def explore(network: Network, extent: Extent, factors: Factors) -> MarkovChain:
         terms=terms,
         origins=(pairs % size).astype(np.int32),
         targets=(pairs // size).astype(np.int32),
-        rates=sparse.csr_array((weight[moves], (pair, term[moves])), (len(pairs), len(terms))),
-        groups=sparse.csr_array((weight, (group, origin)), (len(groups), size)),
+        rates=scipy.sparse.csr_array(
+            (weight[moves], (pair, term[moves])), (len(pairs), len(terms))
+        ),
+        groups=scipy.sparse.csr_array((weight, (group, origin)), (len(groups), size)),
         group_terms=groups % count,
         tallies=tallies.items,
         counted=of_kind[:, groups // count].tocsr(),
@@ -91,8 +92,8 @@ def explore(network: Network, extent: Extent, factors: Factors) -> MarkovChain:
 
 def narrow_order(origin: np.ndarray, target: np.ndarray, size: int) -> np.ndarray:
     """Cuthill and McKee's order, or that of the exploration if its band is narrower."""
-    graph = sparse.csr_array((np.ones(len(origin), bool), (origin, target)), (size, size))
-    order = csgraph.reverse_cuthill_mckee(graph + graph.T, symmetric_mode=True)
+    graph = scipy.sparse.csr_array((np.ones(len(origin), bool), (origin, target)), (size, size))
+    order = scipy.sparse.csgraph.reverse_cuthill_mckee(graph + graph.T, symmetric_mode=True)
     place = np.argsort(order)
     band = np.abs(place[origin] - place[target]).max(initial=0)
     return order if band < np.abs(origin - target).max(initial=0) else np.arange(size)

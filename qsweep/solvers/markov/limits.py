@@ -4,7 +4,7 @@ import math
 from decimal import Decimal
 
 import numpy as np
-from scipy.special import gammaln
+import scipy
 
 from qsweep.model.network import SINK, Network
 from qsweep.solvers.markov.rows import unique_rows
@@ -89,7 +89,11 @@ def _shorter_queues(layout: StateLayout, states: np.ndarray, station: int) -> np
     # The k longest queues can each hold up to the k-th length, in any multiset.
     lengths, queues = np.sort(jobs)[:, ::-1], np.arange(1, jobs.shape[1] + 1)
     # The small term lets a search climb while that bound stands still.
-    ways = gammaln(lengths + queues + 1) - gammaln(lengths + 1) - gammaln(queues + 1)
+    ways = (
+        scipy.special.gammaln(lengths + queues + 1)
+        - scipy.special.gammaln(lengths + 1)
+        - scipy.special.gammaln(queues + 1)
+    )
     return ways.max(axis=1) + 1e-9 * jobs.sum(axis=1)
 
 

@@ -5,7 +5,7 @@ from collections import defaultdict
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
+import scipy
 
 from qsweep.model.metrics import DISTRIBUTIONS
 from qsweep.model.quantities import Quantity
@@ -76,12 +76,14 @@ class Measures:
                 table.busy(copies).sum(axis=1) / servers,
                 1 - table.down(copies).sum(axis=1, keepdims=True) / servers,
             )
-            self._stations.append([sparse.csr_array(each.T) for each in facts])
+            self._stations.append([scipy.sparse.csr_array(each.T) for each in facts])
         jobs = layout.whole_jobs(states)
         levels = layout.open_jobs(jobs)
-        self._jobs = sparse.csr_array(jobs.T)
-        self._levels = sparse.csr_array((np.ones(len(states)), (levels, np.arange(len(states)))))
-        self._top_jobs = sparse.csr_array(jobs.T * (levels == levels.max()))
+        self._jobs = scipy.sparse.csr_array(jobs.T)
+        self._levels = scipy.sparse.csr_array(
+            (np.ones(len(states)), (levels, np.arange(len(states))))
+        )
+        self._top_jobs = scipy.sparse.csr_array(jobs.T * (levels == levels.max()))
 
     def reaches(self, undefined: np.ndarray, law: np.ndarray) -> np.ndarray:
         """[lane]: whether a state that has weight has one of the `undefined` terms."""
@@ -107,10 +109,10 @@ class Measures:
             layout.present(self._chain.states, [each]).sum(axis=1).astype(int) for each in stations
         ]
         if "jobs" in problem.report:
-            by_jobs = (sparse.csr_array((np.ones(len(law)), (each, states))) for each in jobs)
+            by_jobs = (scipy.sparse.csr_array((np.ones(len(law)), (each, states))) for each in jobs)
             found = queue_metrics([each @ law for each in by_jobs], len(problem.report["jobs"]))
         if "joint_busy" in problem.metrics:
-            busy = sparse.csr_array(np.array(jobs) > 0, dtype=float)
+            busy = scipy.sparse.csr_array(np.array(jobs) > 0, dtype=float)
             found["joint_busy"] = np.stack([busy @ (law * (each > 0)[:, None]) for each in jobs])
         return found
 

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
+import scipy
 
 from qsweep.model.errors import StudyError
 from qsweep.model.network import Dispatcher, Network
@@ -74,7 +74,7 @@ class PolicyIteration:
         self._others = np.where(position[chain.terms] >= 0, ONE, chain.terms)
         (terms,) = np.nonzero(self._choice >= 0)
         shape = self._numbers.size, len(chain.terms)
-        self._by_choice = sparse.csr_array(
+        self._by_choice = scipy.sparse.csr_array(
             (np.ones(len(terms)), (self._choice[terms], terms)), shape
         )
 
@@ -87,8 +87,8 @@ class PolicyIteration:
         self._forced = np.append(self._barred.any(axis=1).repeat(self._numbers.shape[1]), False)[
             self._choice
         ]
-        self._completing = (sparse.diags_array(groups_of(COMPLETED)) @ chain.groups).T.tocsr()
-        self._leaving = sparse.csr_array(
+        self._completing = (scipy.sparse.diags_array(groups_of(COMPLETED)) @ chain.groups).T.tocsr()
+        self._leaving = scipy.sparse.csr_array(
             (np.ones(len(chain.origins)), (chain.origins, np.arange(len(chain.origins)))),
             (pattern.states, len(chain.origins)),
         )

@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-from scipy import sparse
+import scipy
 
 from qsweep.model.network import Node
 from qsweep.solvers.laws import running_logs
@@ -70,7 +70,7 @@ class _Queues:
         ]
         times, *where = np.array(entries, int).reshape(-1, 3).T
         shape = len(table.states), len(self._kinds.items)
-        self._jobs = sparse.csr_array((times.astype(float), tuple(where)), shape)
+        self._jobs = scipy.sparse.csr_array((times.astype(float), tuple(where)), shape)
         self._lengths = np.array([count(each.serving + each.waiting) for each in table.states])
         self._orders = np.array([self._log_orders(each) for each in table.states])
 

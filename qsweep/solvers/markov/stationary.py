@@ -4,9 +4,8 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from jax import Array
-from scipy import sparse
-from scipy.sparse import csgraph
 
 from qsweep.kernels.banded import Stationary, banded_stationary
 from qsweep.kernels.banded_rewards import banded_rewards
@@ -96,12 +95,15 @@ def stationary_laws(
 
 def _closed_classes(pattern: Pattern, used: np.ndarray, starts: np.ndarray) -> Iterator[np.ndarray]:
     origins, targets = pattern.origins[used], pattern.targets[used]
-    graph = sparse.csr_array((np.ones(len(origins)), (origins, targets)), (pattern.states,) * 2)
-    count, label = csgraph.connected_components(graph, connection="strong")
+    graph = scipy.sparse.csr_array(
+        (np.ones(len(origins)), (origins, targets)), (pattern.states,) * 2
+    )
+    count, label = scipy.sparse.csgraph.connected_components(graph, connection="strong")
     closed = np.ones(count, bool)
     closed[label[origins[label[origins] != label[targets]]]] = False
     reached = [
-        csgraph.breadth_first_order(graph, start, return_predecessors=False) for start in starts
+        scipy.sparse.csgraph.breadth_first_order(graph, start, return_predecessors=False)
+        for start in starts
     ]
     for each in np.unique(label[np.concatenate(reached)]):
         if closed[each]:
@@ -182,11 +184,11 @@ def _rewards(
 def _eliminate(pattern: Pattern, rates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     lanes, tiles = rates.shape[1], _Tiles.of(pattern, rates.shape[1])
     law, closed_classes = blank((pattern.states, lanes), rates), np.empty(lanes, int)
+    is_light = tiles.lanes == 1 and tiles.capacity * tiles.band**2 < compiled.LIGHT_OPERATIONS / 100
     for start in range(0, lanes, tiles.lanes):
         own, sizes = tiles.cut(rates, start, len(tiles.origins)), (tiles.band, tiles.capacity)
-        found = compiled.run(
-            _banded, sizes, own, tiles.origins, tiles.targets, np.int32(pattern.states)
-        )
+        edges = tiles.origins, tiles.targets, np.int32(pattern.states)
+        found = compiled.run(_banded, sizes, own, *edges, is_light=is_light)
         law[:, start : start + tiles.lanes] = found.law[: pattern.states, : lanes - start]
         closed_classes[start : start + tiles.lanes] = found.closed_classes[: lanes - start]
     return law, closed_classes

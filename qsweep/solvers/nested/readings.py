@@ -4,7 +4,7 @@ from collections.abc import Hashable, Mapping
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
+import scipy
 
 from qsweep.solvers.dual import blank
 from qsweep.solvers.nested.forest import Convolved, Forest, Part
@@ -45,7 +45,7 @@ class Reader:
         self._populations = populations
         self.plain = forest.weights(populations)
         cells = np.arange(len(weights.total))
-        self._by_total = sparse.csr_array((np.ones(len(cells)), (weights.total, cells)))
+        self._by_total = scipy.sparse.csr_array((np.ones(len(cells)), (weights.total, cells)))
 
     def law(self, name: Hashable, found: Convolved | None = None) -> np.ndarray:
         """[cell, lane]"""

@@ -4,7 +4,7 @@ import functools
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import gammaln
+import scipy
 
 from qsweep.model.network import Group, Network, Node
 from qsweep.model.quantities import Domain
@@ -77,9 +77,13 @@ class NestWeights:
             loads = demand / self._values(station.copies) / np.arange(1.0, own[-1] + 1)[:, None]
             logs = logs + running_logs(loads)[own]
         if station.rates:
-            logs = logs + gammaln(self.jobs + 1).sum(axis=0)[:, None] - self._rate_logs(index)
+            logs = (
+                logs
+                + scipy.special.gammaln(self.jobs + 1).sum(axis=0)[:, None]
+                - self._rate_logs(index)
+            )
         else:
-            logs = logs + gammaln(self.total + 1)[:, None]
+            logs = logs + scipy.special.gammaln(self.total + 1)[:, None]
         admissions, speeds = self.station_series(index)
         return logs + self._table(admissions + speeds)
 

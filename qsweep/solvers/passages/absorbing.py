@@ -3,8 +3,7 @@
 import functools
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse import csgraph
+import scipy
 
 from qsweep.solvers.markov.chain import narrow_order
 from qsweep.solvers.markov.rows import unique_rows
@@ -29,7 +28,7 @@ class Absorbing:
         moves = origin != target
         keys = origin[moves].astype(np.int64) * (states + 1) + target[moves] % (states + 1)
         pairs, pair = np.unique(keys, return_inverse=True)
-        by_pair = sparse.csr_array(
+        by_pair = scipy.sparse.csr_array(
             (weight[moves], (pair + 1, term[moves])), (len(pairs) + 1, terms)
         )
         # Rows that agree at a random point are the same sum of terms.
@@ -75,7 +74,9 @@ class Absorbing:
 
     def _leading_to_end(self, origin: np.ndarray, target: np.ndarray) -> np.ndarray:
         size = self.states + 1
-        back = sparse.csr_array((np.ones(len(origin)), (target, origin)), (size, size))
+        back = scipy.sparse.csr_array((np.ones(len(origin)), (target, origin)), (size, size))
         found = np.zeros(size, bool)
-        found[csgraph.breadth_first_order(back, self.states, return_predecessors=False)] = True
+        found[
+            scipy.sparse.csgraph.breadth_first_order(back, self.states, return_predecessors=False)
+        ] = True
         return found[:-1]

@@ -7,7 +7,7 @@ network passes the caps, times the jobs that are in it, over the rate at which p
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import sparse
+import scipy
 
 from qsweep.solvers.compiled import bucket
 from qsweep.solvers.dual import plain
@@ -27,7 +27,7 @@ class Exposure:
     def __init__(self, chain: MarkovChain, law: np.ndarray, terms: np.ndarray) -> None:
         self._chain = chain
         pairs = np.arange(len(chain.origins))
-        by_origin = sparse.csr_array(
+        by_origin = scipy.sparse.csr_array(
             (np.ones(len(pairs)), (chain.origins, pairs)), (len(law), len(pairs))
         )
         flows = plain(law) * (by_origin @ chain.rates @ plain(terms))

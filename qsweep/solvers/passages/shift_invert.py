@@ -9,8 +9,7 @@ import functools
 import math
 
 import numpy as np
-from scipy import linalg, optimize, sparse
-from scipy.sparse.linalg import splu
+import scipy
 
 from qsweep.solvers.dual import Dual, plain
 from qsweep.solvers.machine import cores, usable_memory
@@ -63,10 +62,10 @@ class _Law:
         states = np.flatnonzero(lane.alive)
         rates = lane.rates[:, chain.kinds[states], 0]
         ends = np.broadcast_to(np.arange(len(states)), rates[:-1].shape), chain.targets[:, states]
-        moves = sparse.csc_array(
+        moves = scipy.sparse.csc_array(
             (rates[:-1].ravel(), (ends[0].ravel(), ends[1].ravel())), (len(states), chain.states)
         )
-        self._leaving = sparse.diags_array(rates.sum(axis=0)) - moves[:, states]
+        self._leaving = scipy.sparse.diags_array(rates.sum(axis=0)) - moves[:, states]
         self._exits = rates[-1]
         self._start = np.pad(lane.start[:, 0], (0, chain.states - chain.starts))[states]
         self._tolerance = tolerance
@@ -116,19 +115,23 @@ class _Law:
         factor = 3.0 if excess(near) > 0 else 1 / 3
         while (excess(near * factor) > 0) == (factor > 1):
             near *= factor
-        return optimize.brentq(excess, near, near * factor, xtol=1e-300, rtol=1e-10)
+        return scipy.optimize.brentq(excess, near, near * factor, xtol=1e-300, rtol=1e-10)
 
-    def _factor(self, shift: float) -> "sparse.linalg.SuperLU":
-        matrix = self._leaving + shift * sparse.eye_array(len(self._start))
+    def _factor(self, shift: float) -> "scipy.sparse.linalg.SuperLU":
+        matrix = self._leaving + shift * scipy.sparse.eye_array(len(self._start))
         # The diagonal dominates, so no row has to be exchanged.
-        return splu(matrix.tocsc(), diag_pivot_thresh=0.0)
+        return scipy.sparse.linalg.splu(matrix.tocsc(), diag_pivot_thresh=0.0)
 
 
 class _Space:
     """Arnoldi's basis, grown as it is needed."""
 
     def __init__(
-        self, factored: "sparse.linalg.SuperLU", start: np.ndarray, scale: np.ndarray, shift: float
+        self,
+        factored: "scipy.sparse.linalg.SuperLU",
+        start: np.ndarray,
+        scale: np.ndarray,
+        shift: float,
     ) -> None:
         self._factored, self._scale, self._shift = factored, scale, shift
         self._start = start / scale * np.linalg.norm(scale)
@@ -142,7 +145,7 @@ class _Space:
         left, generator, right = self._reduced(dimension)
         # A small space may have a spurious growing mode. The next one then disagrees.
         with np.errstate(all="ignore"):
-            alive = linalg.expm(time * generator) @ right
+            alive = scipy.linalg.expm(time * generator) @ right
             return np.nan_to_num([(left @ alive).real, -(left @ generator @ alive).real], nan=1e300)
 
     def _reduce(self, dimension: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -150,9 +153,9 @@ class _Space:
             self._grow()
         size = min(dimension, self.size)
         # In triangular form the exponential keeps slow modes exact beside very fast ones.
-        triangle, rotation = linalg.schur(self._hessenberg[:size, :size], "complex")
+        triangle, rotation = scipy.linalg.schur(self._hessenberg[:size, :size], "complex")
         identity = np.eye(size)
-        generator = self._shift * (identity - linalg.solve_triangular(triangle, identity))
+        generator = self._shift * (identity - scipy.linalg.solve_triangular(triangle, identity))
         left = self._basis[:size] @ self._start @ rotation
         return left, np.triu(generator), rotation[0].conj()
 

@@ -86,7 +86,7 @@ class Stepper:
         ticks = stopping.horizon(progress.plain(), request, full.pace).max()
         reach = np.int32(step_counts.blocks_to_sum(steps, ticks, BLOCK))
         static = self._is_stepped, max(request.moments, 2)
-        found = compiled.run(_answers, static, counts, self._places, reach)
+        found = compiled.run(_answers, static, counts, self._places, reach, is_light=self.tile == 1)
         return request.trimmed(found, count), errors[:count]
 
     def _run(self, lanes: Lanes, most_steps: int) -> tuple[stopping.Progress, np.ndarray]:

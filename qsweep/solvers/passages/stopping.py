@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
+import scipy
 
 from qsweep.kernels.jump_chain import BLOCK
 from qsweep.solvers.dual import plain
@@ -55,7 +55,7 @@ def errors(progress: Progress, request: Request, pace: np.ndarray) -> np.ndarray
     spread = np.minimum((high - low + _ROUNDING) / leaving, 1e300)
     ticks = horizon(progress, request, pace)
     tail = last * low ** np.maximum(ticks - steps, 0) / 2
-    beyond = special.gammainc(steps - 1, ticks)
+    beyond = scipy.special.gammainc(steps - 1, ticks)
     found = last * np.minimum(spread, 1) * beyond / np.maximum(tail, _SMALLEST_TAIL)
     if order := max(request.moments, len(request.places.laplace) > 0):
         mean = survival.sum(axis=0) + last / (1 - low)

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
+import scipy
 
 from qsweep.solvers.markov.built import Built
 from qsweep.solvers.markov.corridor import Corridor, outside
@@ -31,7 +31,7 @@ class TaggedChain(NamedTuple):
         flows = np.zeros((self.absorbing.starts, terms.shape[1]))
         for law, (origin, target, weight, term, _) in zip(laws, self.entries, strict=True):
             into = (weight, (target, np.arange(len(target))))
-            flows = flows + sparse.csr_array(into, (len(flows), len(target))) @ (
+            flows = flows + scipy.sparse.csr_array(into, (len(flows), len(target))) @ (
                 law[origin] * terms[term]
             )
         return flows

@@ -24,7 +24,9 @@ def flows_at(network: Network, values: Values) -> dict[Node, np.ndarray]:
     chances = routing_probabilities(routed_moves(network), routing, shares, values)
     lanes = chances.shape[1]
     padded = compiled.pad(chances, 1, compiled.padded_lanes(lanes))
-    visits, trapped = (each[:, :lanes] for each in compiled.run(_visits, routing, padded))
+    visits, trapped = (
+        each[:, :lanes] for each in compiled.run(_visits, routing, padded, is_light=True)
+    )
     stranded = ~np.isfinite(visits).all(axis=0) | trapped[list(routing.mingling_nodes)].any(axis=0)
     values.batch.flag(stranded, STRANDED)
     visits = np.where(stranded, 1.0, visits)

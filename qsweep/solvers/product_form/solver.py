@@ -193,7 +193,9 @@ class ProductFormSolver:
                 array[..., :requests, :lanes], (*array.shape[:-2], *points.shape)
             )
 
-        return jax.tree.map(unpadded, compiled.run(solve_batch, program, inputs, np.int32(lanes)))
+        is_light = cost.operations.max() * self._problem.size < compiled.LIGHT_OPERATIONS * requests
+        found = compiled.run(solve_batch, program, inputs, np.int32(lanes), is_light=bool(is_light))
+        return jax.tree.map(unpadded, found)
 
     def _refine(self, points: Points, level: int, batch: Batch) -> None:
         """Solve again, with room for more jobs, only the lanes that need it."""

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from scipy import special
+import scipy
 
 from qsweep.model.metrics import DISTRIBUTIONS
 from qsweep.model.network import Network
@@ -62,7 +62,7 @@ class Estimator:
             values, floors = (
                 {name: each[..., :: count + 1] for name, each in part.items()} for part in found
             )
-            factor = special.stdtrit(count - 1, (1 + confidence) / 2) * np.sqrt(count - 1)
+            factor = scipy.special.stdtrit(count - 1, (1 + confidence) / 2) * np.sqrt(count - 1)
             spreads = {
                 name: each.reshape(*each.shape[:-1], len(points), count + 1)[..., 1:].std(axis=-1)
                 for name, each in found[0].items()

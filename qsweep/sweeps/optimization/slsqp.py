@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
-from scipy import optimize
 
 # From (problems, points [problem, variable]) to values [problem, 1 + constraint] and their slopes.
 Evaluate = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
@@ -14,6 +13,9 @@ _MOST_ITERATIONS = 200
 # `minimize` calls back for one point at a time. The routine beneath it returns instead, but it is
 # private, so it is used only in the versions that it was checked against.
 STEPPED_VERSIONS = ("1.17.", "1.18.")
+# SLSQP first takes the curvature to be 1. Over the unit cube that of a queueing network is some
+# tens of times its value, and with a first guess like that it needs a third fewer rounds.
+_FLATTENING = 0.02
 _WANTS_VALUES, _WANTS_SLOPES = 1, -1
 
 
@@ -27,7 +29,12 @@ def minimise_together(
 ) -> Ended:
     """Over the unit cube. The first constraints are 0, and the others 0 or more."""
     run = _in_step if scipy.__version__.startswith(STEPPED_VERSIONS) else _in_turn
-    return run(evaluate, starts, equalities, accuracy)
+
+    def flattened(problems: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        values, slopes = evaluate(problems, points)
+        return _FLATTENING * values, _FLATTENING * slopes
+
+    return run(flattened, starts, equalities, _FLATTENING * accuracy)
 
 
 def _in_step(evaluate: Evaluate, starts: np.ndarray, equalities: int, accuracy: float) -> Ended:
@@ -96,7 +103,7 @@ def _in_turn(evaluate: Evaluate, starts: np.ndarray, equalities: int, accuracy: 
             {"type": kind, "fun": part(0, rows), "jac": part(1, rows)}
             for kind, rows in kinds.items()
         ]
-        return optimize.minimize(
+        return scipy.optimize.minimize(
             part(0, 0),
             starts[problem],
             jac=part(1, 0),

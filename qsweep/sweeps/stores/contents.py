@@ -1,15 +1,17 @@
 """What every store holds, and what every store offers."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import numpy as np
-import xarray as xr
 
 from qsweep.solvers.batch import Batch, Status
 from qsweep.sweeps.chunks import Chunk
 from qsweep.sweeps.plan import Plan
 from qsweep.sweeps.receipts import Receipt
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 RESULT_FORMAT = 1
 
@@ -27,7 +29,7 @@ class Store(Protocol):
     def write(self, chunk: Chunk, batch: Batch, receipt: Receipt) -> None:
         """Called from several threads, each with a different chunk."""
 
-    def finish(self, attributes: dict[str, Any], is_whole: bool) -> xr.Dataset: ...
+    def finish(self, attributes: dict[str, Any], is_whole: bool) -> "xr.Dataset": ...
 
     def close(self) -> None:
         """Called last, whatever has happened."""

@@ -48,7 +48,7 @@ def open_result(path: Path) -> xr.Dataset:
         raise StudyError("there is no such result; check the path", file=str(path))
     try:
         if suffix == ".zarr":
-            from qsweep.sweeps.stores.zarr_writer import open_zarr
+            from qsweep.sweeps.stores.zarr_store import open_zarr
 
             result = open_zarr(path)
         elif suffix == ".nc":

@@ -17,7 +17,7 @@ from qsweep.sweeps.plan import Plan
 from qsweep.sweeps.receipts import Receipt
 from qsweep.sweeps.stores.contents import choices_of, describe_size
 from qsweep.sweeps.stores.destination import Destination, require_room
-from qsweep.sweeps.stores.zarr_writer import PROGRESS, ZarrWriter, create_arrays, open_zarr
+from qsweep.sweeps.stores.zarr_writer import PROGRESS, ZarrWriter, create_arrays
 
 # The attribute that marks a store as partial. It holds the shape of the sweep's chunks.
 UNFINISHED = "unfinished_chunks"
@@ -142,3 +142,9 @@ class ZarrStore:
             "with --overwrite (overwrite=True in Python)",
             file=self._out,
         )
+
+
+def open_zarr(location: str | Path) -> xr.Dataset:
+    """The store, read only where it is indexed."""
+    where = location.absolute() if isinstance(location, Path) else location
+    return xr.open_dataset(where, engine="zarr", chunks=None, consolidated=False)

@@ -13,7 +13,6 @@ from typing import Any
 
 import fsspec
 import numpy as np
-import xarray as xr
 import zarr
 from zarr.codecs import BloscCodec, TransposeCodec
 
@@ -127,9 +126,3 @@ def create_arrays(group: zarr.Group, plan: Plan) -> None:
         kind = type(labels[0])
         array = create(name, shape=(len(labels),), dtype=kind, dimension_names=(name,))
         array[:] = np.array(labels, object if kind is str else kind)
-
-
-def open_zarr(location: str | Path) -> xr.Dataset:
-    """The store, read only where it is indexed."""
-    where = location.absolute() if isinstance(location, Path) else location
-    return xr.open_dataset(where, engine="zarr", chunks=None, consolidated=False)
