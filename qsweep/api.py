@@ -4,7 +4,6 @@ import os
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import nullcontext
 from pathlib import Path
-from typing import Any
 
 import xarray as xr
 
@@ -29,7 +28,7 @@ from qsweep.sweeps.stores.files import open_result, store_for
 
 
 def load(source: StudySource) -> Study:
-    """Read and check a study from a TOML or JSON file, or from a dict of the same structure."""
+    """Read and check a study from a TOML, JSON or JMVA file, or from a dict like one."""
     study = read_study(source)
     with naming_file(study._file):
         space = Space(study)
@@ -66,11 +65,7 @@ def sweep(
         chunk_bytes: The memory budget from which chunks are sized.
         device: "cpu" or "gpu" to use only that kind of processor.
     """
-    given = read_study(study)
-    with naming_file(given._file):
-        plan = Plan(given, chunk_bytes)
-        with progress_bar(plan.space.size, progress) as watch:
-            return execute(plan, out, ray, overwrite, device, watch)[0]
+    return _run(read_study(study), False, out, ray, overwrite, progress, chunk_bytes, device)
 
 
 def optimize(
@@ -84,11 +79,7 @@ def optimize(
     device: str = "auto",
 ) -> xr.Dataset:
     """Find the study's best decisions, at every point of its sweep. The arguments are `sweep`'s."""
-    given = read_study(study)
-    with naming_file(given._file):
-        plan = Plan(given, chunk_bytes, optimizes=True)
-        with progress_bar(plan.space.size, progress) as watch:
-            return execute(plan, out, ray, overwrite, device, watch)[0]
+    return _run(read_study(study), True, out, ray, overwrite, progress, chunk_bytes, device)
 
 
 def simulate(
@@ -102,8 +93,8 @@ def simulate(
     device: str = "auto",
 ) -> xr.Dataset:
     """`sweep` by simulation, whatever the study's method, with confidence intervals."""
-    options: dict[str, Any] = {"overwrite": overwrite, "progress": progress, "device": device}
-    return sweep(simulated(read_study(study)), out, ray, chunk_bytes=chunk_bytes, **options)
+    given = simulated(read_study(study))
+    return _run(given, False, out, ray, overwrite, progress, chunk_bytes, device)
 
 
 def best(
@@ -140,6 +131,22 @@ def aggregate(study: StudySource, stations: Iterable[str], name: str = "aggregat
     given = read_study(study)
     with naming_file(given._file):
         return load(aggregated(given, stations, name))
+
+
+def _run(
+    study: Study,
+    optimizes: bool,
+    out: str | os.PathLike[str] | None,
+    ray: str | None,
+    overwrite: bool,
+    progress: bool,
+    chunk_bytes: float,
+    device: str,
+) -> xr.Dataset:
+    with naming_file(study._file):
+        plan = Plan(study, chunk_bytes, optimizes=optimizes)
+        with progress_bar(plan.space.size, progress) as watch:
+            return execute(plan, out, ray, overwrite, device, watch)[0]
 
 
 def execute(

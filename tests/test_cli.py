@@ -125,6 +125,13 @@ def test_optima_and_best_points_are_shown():
     assert said.index("0.1 ") < said.index("0.5 ")
 
 
+@pytest.mark.parametrize("out", ["a.zarr", "a.nc"])
+def test_a_text_is_chosen_without_a_sweep(out):
+    goal = {"minimize": "response_time(jobs)", "over": {"kind": ["ps", "delay"]}}
+    study = queue({"discipline": "$kind"}, parameters={"rate": 0.5, "kind": "ps"}, optimize=goal)
+    assert "delay 1 " in qsweep(f"optimize study.json -o {out}", study)
+
+
 def test_a_study_is_converted_and_solved_as_jmva():
     qsweep("convert study.json a.jmva", repairman(sweep=grid(users=[1, 2])))
     qsweep("convert a.jmva b.toml")

@@ -15,6 +15,7 @@ from qsweep.solvers.dual import plain
 from qsweep.solvers.interface import Estimate, Problem
 from qsweep.solvers.markov import stability, truncation
 from qsweep.solvers.markov.limits import MOST_LEVEL
+from qsweep.solvers.padding import pad
 from qsweep.solvers.policies import View, chances, options_of
 from qsweep.solvers.values import Values, stack
 
@@ -110,7 +111,7 @@ class TwoServerSolver:
             np.broadcast_to(each, (*each.shape[:-1], len(steps)))
             for each in (arrivals, rates, line, steps)
         ]
-        padded = [compiled.pad(each.copy(), -1, width) for each in inputs]
+        padded = [pad(each.copy(), -1, width) for each in inputs]
         found = compiled.run(
             _tiled,
             tile_for(_TILE, width, 100 * capacity),

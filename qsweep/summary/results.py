@@ -24,7 +24,8 @@ def print_plan(plan: Plan) -> None:
         result += ", too much for memory here: write it to a .zarr output"
     quality = f"approximate: {plan.approximation()}" if plan.approximation() else "exact"
     lines = {
-        "Method": f"{estimate.method}, {quality} ({estimate.reason})",
+        "Method": f"{estimate.method}, {quality}",
+        "Why": estimate.reason.replace("; ", "\n" + " " * 9),
         "Points": _points(plan),
         "Chunks": f"{plan.chunk_count:,}, on {plan.workers} of this machine's cores",
         "Memory": f"about {byte_size(plan.worker_bytes)} a core while solving",

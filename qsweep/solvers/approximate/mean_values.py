@@ -13,6 +13,7 @@ from qsweep.solvers.approximate.program import BOUNDS, Program, solve_batch
 from qsweep.solvers.batch import Batch, Cause, Points, Status
 from qsweep.solvers.devices import tile_for
 from qsweep.solvers.interface import Estimate, Problem
+from qsweep.solvers.padding import bucket, pad, padded_lanes
 from qsweep.solvers.product_form.conditions import flag_exceptions
 from qsweep.solvers.product_form.dispatch import routed_moves
 from qsweep.solvers.product_form.inputs import inputs_at
@@ -73,15 +74,15 @@ class MeanValueSolver:
         inputs = inputs_at(network, self._moves, layout, sizes, arrivals, values)
         flag_exceptions(network, values)
 
-        width = compiled.padded_lanes(max(lanes, points.room[1]))
-        fitting = max(compiled.bucket(_TILE_BYTES // (8 * self._entries)), 8)
+        width = padded_lanes(max(lanes, points.room[1]))
+        fitting = max(bucket(_TILE_BYTES // (8 * self._entries)), 8)
         tile = math.gcd(tile_for(min(fitting, 128), width, 100 * self._entries), width)
         wanted = {*self._problem.metrics, ERROR_ESTIMATE}
         wanted |= {"system_throughput", "residence_time"} if self._method in BOUNDS else set()
         names = tuple(sorted(wanted & {*COMPUTED, ERROR_ESTIMATE}))
-        servers = max(compiled.bucket(int(sizes.servers.max(initial=1))), 8)
+        servers = max(bucket(int(sizes.servers.max(initial=1))), 8)
         program = Program(layout, self._method, names, servers, tile)
-        padded = jax.tree.map(lambda array: compiled.pad(array, -1, width), inputs)
+        padded = jax.tree.map(lambda array: pad(array, -1, width), inputs)
         tolerance = self._problem.tolerance
         found = compiled.run(solve_batch, program, padded, np.float64(tolerance), np.int32(lanes))
         (metrics, faults), *upper = jax.tree.map(

@@ -6,12 +6,12 @@ import numpy as np
 
 from qsweep.model.metrics import ERROR_ESTIMATE, OPTIMALITY_GAP
 from qsweep.solvers.batch import DEADLOCK, Batch, Cause, Points, Status
-from qsweep.solvers.compiled import bucket
 from qsweep.solvers.dual import plain
 from qsweep.solvers.interface import Problem
 from qsweep.solvers.laws import is_stuck
 from qsweep.solvers.markov import truncation
 from qsweep.solvers.markov.built import Built
+from qsweep.solvers.padding import bucket
 
 # Transitions times lanes in one batch of rates.
 BATCH_ENTRIES = 2**19

@@ -7,7 +7,6 @@ import numpy as np
 from qsweep.model.errors import StudyError
 from qsweep.model.metrics import ERROR_ESTIMATE
 from qsweep.solvers.batch import DIVERGES, NO_ROOM, Batch, Cause, Points, Status
-from qsweep.solvers.compiled import bucket
 from qsweep.solvers.interface import Estimate, Problem
 from qsweep.solvers.markov import stability, truncation
 from qsweep.solvers.markov.built import Built
@@ -21,6 +20,7 @@ from qsweep.solvers.markov.start import NoRoomError
 from qsweep.solvers.markov.stationary import Pattern
 from qsweep.solvers.markov.structure import Structure, structures
 from qsweep.solvers.markov.tables import TooLargeError
+from qsweep.solvers.padding import bucket
 from qsweep.solvers.product_form.conditions import Obstacle
 from qsweep.solvers.values import Values
 

@@ -11,10 +11,10 @@ from qsweep.kernels.banded import Stationary, banded_stationary
 from qsweep.kernels.banded_rewards import banded_rewards
 from qsweep.kernels.krylov import Iterated, iterated_stationary
 from qsweep.solvers import compiled
-from qsweep.solvers.compiled import bucket
 from qsweep.solvers.devices import tile_for
 from qsweep.solvers.dual import blank, plain
 from qsweep.solvers.machine import cores, usable_memory
+from qsweep.solvers.padding import bucket
 
 # Iteration takes steps in proportion to states / band, so elimination is the faster while band**3
 # is below this many times the states. It is also the surer, so small chains always get it.

@@ -8,9 +8,9 @@ from jax import Array
 
 from qsweep.kernels.tree_convolution import NEVER, Tree, Weights, tree_convolution
 from qsweep.solvers import compiled
-from qsweep.solvers.compiled import bucket
 from qsweep.solvers.devices import tile_for
 from qsweep.solvers.dual import blank, plain
+from qsweep.solvers.padding import bucket
 
 # Work that takes less time than compiling does is padded to one of a few common shapes.
 _LIGHT_TERMS = 2e7

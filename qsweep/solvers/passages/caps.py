@@ -9,12 +9,12 @@ from collections.abc import Sequence
 import numpy as np
 import scipy
 
-from qsweep.solvers.compiled import bucket
 from qsweep.solvers.dual import plain
 from qsweep.solvers.markov import limits
 from qsweep.solvers.markov.chain import MarkovChain
 from qsweep.solvers.markov.corridor import Corridor, Wall, jobs_at, outside
 from qsweep.solvers.markov.tables import TooLargeError
+from qsweep.solvers.padding import bucket
 from qsweep.solvers.passages.relevance import Relevance
 
 # Smaller chains are built whole.

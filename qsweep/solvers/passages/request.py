@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array
 
 from qsweep.kernels.quantiles import Curve, quantiles
-from qsweep.solvers import compiled
 from qsweep.solvers.dual import blank
 from qsweep.solvers.interface import Problem
+from qsweep.solvers.padding import bucket
 
 
 class Places(NamedTuple):
@@ -103,5 +103,5 @@ def metrics_from(answers: Answers, problem: Problem) -> dict[str, np.ndarray]:
 
 
 def _padded(values: np.ndarray) -> np.ndarray:
-    length = max(compiled.bucket(len(values), 8), 4) if len(values) else 0
+    length = max(bucket(len(values), 8), 4) if len(values) else 0
     return np.pad(values, ((0, length - len(values)), (0, 0)), "edge" if length else "constant")

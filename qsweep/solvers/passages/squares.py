@@ -8,6 +8,7 @@ from jax import Array
 from qsweep.kernels import squaring
 from qsweep.solvers import compiled
 from qsweep.solvers.dual import blank
+from qsweep.solvers.padding import bucket
 from qsweep.solvers.passages.absorbing import Absorbing
 from qsweep.solvers.passages.request import Answers, Places, Request, answers_from
 from qsweep.solvers.passages.stepping import Lanes
@@ -19,7 +20,7 @@ _LEFT = 1e-40
 
 
 def by_squaring(chain: Absorbing, lane: Lanes, request: Request) -> tuple[Answers, float] | None:
-    size, states = max(compiled.bucket(chain.states + 1), 64), np.flatnonzero(lane.alive)
+    size, states = max(bucket(chain.states + 1), 64), np.flatnonzero(lane.alive)
     rates = lane.rates[:, chain.kinds[states], 0] / lane.pace
     chances = blank((size, size), rates)
     for targets, moving in zip(chain.targets[:, states], rates, strict=False):

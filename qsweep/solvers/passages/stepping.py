@@ -11,8 +11,8 @@ from qsweep.kernels import step_counts
 from qsweep.kernels.jump_chain import BLOCK, Jumps, Survived, jump_survival, stepped, uniformized
 from qsweep.kernels.step_counts import StepCounts
 from qsweep.solvers import compiled
-from qsweep.solvers.compiled import bucket
 from qsweep.solvers.dual import blank
+from qsweep.solvers.padding import bucket
 from qsweep.solvers.passages import stopping
 from qsweep.solvers.passages.absorbing import Absorbing
 from qsweep.solvers.passages.request import Answers, Places, Request, answers_from

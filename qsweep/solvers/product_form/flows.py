@@ -7,6 +7,7 @@ from qsweep.kernels.traffic import Traffic, mean_visits
 from qsweep.model.network import Network, Node
 from qsweep.solvers import compiled
 from qsweep.solvers.batch import Cause, Status
+from qsweep.solvers.padding import pad, padded_lanes
 from qsweep.solvers.product_form.dispatch import routed_moves
 from qsweep.solvers.product_form.inputs import rates_and_shares, routing_probabilities
 from qsweep.solvers.product_form.layout import Routing, chains_by_kind, routing_of
@@ -23,7 +24,7 @@ def flows_at(network: Network, values: Values) -> dict[Node, np.ndarray]:
     rates, shares = rates_and_shares(network, values)
     chances = routing_probabilities(routed_moves(network), routing, shares, values)
     lanes = chances.shape[1]
-    padded = compiled.pad(chances, 1, compiled.padded_lanes(lanes))
+    padded = pad(chances, 1, padded_lanes(lanes))
     visits, trapped = (
         each[:, :lanes] for each in compiled.run(_visits, routing, padded, is_light=True)
     )

@@ -10,10 +10,10 @@ from qsweep.model.network import Network, quantities_in
 from qsweep.model.quantities import Quantity
 from qsweep.solvers import compiled
 from qsweep.solvers.batch import Batch, Cause, Points, Status, overload
-from qsweep.solvers.compiled import bucket
 from qsweep.solvers.devices import tile_for
 from qsweep.solvers.dual import plain
 from qsweep.solvers.interface import Estimate, Problem
+from qsweep.solvers.padding import bucket, pad, padded_lanes
 from qsweep.solvers.product_form.choice import KernelChoice
 from qsweep.solvers.product_form.conditions import flag_exceptions, product_form_obstacle
 from qsweep.solvers.product_form.dispatch import routed_moves
@@ -176,10 +176,10 @@ class ProductFormSolver:
         self, points: Points, inputs: Inputs, sizes: Sizes, kernel: Kernel, cost: Cost
     ) -> tuple[dict[str, np.ndarray], np.ndarray]:
         requests, lanes = points.shape
-        width = compiled.padded_lanes(max(lanes, points.room[1]))
+        width = padded_lanes(max(lanes, points.room[1]))
         height = bucket(max(requests, points.room[0]), 4)
-        inputs = inputs._replace(populations=compiled.pad(inputs.populations, 1, height))
-        inputs = jax.tree.map(lambda array: compiled.pad(array, -1, width), inputs)
+        inputs = inputs._replace(populations=pad(inputs.populations, 1, height))
+        inputs = jax.tree.map(lambda array: pad(array, -1, width), inputs)
         tile = tile_for(self._choice.tile(kernel, cost), width, cost.workspace.max())
         program = Program(
             self._layout,

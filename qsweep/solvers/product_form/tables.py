@@ -6,7 +6,7 @@ import numpy as np
 
 from qsweep.model.network import Network, Station
 from qsweep.model.quantities import Quantity
-from qsweep.solvers.compiled import bucket
+from qsweep.solvers.padding import bucket
 from qsweep.solvers.product_form.layout import Layout, chains_by_kind
 from qsweep.solvers.product_form.sizes import Sizes
 from qsweep.solvers.tails import FAR, probes, slowdown

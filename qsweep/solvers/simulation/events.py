@@ -1,5 +1,6 @@
 """Find the next event of each replication, and let the time pass until it."""
 
+from enum import IntEnum
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -9,6 +10,12 @@ from qsweep.kernels.draws import exponential, folded
 from qsweep.kernels.slots import added, numbered, read, soonest, written
 from qsweep.solvers.simulation.rates import Model, Speeds, clock_rates, speeds_in, sums
 from qsweep.solvers.simulation.state import State, Totals
+
+
+class Draw(IntEnum):
+    """What an event's random numbers are for."""
+
+    HAZARD, ROUTE, ADMISSION, SERVICE, NEXT, VICTIM, FAILURE, PASSAGE = range(8)
 
 
 class Event(NamedTuple):
@@ -64,7 +71,7 @@ def next_event(model: Model, state: State, is_running: Array) -> tuple[State, Ev
         steps=state.steps + is_running,
         now=state.now + wait,
         slots=slots._replace(work=work),
-        hazards=written(hazards, clock, exponential(key, 0)),
+        hazards=written(hazards, clock, exponential(key, Draw.HAZARD)),
         uses=added(state.uses, stream),
         totals=_integrated(model, state, speeds, wait),
     )

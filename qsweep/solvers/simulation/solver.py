@@ -4,11 +4,11 @@ import numpy as np
 
 from qsweep.model.errors import StudyError
 from qsweep.solvers.batch import Batch, Cause, Points, Status
-from qsweep.solvers.compiled import bucket
 from qsweep.solvers.dual import Dual
 from qsweep.solvers.interface import Estimate, Problem
 from qsweep.solvers.markov.routes import with_routing
 from qsweep.solvers.markov.stability import flag_overloads, patience
+from qsweep.solvers.padding import bucket
 from qsweep.solvers.phases import check_shape, phase_count
 from qsweep.solvers.product_form.conditions import product_form_obstacle
 from qsweep.solvers.simulation.blueprint import blueprint_of

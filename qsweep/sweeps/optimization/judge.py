@@ -7,9 +7,9 @@ import numpy as np
 
 from qsweep.model.goals import Goals
 from qsweep.model.parameters import Parameters
-from qsweep.solvers import compiled
 from qsweep.solvers.batch import Batch, Points
 from qsweep.solvers.derivatives import with_slopes
+from qsweep.solvers.padding import padded_lanes
 from qsweep.solvers.study_solver import StudySolver
 from qsweep.sweeps.optimization.decisions import Decisions
 
@@ -91,7 +91,7 @@ class Judge:
         """The signed objectives, and both sides of the constraints: [design, each, 1 + slope]."""
         count, parts = len(designs.owners), []
         for lanes in np.split(np.arange(count), range(_MOST_LANES, count, _MOST_LANES)):
-            points = self.points(designs.take(lanes), compiled.padded_lanes(min(room, _MOST_LANES)))
+            points = self.points(designs.take(lanes), padded_lanes(min(room, _MOST_LANES)))
             if slopes:
                 batch, found = with_slopes(self._solve, points, list(self.decisions.continuous))
                 columns = [

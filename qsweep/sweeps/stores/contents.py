@@ -80,7 +80,7 @@ def write_chunk(
         if name in choices:
             texts = np.array([*choices[name], ""], object)
             values = texts[np.nan_to_num(values, nan=-1).astype(int)]
-        arrays[name][chunk.box] = chunk.boxed(values)
+        arrays[name][chunk.box or ...] = chunk.boxed(values)
 
 
 def coordinates(plan: Plan) -> dict[str, tuple[str, np.dtype]]:
