@@ -33,7 +33,16 @@ def install(extra: str = "") -> None:
     print("Installing into .venv; the first time takes a few minutes.", flush=True)
     if not any(PROGRAMS.glob("pip*")):
         run(sys.executable, "-m", "venv", str(VENV))
-    run("python", "-m", "pip", "install", "--quiet", "-e", f".[{extra}]" if extra else ".")
+    run(
+        "python",
+        "-m",
+        "pip",
+        "install",
+        "--quiet",
+        "--no-compile",
+        "-e",
+        f".[{extra}]" if extra else ".",
+    )
     stamp.write_text(wanted)
 
 

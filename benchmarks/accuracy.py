@@ -95,7 +95,7 @@ def _errors(what: str, found: xr.Dataset, exact: xr.Dataset) -> Row:
     return Row(what, f"  median / worst: {', '.join(texts)}")
 
 
-def _coverage(seeds: int = 200) -> Iterator[Row]:
+def _coverage(seeds: int = 100) -> Iterator[Row]:
     """Of 95% intervals, at two unequal servers behind shortest-queue."""
     routing = {"source": {"lb": 1}, "a": {"sink": 1}, "b": {"sink": 1}}
     study = {

@@ -13,6 +13,7 @@ from typing import Any
 import psutil
 
 from benchmarks.timing import Row
+from qsweep.solvers.machine import collect_rarely
 
 POINTS = 2_000_000
 # The runs take turns, each for about a minute on one core.
@@ -50,13 +51,15 @@ def _in_a_process(cores: int, ray: str | None, points: int, is_start: bool = Fal
 
 def _sweep(cores: int, ray: str | None, points: int, is_start: bool) -> dict[str, float]:
     os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores])
+    collect_rarely()
     from qsweep.api import execute, load
     from qsweep.sweeps.plan import Plan
 
     marks: list[tuple[float, float]] = []
 
-    def watch(_: int) -> None:
-        marks.append((time.perf_counter(), time.process_time()))
+    def watch(done: int) -> None:
+        if done:
+            marks.append((time.perf_counter(), time.process_time()))
         if is_start and len(marks) == 20:
             raise KeyboardInterrupt
 

@@ -1,8 +1,14 @@
+import gc
+import math
 import os
 
 import pytest
 
 from qsweep.solvers import compiled
+
+# At its default pace the collector takes a quarter of the time, going over JAX's traces.
+gc.set_threshold(200_000, 20, 100)
+EXECUTABLE = compiled._executable
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -15,34 +21,22 @@ def private_program_cache(tmp_path_factory):
         yield
 
 
-REAL_OPTIONS = compiled.CPU_OPTIONS
-QUICK_OPTIONS = REAL_OPTIONS | {
-    "xla_backend_optimization_level": 0,
-    "xla_cpu_use_fusion_emitters": False,
-}
-
-
-def compile_with(options):
-    compiled.CPU_OPTIONS = options
+def quickly(function, static, tree, types, on, chosen):
+    """Compiling is most of the tests' time, so only long loops are optimised."""
+    is_long = max(math.prod(shape) for shape, _ in types) > 20_000
+    is_long |= "simulation" in function.__module__
+    quick = {"xla_backend_optimization_level": int(is_long), "xla_cpu_use_fusion_emitters": False}
+    return EXECUTABLE(function, static, tree, types, on, tuple((dict(chosen) | quick).items()))
 
 
 @pytest.fixture(scope="session", autouse=True)
 def quick_compiling():
-    """Compiling is most of the tests' time, and this takes a third as long."""
-    compile_with(QUICK_OPTIONS)
-
-
-@pytest.fixture(scope="module")
-def optimized_loops():
-    """For simulations, which run long enough to be worth optimising."""
-    compile_with(QUICK_OPTIONS | {"xla_backend_optimization_level": 1})
-    yield
-    compile_with(QUICK_OPTIONS)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(compiled, "_executable", quickly)
+        yield
 
 
 @pytest.fixture
-def real_compiling():
+def real_compiling(monkeypatch):
     """For a test that compares the last digit with another process's."""
-    compile_with(REAL_OPTIONS)
-    yield
-    compile_with(QUICK_OPTIONS)
+    monkeypatch.setattr(compiled, "_executable", EXECUTABLE)

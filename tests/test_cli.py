@@ -141,7 +141,7 @@ def test_a_study_is_converted_and_solved_as_jmva():
 
 def test_approximate_answers_say_so():
     said = qsweep("simulate study.json --precision 0.3 --seed 2", queue())
-    assert re.search(r"simulation \(approximate: .* within \d+%\).* jobs [\d.]+ \u00b1", said)
+    assert re.search(r"simulation \(approximate: .* within [\d.]+%\).* jobs [\d.]+ \u00b1", said)
     study = repairman(solver={"method": "schweitzer"})
     assert "Method schweitzer, approximate" in qsweep("check study.json", study)
 

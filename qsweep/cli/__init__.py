@@ -16,6 +16,7 @@ from qsweep.cli.serving import serve, submit
 from qsweep.cli.showing import plot
 from qsweep.cli.solving import check, run, simulate, solve
 from qsweep.cli.starting import convert, fit, init, schema
+from qsweep.solvers.machine import collect_rarely
 
 app = typer.Typer(
     help="Exact answers for queueing networks, millions of designs at a time.",
@@ -31,8 +32,7 @@ for command in (init, fit, convert, *_SOLVING, best, plot, policy, compare, serv
 
 
 def main() -> None:
-    # At its default pace the collector adds over a second to importing JAX and xarray.
-    gc.set_threshold(200_000)
+    collect_rarely()
     # Leaving by an exception also stops a local Ray.
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     # A console that lacks a name's script still shows the rest.

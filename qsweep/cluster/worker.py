@@ -4,6 +4,8 @@ import os
 import pickle
 from typing import TYPE_CHECKING, Any
 
+from qsweep.solvers.machine import collect_rarely
+
 if TYPE_CHECKING:
     from qsweep.solvers.batch import Batch
     from qsweep.sweeps.chunks import Chunk
@@ -18,6 +20,7 @@ class Worker:
     """It lives for the whole sweep, so it builds each chain and compiles each program once."""
 
     def __init__(self, has_gpu: bool) -> None:
+        collect_rarely()
         os.environ.update(_ONE_CORE | ({} if has_gpu else _NO_GPU))
         if not has_gpu:
             import jax

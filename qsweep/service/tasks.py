@@ -10,6 +10,7 @@ from typing import Any
 
 from qsweep.model.errors import StudyError, byte_size
 from qsweep.service.settings import Limits, Refusal
+from qsweep.solvers.machine import collect_rarely
 
 _SECONDS_TO_STOP = 5
 _LOCK_TRIES = 2 * _SECONDS_TO_STOP + 5
@@ -111,6 +112,7 @@ def _settle_in(limits: Limits) -> None:
     # The server decides when its children stop. Leaving by an exception also stops a local Ray.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, lambda *_: _leave())
+    collect_rarely()
     import qsweep.api  # noqa: F401
     from qsweep.solvers.markov import limits as chains
 

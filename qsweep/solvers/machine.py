@@ -1,6 +1,7 @@
 """What this process may use of its machine."""
 
 import functools
+import gc
 import os
 from pathlib import Path
 
@@ -25,3 +26,8 @@ def usable_memory() -> int:
         except (OSError, ValueError):
             continue
     return min(limits) // 2
+
+
+def collect_rarely() -> None:
+    """For a process of our own. At its default pace the collector adds seconds to JAX's start."""
+    gc.set_threshold(200_000)

@@ -35,7 +35,7 @@ def run_plan(
 
     try:
         done = store.open(_attributes(plan, total))
-        for receipt in done.values():
+        for receipt in (Receipt(), *done.values()):
             receive(receipt)
         if total.points < plan.space.size:
             queues = plan.queues if with_ranges else None

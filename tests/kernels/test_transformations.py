@@ -25,6 +25,7 @@ from qsweep.kernels.traffic import mean_visits
 from qsweep.kernels.tree_convolution import Tree, tree_convolution
 from qsweep.solvers import compiled
 
+QUICK = (("xla_backend_optimization_level", 0), ("xla_cpu_use_fusion_emitters", False))
 ONE_EACH = np.ones((2, 1))
 TWO_CLASSES = np.array([3, 2]).reshape(2, 1, 1)
 SPEEDS = np.array([1.0, 2.0, 2.5]).reshape(1, 3, 1)
@@ -123,8 +124,7 @@ def test_gradients_match_differences(name):
     x = np.array([0.3, 0.7, 0.5, 0.9, 1.1, 0.6])
     steps = 1e-6 * np.eye(6)
     nearby = np.concatenate([x + steps, x - steps])
-    options = compiled.known_options(tuple(compiled.CPU_OPTIONS.items()))
-    gradient, values = jax.jit(both, compiler_options=options)(x, nearby)
+    gradient, values = jax.jit(both, compiler_options=compiled.known_options(QUICK))(x, nearby)
     differences = (values[:6] - values[6:]) / 2e-6
     assert np.abs(differences).max() > 1e-3
     np.testing.assert_allclose(gradient, differences, rtol=1e-6, atol=1e-8)

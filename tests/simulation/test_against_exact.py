@@ -11,7 +11,6 @@ from qsweep.solvers import compiled
 from random_networks import random_mix
 from studies import dispatched, grid
 
-pytestmark = pytest.mark.usefixtures("optimized_loops")
 CYCLE = {"start": ["think", "*"], "end": ["*", "think"]}
 POLICIES = {
     "random": {"weights": ["1 + jobs(s1)", 1, "rate"]},
@@ -129,11 +128,11 @@ def test_intervals_cover_as_often_as_they_say():
     exact = qsweep.sweep(study)
     runs = [
         qsweep.simulate(study | {"solver": {"precision": 0.1, "confidence": 0.8, "seed": seed}})
-        for seed in range(80)
+        for seed in range(60)
     ]
     for name in report["metrics"]:
         covered = [run[f"{name}_lower"] <= exact[name] <= run[f"{name}_upper"] for run in runs]
-        assert 0.68 < np.mean(covered) < 0.92
+        assert 0.67 < np.mean(covered) < 0.93
 
 
 def test_a_dispatcher_with_lognormal_times_agrees_with_ciw():

@@ -8,7 +8,6 @@ import qsweep
 from qsweep.solvers.simulation import replications
 from studies import causes, dispatched, grid, queue, repairman
 
-pytestmark = pytest.mark.usefixtures("optimized_loops")
 ROUGH = {"precision": 0.1}
 
 

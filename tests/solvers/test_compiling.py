@@ -47,6 +47,7 @@ def test_populations_and_servers_share_programs(calls):
     assert len(programs(calls)) <= 4
 
 
+@pytest.mark.usefixtures("real_compiling")
 def test_programs_come_back_from_disk(tmp_path, monkeypatch):
     monkeypatch.setenv("QSWEEP_CACHE_DIR", str(tmp_path))
 
