@@ -4,6 +4,7 @@
   test       run the tests
   lint       run ruff, mypy and import-linter
   benchmark  measure the speed against peers
+  install    only install qsweep, with any of the extras test, lint and benchmark
 
 Each installs what it needs into .venv first.
 """
@@ -21,29 +22,25 @@ PROGRAMS = VENV / ("Scripts" if os.name == "nt" else "bin")
 
 def run(program: str, *arguments: str) -> None:
     """`program` is in .venv, unless its path is absolute."""
-    if code := subprocess.run([PROGRAMS / program, *arguments], cwd=ROOT).returncode:
+    # Bytecode is written on first use; without it every process would compile JAX's source anew.
+    environment = os.environ | {"PYTHONDONTWRITEBYTECODE": ""}
+    command = [PROGRAMS / program, *arguments]
+    if code := subprocess.run(command, cwd=ROOT, env=environment).returncode:
         sys.exit(code)
 
 
-def install(extra: str = "") -> None:
-    stamp = VENV / f"installed-{extra or 'qsweep'}"
+def install(*extras: str) -> None:
+    stamps = [VENV / f"installed-{each}" for each in ("qsweep", *extras)]
     wanted = hashlib.sha256((ROOT / "pyproject.toml").read_bytes()).hexdigest()
-    if stamp.exists() and stamp.read_text() == wanted:
+    if all(stamp.exists() and stamp.read_text() == wanted for stamp in stamps):
         return
     print("Installing into .venv; the first time takes a few minutes.", flush=True)
     if not any(PROGRAMS.glob("pip*")):
         run(sys.executable, "-m", "venv", str(VENV))
-    run(
-        "python",
-        "-m",
-        "pip",
-        "install",
-        "--quiet",
-        "--no-compile",
-        "-e",
-        f".[{extra}]" if extra else ".",
-    )
-    stamp.write_text(wanted)
+    target = f".[{','.join(extras)}]" if extras else "."
+    run("python", "-m", "pip", "install", "--quiet", "--no-compile", "-e", target)
+    for stamp in stamps:
+        stamp.write_text(wanted)
 
 
 def example(*arguments: str) -> None:
@@ -78,6 +75,6 @@ if __name__ == "__main__":
     if sys.version_info < (3, 11):  # noqa: UP036
         sys.exit("qsweep needs Python 3.11 or newer")
     name = sys.argv[1] if len(sys.argv) > 1 else ""
-    if name not in ("example", "test", "lint", "benchmark"):
+    if name not in ("example", "test", "lint", "benchmark", "install"):
         sys.exit(__doc__)
     globals()[name](*sys.argv[2:])

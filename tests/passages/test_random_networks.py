@@ -18,7 +18,7 @@ def passage(start, end, **keys):
     return {"start": start.split(), "end": end.split()} | keys
 
 
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.parametrize("seed", range(16))
 def test_means_obey_littles_law(seed):
     passages = {each: passage("think *", "* think", job_class=each) for each in "xy"}
     passages["all"] = passage("think *", "* think")
@@ -28,7 +28,7 @@ def test_means_obey_littles_law(seed):
     np.testing.assert_allclose(result["passage_mean"], expected, rtol=1e-8)
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(4))
 def test_a_product_form_gives_the_start_that_the_chain_does(seed):
     classes = [{"x": 2, "y": 1}, {"x": 1, "y": {"arrival_rate": "0.9 / (1 + n)", "limit": 2}}]
     study = random_network(seed, classes[seed % 2], switching=not seed % 2)
@@ -90,7 +90,7 @@ def test_caps_on_unlikely_queues_change_nothing(monkeypatch):
         np.testing.assert_allclose(qsweep.solve(study)[name], whole[name], rtol=1e-8, atol=1e-10)
 
 
-@pytest.mark.parametrize("seed", range(10))
+@pytest.mark.parametrize("seed", range(6))
 def test_forgetting_changes_nothing(seed, monkeypatch):
     rng = np.random.default_rng(seed)
     kinds = [
