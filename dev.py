@@ -24,7 +24,7 @@ def run(program: str, *arguments: str) -> None:
     """`program` is in .venv, unless its path is absolute."""
     # Bytecode is written on first use; without it every process would compile JAX's source anew.
     environment = os.environ | {"PYTHONDONTWRITEBYTECODE": ""}
-    command = [PROGRAMS / program, *arguments]
+    command = [str(PROGRAMS / program), *arguments]
     if code := subprocess.run(command, cwd=ROOT, env=environment).returncode:
         sys.exit(code)
 

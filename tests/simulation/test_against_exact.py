@@ -132,7 +132,7 @@ def test_intervals_cover_as_often_as_they_say():
     ]
     for name in report["metrics"]:
         covered = [run[f"{name}_lower"] <= exact[name] <= run[f"{name}_upper"] for run in runs]
-        assert 0.67 < np.mean(covered) < 0.93
+        assert 0.75 < np.mean(covered) < 0.97
 
 
 def test_a_dispatcher_with_lognormal_times_agrees_with_ciw():

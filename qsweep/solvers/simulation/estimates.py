@@ -28,6 +28,19 @@ class Estimates(NamedTuple):
     margins: dict[str, np.ndarray]  # the half-width of the interval, from the replications' spread
     floors: dict[str, np.ndarray]  # what the margin is at least, for what the spread cannot show
 
+    def widened(self, half: "Estimates") -> "Estimates":
+        """With margins no narrower than those of a run of `half` the length lead one to expect.
+
+        A run that stops at its first narrow interval favours one that is narrow by chance, which
+        in a queue is also one that is too low.
+        """
+        margins = {}
+        for name, own in self.margins.items():
+            with np.errstate(all="ignore"):
+                expected = half.margins[name] * self.values[name] / half.values[name] / np.sqrt(2)
+            margins[name] = np.maximum(own, np.where(np.isfinite(expected), expected, 0))
+        return self._replace(margins=margins)
+
 
 class Estimator:
     def __init__(

@@ -58,20 +58,20 @@ class Rounds:
         size = self._blueprint.queue_count + self._tables.populations.sum(axis=0)
         shortest = np.broadcast_to(np.maximum(_EVENTS_A_JOB * size, _SHORTEST_RUN), count)
         halvings = max(int(np.log2(budget / _SHORTEST_RUN)), 0) + 2
-        points, earlier = np.arange(count), None
+        points, latest = np.arange(count), list[Totals]()
         for goal in (budget >> each for each in range(halvings, -1, -1)):
             totals = jax.tree.map(
                 lambda each: each.reshape(*each.shape[:-1], count, sampling.replications),
                 replications.run(points, goal),
             )
+            latest = [*latest[-2:], totals]
             self._flag_stopped(replications, points, goal)
             is_due = (goal >= shortest[points]) | (goal == budget)
             due = points[is_due & ~self._batch.failed[0, points]]
-            if earlier and due.size:
-                before, after = _at(due, (earlier, totals))
-                done = due[self._judge(before, after, due, goal == budget, goal >= shortest[due])]
-                points = np.setdiff1d(points, done)
-            points, earlier = points[~self._batch.failed[0, points]], totals
+            if due.size:
+                is_done = self._judge(_at(due, latest), due, goal == budget, goal >= shortest[due])
+                points = np.setdiff1d(points, due[is_done])
+            points = points[~self._batch.failed[0, points]]
             if not points.size:
                 break
         self._batch.metrics, self._batch.methods = self._found.metrics, {METHOD}
@@ -94,11 +94,14 @@ class Rounds:
         self._flag(points[is_left_out[points]], NO_ROOM)
 
     def _judge(
-        self, earlier: Totals, later: Totals, points: np.ndarray, is_last: bool, is_long: np.ndarray
+        self, latest: list[Totals], points: np.ndarray, is_last: bool, is_long: np.ndarray
     ) -> np.ndarray:
-        """Record the estimates. Where each point is finished."""
+        """Record the estimates from the `latest` three rounds. Where each point is finished."""
+        oldest, earlier, later = latest
         both = jax.tree.map(np.add, earlier, later)
         found = self._estimator(both, points)
+        if self._problem.sampling.precision:
+            found = found.widened(self._estimator(jax.tree.map(np.add, oldest, earlier), points))
         error = _error_of(found)
         with np.errstate(all="ignore"):
             self._flag(points[self._diverges(earlier, later, points)], DIVERGES)
@@ -166,7 +169,7 @@ class Rounds:
         return np.concatenate(counts).min(axis=0) >= _FEWEST_SEEN
 
 
-def _at(points: np.ndarray, totals: tuple[Totals, ...]) -> tuple[Totals, ...]:
+def _at(points: np.ndarray, totals: list[Totals]) -> list[Totals]:
     return jax.tree.map(lambda each: each[..., points, :], totals)
 
 
