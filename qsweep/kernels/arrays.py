@@ -45,8 +45,12 @@ def larger(first: Any, second: Any) -> Array:
     return jnp.where(first < second, second, first)
 
 
+def smaller(first: Any, second: Any) -> Array:
+    return jnp.where(first > second, second, first)
+
+
 def between(value: Any, low: Any, high: Any) -> Array:
-    return -larger(-larger(value, low), -high)
+    return smaller(larger(value, low), high)
 
 
 def highest(rows: Array) -> Array:

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from qsweep.kernels.arrays import ratio
 
@@ -33,7 +33,7 @@ def population_law(
         padding = [(int(each == axis), 0) for each in range(steps.ndim)]
         logarithm = logarithm + jnp.cumsum(jnp.pad(steps, padding), axis=axis)
     axes = tuple(range(classes))
-    weights = jnp.exp(logarithm - logarithm.max(axis=axes))
+    weights = jnp.exp(logarithm - lax.stop_gradient(logarithm).max(axis=axes))
     return weights / weights.sum(axis=axes)
 
 

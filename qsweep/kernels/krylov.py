@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.sparse.linalg import bicgstab
 
-from qsweep.kernels.arrays import Counts, rows, total
+from qsweep.kernels.arrays import Counts, larger, rows, total
 
 _STEPS_A_ROUND = 1000
 _MOST_ROUNDS = 8
@@ -77,7 +77,7 @@ def iterated_stationary(
             functools.partial(_refine, transposed, holding, tolerance),
             has_aux=True,
         )
-        law = jnp.maximum(flows * holding, 0)
+        law = larger(flows * holding, 0)
         return Iterated(law / law.sum(), error)
 
     law, error = lax.map(one_point, rates.T)

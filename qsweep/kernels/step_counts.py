@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from qsweep.kernels.arrays import Count, row, total
+from qsweep.kernels.arrays import Count, larger, row, smaller, total
 
 _TINY = 1e-300
 
@@ -34,7 +34,7 @@ class StepCounts(NamedTuple):
         )
 
     def beyond(self, steps: Array) -> Array:
-        rate = jnp.log(jnp.maximum(self.decay, _TINY))
+        rate = jnp.log(larger(self.decay, _TINY))
         return self.last * jnp.exp(jnp.maximum(steps - self.length, 0) * rate)
 
 
@@ -71,13 +71,13 @@ def erlang_mixture(counts: StepCounts, times: Array, reach: Count) -> tuple[Arra
     rate = jnp.log(jnp.where(far, counts.decay, 1.0))
     closed = counts.last * jnp.exp(-ticks * (1 - counts.decay) - counts.length * rate)
     # Weights are 0 long before this, and their polynomials would overflow.
-    near = jnp.minimum(ticks, 1e12)
+    near = smaller(ticks, 1e12)
     log_ticks = jnp.log(near + _TINY)
     start = jnp.zeros((3, *ticks.shape)), survival_in(jnp.asarray(0)), jnp.zeros(())
     tail, ending, weights = lax.fori_loop(0, reach, add, start)[0]
     # The logarithms are large and lose digits. Scaling the weights to a sum of 1 takes that out.
-    weights = jnp.maximum(weights, 0.5)
-    ending = jnp.where(far, closed * (1 - counts.decay), jnp.maximum(ending, 0) / weights)
+    weights = larger(weights, 0.5)
+    ending = jnp.where(far, closed * (1 - counts.decay), larger(ending, 0) / weights)
     return jnp.where(far, closed, tail / weights), ending * counts.pace
 
 
@@ -121,7 +121,7 @@ def erlang_transform(counts: StepCounts, arguments: Array) -> Array:
         log_z = -jnp.log1p(argument / counts.pace)
         leaving = 1 - counts.decay
         rest = counts.last * leaving / (leaving + argument / counts.pace)
-        terms = jnp.maximum(ending, 0) * jnp.exp((steps + 1) * log_z)
+        terms = larger(ending, 0) * jnp.exp((steps + 1) * log_z)
         return total(terms) + rest * jnp.exp(counts.length * log_z)
 
     return lax.map(at, arguments)

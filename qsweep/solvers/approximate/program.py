@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from qsweep.kernels.approximate_mva import Network, approximate_mva
-from qsweep.kernels.arrays import ratio, total
+from qsweep.kernels.arrays import ratio, smaller, total
 from qsweep.kernels.bounds import waiting_bounds
 from qsweep.kernels.tiles import map_tiles
 from qsweep.solvers.product_form.chain_means import ChainMeans, join, means_of, pick
@@ -68,5 +68,5 @@ def _bounded(
     cycle = network.think_times + total(network.demands) + (least if is_upper else most)
     throughput = ratio(network.populations, cycle, network.populations > 0)
     stretch = 1 + is_upper * ratio(most, network.demands, network.demands > 0)
-    stretch = jnp.minimum(stretch, jnp.maximum(network.populations.sum(axis=0), 1))
+    stretch = smaller(stretch, jnp.maximum(network.populations.sum(axis=0), 1))
     return means_of(layout, inputs, throughput[:, None], stretch[:, :, None], None)

@@ -3,11 +3,11 @@
 import functools
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from qsweep.kernels import step_counts
+from qsweep.kernels.arrays import smaller
 from qsweep.kernels.jump_chain import BLOCK, Jumps, Survived, jump_survival, stepped, uniformized
 from qsweep.kernels.step_counts import StepCounts
 from qsweep.solvers import compiled
@@ -147,9 +147,7 @@ def _answers(static: tuple[bool, int], listed: tuple, places: Places, reach: Arr
     counts = StepCounts(*listed)
     # Exactly 1 at the start, whatever the rounding of the start law.
     scale = 1 / counts.survival[0, 0]
-    counts = counts._replace(
-        survival=jnp.minimum(counts.survival * scale, 1), last=counts.last * scale
-    )
+    counts = counts._replace(survival=smaller(counts.survival * scale, 1), last=counts.last * scale)
     curve = functools.partial(step_counts.erlang_mixture, counts, reach=reach)
     if is_stepped:
         curve = functools.partial(step_counts.interpolated, counts)
