@@ -24,6 +24,7 @@ Linear = Callable[[Array], Array]
 class Iterated(NamedTuple):
     law: Array  # [state, point]
     error: Array  # [point]: the estimated sum of absolute errors; infinite without convergence
+    change: Array  # [state, point]: the size of the last correction, which exceeds the error
 
 
 def iterated_stationary(
@@ -33,6 +34,7 @@ def iterated_stationary(
     capacity: int,
     in_degree: int,  # the most transitions into a state
     tolerance: Array | float,
+    guess: Array | None = None,  # [state, point], above 0
 ) -> Iterated:
     """BiCGSTAB (van der Vorst, 1992) on the flows y = law * out, with P the jump chain:
 
@@ -42,6 +44,10 @@ def iterated_stationary(
     precondition it; without them it breaks down where the chain drifts. Rounds restart from the
     true residual. A small residual alone proves little in a stiff chain, so the iteration ends
     when a round that has solved for the whole residual changes the law by less than `tolerance`.
+
+    That leaves every state with about the same absolute error. With a `guess` at the law, each flow
+    is solved for as a multiple of its guess, so the errors are in proportion to the guess.
+
     A step costs O(transitions). Derivatives are implicit. Padding is states without
     transitions, and transitions past the last that lead to `capacity`.
     """
@@ -54,7 +60,7 @@ def iterated_stationary(
         .set(origins.astype(jnp.int32), mode="drop")
     )
 
-    def one_point(rate: Array) -> Iterated:
+    def one_point(rate: Array, expected: Array | None) -> Iterated:
         out = jax.ops.segment_sum(rate, origins, capacity)
         holding = (out > 0) / jnp.where(out > 0, out, 1.0)
         jumps = (
@@ -63,6 +69,12 @@ def iterated_stationary(
             .set(rate * rows(holding, origins), mode="drop")
         )
         uniform = (out > 0) / (out > 0).sum()
+        # The flows are the unknowns times `scale`.
+        scale, judged = jnp.ones(()), holding
+        if expected is not None:
+            scale = lax.stop_gradient(jnp.where(out > 0, expected * out, 1.0))
+            scale, judged = scale / (scale * uniform).sum(), uniform
+            jumps = jumps * rows(scale, sources) / scale
 
         def surplus(flows: Array) -> Array:
             return flows - total(rows(flows, sources) * jumps)
@@ -70,24 +82,31 @@ def iterated_stationary(
         def transposed(values: Array) -> Array:
             return jax.linear_transpose(surplus, values)(values)[0]
 
-        flows, error = lax.custom_linear_solve(
-            lambda flows: surplus(flows) + uniform * flows.sum(),
+        flows, (error, step) = lax.custom_linear_solve(
+            lambda flows: surplus(flows) + uniform * (flows * scale).sum(),
             uniform,
-            functools.partial(_refine, surplus, holding, tolerance),
-            functools.partial(_refine, transposed, holding, tolerance),
+            functools.partial(_refine, surplus, judged, tolerance),
+            functools.partial(_refine, transposed, judged, tolerance),
             has_aux=True,
         )
-        law = larger(flows * holding, 0)
-        return Iterated(law / law.sum(), error)
+        law = flows * scale * holding
+        # Rounding may leave an unlikely state below 0. Its derivative is still wanted.
+        law = law + lax.stop_gradient(larger(-law, 0))
+        return Iterated(law / law.sum(), error, jnp.abs(step) * scale * holding / law.sum())
 
-    law, error = lax.map(one_point, rates.T)
-    return Iterated(law.T, error)
+    law, error, change = lax.map(
+        lambda each: one_point(*each), (rates.T, None if guess is None else guess.T)
+    )
+    return Iterated(law.T, error, change.T)
 
 
 def _refine(
     sparse_part: Linear, weights: Array, tolerance: Array | float, apply: Linear, right: Array
-) -> tuple[Array, Array]:
-    """Solve apply(x) = right. Jacobi steps leave out the sum, which would triple their cost."""
+) -> tuple[Array, tuple[Array, Array]]:
+    """Solve apply(x) = right, and give the error and the last step too.
+
+    Jacobi steps leave out the sum, which would triple their cost.
+    """
 
     def relax(residual: Array) -> Array:
         def step(_: Array, x: Array) -> Array:
@@ -95,10 +114,10 @@ def _refine(
 
         return lax.fori_loop(1, _JACOBI_STEPS, step, _DAMPING * residual)
 
-    def unfinished(state: tuple[Array, Array, Array]) -> Array:
+    def unfinished(state: tuple[Array, ...]) -> Array:
         return (state[1] > tolerance) & (state[2] < _MOST_ROUNDS)
 
-    def improve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def improve(state: tuple[Array, ...]) -> tuple[Array, ...]:
         # A plain step first gives a stalled round a new start.
         x = state[0] + _DAMPING * (right - apply(state[0]))
         residual = right - apply(x)
@@ -108,6 +127,8 @@ def _refine(
         left = jnp.linalg.norm(unit - apply(step))
         step = jnp.where(left < 1, size * step, 0.0)
         change = jnp.abs(step * weights).sum() / jnp.abs((x + step) * weights).sum()
-        return x + step, jnp.where(left <= 10 * _REDUCTION, change, jnp.inf), state[2] + 1
+        return x + step, jnp.where(left <= 10 * _REDUCTION, change, jnp.inf), state[2] + 1, step
 
-    return lax.while_loop(unfinished, improve, (right, jnp.asarray(jnp.inf), jnp.asarray(0)))[:2]
+    start: tuple[Array, ...] = right, jnp.asarray(jnp.inf), jnp.asarray(0), jnp.zeros_like(right)
+    found, error, _, step = lax.while_loop(unfinished, improve, start)
+    return found, (error, step)

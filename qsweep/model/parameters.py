@@ -3,6 +3,7 @@
 import graphlib
 import re
 from collections.abc import Collection, Iterable, Iterator, Mapping
+from typing import Any
 
 import numpy as np
 
@@ -34,12 +35,14 @@ class Parameters:
         }
         self._expressions = {name: expressions[name] for name in _in_order(expressions)}
 
-    def evaluate(self, given: Values) -> dict[str, np.ndarray]:
-        """Every number, with those in `given` in place of their definitions."""
+    def evaluate(self, given: Values, shifts: Mapping[str, Any] = {}) -> dict[str, np.ndarray]:
+        """Every number, with those in `given` in place of their definitions, and `shifts` added."""
         # A solver may give further numbers, under names that no study can use.
         values = {name: given[name] for name in given if name.startswith(HIDDEN)}
         for name, expression in self._expressions.items():
             values[name] = as_floats(given[name]) if name in given else expression(values)
+            if name in shifts:
+                values[name] = values[name] + shifts[name]
         return values
 
     def sources(self, names: Iterable[str], swept: Collection[str]) -> frozenset[str]:

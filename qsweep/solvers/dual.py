@@ -7,11 +7,15 @@ without a rule here raises; a derivative is never dropped unless `plain` is call
 
 import functools
 from collections.abc import Callable
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
 import scipy
 from numpy.lib.mixins import NDArrayOperatorsMixin
+
+# Set it to a list, to learn whether some value was moved off a boundary.
+NUDGES: ContextVar[list[bool]] = ContextVar("nudges")
 
 
 class Dual(NDArrayOperatorsMixin):
@@ -81,7 +85,7 @@ class Dual(NDArrayOperatorsMixin):
             return NotImplemented
         with np.errstate(all="ignore"):
             terms = [
-                _aligned(each.tangent, result.ndim) * slope(result, *values)
+                _times(_aligned(each.tangent, result.ndim), slope(result, *values), ufunc)
                 for each, slope in zip(inputs, _SLOPES[ufunc.__name__], strict=True)
                 if isinstance(each, Dual)
             ]
@@ -135,13 +139,33 @@ def blank(shape: tuple[int, ...], *like: Any, fill: float = 0.0) -> Any:
     return values if dual is None else Dual(values, np.zeros((len(dual.tangent), *shape)))
 
 
+def envelope(weights: Any) -> np.ndarray:
+    """Weights [state, lane] that are as large as these wherever they or their slopes are.
+
+    Error control reads it, so that a state which only a derivative needs is not left out.
+    """
+    if not isinstance(weights, Dual):
+        return weights
+    slopes = np.nan_to_num(np.abs(weights.tangent), posinf=0)
+    sums = slopes.sum(axis=1, keepdims=True)
+    return weights.value + (slopes / np.where(sums > 0, sums, 1)).max(axis=0) * weights.value.sum(
+        axis=0
+    )
+
+
 def off_zero(array: Any) -> Any:
     """A 0 that has a slope becomes tiny, so that what it would switch off keeps its derivative."""
     if not isinstance(array, Dual) or array.value.all():
         return array
-    return Dual(
-        array.value + 1e-40 * ((array.value == 0) & array.tangent.any(axis=0)), array.tangent
-    )
+    return nudged(array, array.value == 0, 1e-40)
+
+
+def nudged(array: Any, where: np.ndarray, step: np.ndarray | float) -> Any:
+    """Moved off a boundary, wherever it has a slope."""
+    if not isinstance(array, Dual) or not (where := where & array.tangent.any(axis=0)).any():
+        return array
+    NUDGES.get([]).append(True)
+    return array + step * where
 
 
 def _lifted(array: Any, directions: int) -> Dual:
@@ -152,6 +176,12 @@ def _lifted(array: Any, directions: int) -> Dual:
 
 def _aligned(tangent: np.ndarray, rank: int) -> np.ndarray:
     return tangent[(slice(None), *[None] * (rank + 1 - tangent.ndim))]
+
+
+def _times(tangent: np.ndarray, slope: Any, ufunc: np.ufunc) -> np.ndarray:
+    """A root is infinitely steep at 0, which matters only if its argument moves."""
+    product = tangent * slope
+    return np.where(tangent == 0, 0.0, product) if ufunc in (np.sqrt, np.power) else product
 
 
 def _extreme(ufunc: np.ufunc, array: Dual, axis: Any = None, **keys: Any) -> Dual:
@@ -179,13 +209,13 @@ _SLOPES: dict[str, tuple[Callable[..., Any], ...]] = {
     "divide": (lambda _, a, b: np.divide(1, b), lambda y, a, b: -y / b),
     "remainder": (lambda *_: 1.0, lambda _, a, b: -np.floor_divide(a, b)),
     "power": (
-        lambda y, a, b: np.where(a != 0, b * y / a, b == 1),
+        lambda y, a, b: np.where(b != 0, b * np.power(a, b - 1.0), 0.0),
         lambda y, a, b: np.where(y != 0, y * np.log(a), 0.0),
     ),
     "negative": (lambda *_: -1.0,),
     "positive": (lambda *_: 1.0,),
-    "absolute": (lambda _, a: np.sign(a),),
-    "sqrt": (lambda y, a: _over(0.5, y),),
+    "absolute": (lambda _, a: np.where(a < 0, -1.0, 1.0),),
+    "sqrt": (lambda y, a: np.divide(0.5, y),),
     "exp": (lambda y, a: y,),
     "log": (lambda _, a: _over(1.0, a),),
     "log1p": (lambda _, a: _over(1.0, 1 + a),),

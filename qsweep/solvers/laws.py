@@ -27,6 +27,16 @@ def share_of(part: np.ndarray, rest: np.ndarray) -> np.ndarray:
     return part / np.where(whole > 0, whole, 1)
 
 
+def split_utilization(
+    busy: np.ndarray, departed: np.ndarray, repeated: np.ndarray
+) -> dict[str, np.ndarray]:
+    """Neither part is found by subtraction, since either may be tiny."""
+    return {
+        "useful_utilization": busy * share_of(departed, repeated),
+        "repeated_utilization": busy * share_of(repeated, departed),
+    }
+
+
 def queue_metrics(laws: Sequence[np.ndarray], count: int) -> dict[str, np.ndarray]:
     """From each station's whole law [jobs, lane], the first `count` entries of both variables."""
     padded = [np.pad(law, ((0, max(count - len(law), 0)), (0, 0))) for law in laws]

@@ -6,7 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from qsweep.model.network import Distribution, quantities_in
+from qsweep.solvers.dual import nudged, off_zero, plain
 from qsweep.solvers.values import Values, stack, sum_of
+
+_ABOVE_ONE = 1e-10
 
 
 class Phases(NamedTuple):
@@ -29,8 +32,7 @@ def phase_count(shape: Distribution | None, values: Values) -> np.ndarray:
     if shape is None or not shape.has_phases:
         return np.ones(1)
     if shape.type == "fitted":
-        assert shape.scv is not None
-        scv = values(shape.scv)
+        scv = _scv(shape, values)
         return np.where(scv > 1, 2, np.ceil(1 / scv - 1e-12))
     if shape.type == "erlang":
         return values(shape.phases[0])
@@ -56,8 +58,7 @@ def phases_of(shape: Distribution, count: int, values: Values) -> Phases:
     elif shape.type == "coxian":
         phases = Phases(first, rates, stack([*chances, np.zeros(1)]))
     else:
-        assert shape.scv is not None
-        phases = _fitted(values(shape.scv), position)
+        phases = _fitted(_scv(shape, values), position)
 
     return phases._replace(rate=phases.rate * sum_of(time_in_phases(phases)))
 
@@ -71,13 +72,21 @@ def time_in_phases(phases: Phases) -> list[np.ndarray]:
     return times
 
 
+def _scv(shape: Distribution, values: Values) -> np.ndarray:
+    """One phase cannot vary its shape, so a slope at 1 is taken just above."""
+    assert shape.scv is not None
+    scv = values(shape.scv)
+    return nudged(scv, np.abs(scv - 1) < _ABOVE_ONE / 2, _ABOVE_ONE)
+
+
 def _fitted(scv: np.ndarray, position: np.ndarray) -> Phases:
     """Above 1, two phases side by side with balanced means; below, Erlang k - 1 or k (Tijms)."""
     count = len(position)
     root = np.sqrt(np.maximum(count * (1 + scv) - count**2 * scv, 0))
     shorter = np.clip((count * scv - root) / (1 + scv), 0, 1)
-    # Rounding must not add a branch to a pure Erlang.
-    shorter = np.where(np.abs(count * scv - 1) < 1e-12, 0, shorter)
+    # Rounding must not add a branch to a pure Erlang. Its slope is that toward a larger scv.
+    shorter = shorter - np.where(np.abs(count * scv - 1) < 1e-12, plain(shorter), 0)
+    shorter = off_zero(shorter)
     erlang = (position == 0) * (1 - shorter) + (position == 1) * shorter
 
     spread = np.sqrt(np.maximum(scv - 1, 0) / (scv + 1))

@@ -108,6 +108,8 @@ class Policy(NamedTuple):
     # Whether each copy of a target is an option, and whether the copies are then treated alike.
     splits_copies: bool = True
     symmetric: bool = True
+    # Whether it can prefer a queue for being long.
+    may_herd: bool = False
 
 
 def chances(view: View) -> np.ndarray:
@@ -248,7 +250,9 @@ def _table(view: View) -> np.ndarray:
 
 
 POLICIES = {
-    "random": Policy(lambda view: view.expression("weights"), "nothing", splits_copies=False),
+    "random": Policy(
+        lambda view: view.expression("weights"), "nothing", splits_copies=False, may_herd=True
+    ),
     "proportional": Policy(lambda view: view.rates, "nothing", splits_copies=False),
     "round-robin": Policy(lambda view: _only(view.turn, view), "turn", symmetric=False),
     "shortest-queue": Policy(lambda view: _lowest(view.jobs, view)),
@@ -257,9 +261,9 @@ POLICIES = {
     "min-system-time": Policy(_min_system_time),
     "max-throughput": Policy(_max_throughput),
     "overflow": Policy(_overflow, symmetric=False),
-    "score": Policy(lambda view: _lowest(view.expression("score"), view)),
-    "linear": Policy(_linear, "own", splits_copies=False),
-    "table": Policy(_table, splits_copies=False),
+    "score": Policy(lambda view: _lowest(view.expression("score"), view), may_herd=True),
+    "linear": Policy(_linear, "own", splits_copies=False, may_herd=True),
+    "table": Policy(_table, splits_copies=False, may_herd=True),
     # Where policy iteration starts. No weight is 0, so that the chain has every choice.
     "optimal": Policy(lambda view: _max_ratio(view) + 1e-100, "all", symmetric=False),
 }

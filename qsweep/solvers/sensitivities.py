@@ -9,7 +9,7 @@ from qsweep.model.parameters import Parameters
 from qsweep.model.quantities import Domain
 from qsweep.model.schema import Study
 from qsweep.solvers.batch import Batch, Points
-from qsweep.solvers.derivatives import with_slopes
+from qsweep.solvers.derivatives import with_one_sided_slopes
 from qsweep.solvers.interface import Estimate, Outline
 from qsweep.solvers.study_solver import StudySolver
 
@@ -57,14 +57,19 @@ class SensitivitySolver:
         )
 
     def solve(self, points: Points) -> Batch:
-        points = self._filled(points)
-        batch, slopes = with_slopes(self._solver.solve, points, self._names)
-        at = np.stack([np.broadcast_to(points.values[name], points.shape) for name in self._names])
+        batch, slopes = with_one_sided_slopes(self._solve, self._parameters, points, self._names)
+        known = self._filled(points).values
+        at = np.stack([np.broadcast_to(known[name], points.shape) for name in self._names])
         for name in self._metrics:
             slope, value = np.moveaxis(slopes[name], 0, -3), batch.metrics[name][..., None, :, :]
             batch.metrics[f"{name}_sensitivity"] = slope
-            batch.metrics[f"{name}_elasticity"] = slope * at / np.where(value != 0, value, np.nan)
+            batch.metrics[f"{name}_elasticity"] = (
+                slope * np.where(np.isinf(slope), np.nan, at) / np.where(value != 0, value, np.nan)
+            )
         return batch
+
+    def _solve(self, points: Points) -> Batch:
+        return self._solver.solve(self._filled(points))
 
     def _filled(self, points: Points) -> Points:
         known = self._parameters.evaluate(points.values)

@@ -100,8 +100,7 @@ class StudySolver:
         batch, is_exact = attempt.solver.solve(points), attempt.method not in APPROXIMATE
         failed, found = batch.failed, batch.metrics
         if "useful_utilization" in self.variables and "utilization" in found:
-            repeated = found.get("repeated_utilization", 0)
-            found.setdefault("useful_utilization", found["utilization"] - repeated)
+            found.setdefault("useful_utilization", found["utilization"])
         neutral = {IS_APPROXIMATE: float(not is_exact), ERROR_ESTIMATE: 0.0 if is_exact else np.nan}
         batch.metrics = {}
         for name, variable in self.variables.items():

@@ -6,15 +6,16 @@ from jax import Array
 
 from qsweep.kernels.policy_line import TwoQueues, policy_line
 from qsweep.kernels.tiles import map_tiles
-from qsweep.model.metrics import ERROR_ESTIMATE
+from qsweep.model.metrics import ERROR_ESTIMATE, METRICS
 from qsweep.model.network import SINK, SOURCE, Network
 from qsweep.solvers import compiled
 from qsweep.solvers.batch import Batch, Points
 from qsweep.solvers.devices import tile_for
-from qsweep.solvers.dual import plain
+from qsweep.solvers.dual import nudged, plain
 from qsweep.solvers.interface import Estimate, Problem
 from qsweep.solvers.markov import stability, truncation
 from qsweep.solvers.markov.limits import MOST_LEVEL
+from qsweep.solvers.markov.unseen import RareFlow
 from qsweep.solvers.padding import pad
 from qsweep.solvers.policies import View, chances, options_of
 from qsweep.solvers.values import Values, stack
@@ -24,6 +25,7 @@ _MONOTONE = ("shortest-queue", "max-ratio", "min-system-time", "max-throughput")
 _CAPACITIES = (256, 2048, MOST_LEVEL)
 _LANES_AT_A_TIME = 512
 _TILE = 64
+_LIGHTEST = 1e-8
 
 
 def has_policy_line(network: Network) -> bool:
@@ -90,10 +92,12 @@ class TwoServerSolver:
             rough = []
             for start in range(0, len(lanes), _LANES_AT_A_TIME):
                 part = lanes[start : start + _LANES_AT_A_TIME]
-                found, ratio = self._along(points.take(1, part), steps[part].astype(np.int32))
+                found, ratio, is_unfinished = self._along(
+                    points.take(1, part), steps[part].astype(np.int32)
+                )
                 batch.replace(1, part, found)
                 error = found.metrics[ERROR_ESTIMATE][0]
-                again = ~(error <= tolerance)
+                again = ~(error <= tolerance) | is_unfinished
                 steps[part[again]] = np.ceil(
                     truncation.wanted_level(steps[part], ratio, error, tolerance)
                 )[again]
@@ -101,7 +105,7 @@ class TwoServerSolver:
             lanes = np.concatenate([lanes[:0], *rough])
         return batch
 
-    def _along(self, points: Points, steps: np.ndarray) -> tuple[Batch, np.ndarray]:
+    def _along(self, points: Points, steps: np.ndarray) -> tuple[Batch, np.ndarray, np.ndarray]:
         values = self._problem.values_at(points)
         arrivals, rates, load = self._rates(values)
         capacity = next(each for each in _CAPACITIES if each >= steps.max())
@@ -128,13 +132,9 @@ class TwoServerSolver:
         # Without arrivals, the times are those of a job that finds both queues empty.
         alone = np.where(tied, 0.5, np.array([[0], [1]]) == line[0]) / rates
         residence = np.where(idle, alone, jobs / np.where(idle, 1, total))
-        ratio = np.minimum(plain(np.maximum(decay, load)), 1 - 0.1 / steps)
-        error = (
-            2
-            * full
-            * steps
-            * truncation.tail_weight(ratio, steps)
-            / np.where(idle, 1, jobs.sum(axis=0))
+        ratio = truncation.capped(plain(np.maximum(decay, load)), steps)
+        error, is_unfinished = self._error(
+            plain(full), plain(jobs), plain(throughput), rates, ratio, steps
         )
         metrics = {
             "throughput": throughput[:, None],
@@ -143,14 +143,39 @@ class TwoServerSolver:
             "residence_time": residence[:, None],
             "system_throughput": total[None],
             "response_time": residence.sum(axis=0)[None],
-            ERROR_ESTIMATE: plain(error),
+            ERROR_ESTIMATE: error,
         }
         wanted = (*self._problem.metrics, ERROR_ESTIMATE)
         values.batch.metrics = {
             name: each[..., None, :] for name, each in metrics.items() if name in wanted
         }
         values.batch.methods.add(self._method)
-        return values.batch, ratio
+        return values.batch, ratio, is_unfinished
+
+    def _error(
+        self,
+        full: np.ndarray,
+        jobs: np.ndarray,
+        throughput: np.ndarray,
+        rates: np.ndarray,
+        ratio: np.ndarray,
+        steps: np.ndarray,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """As `truncation.errors` does for any chain. `full` is the chance of the top level."""
+        total, tolerance = throughput.sum(axis=0), self._problem.tolerance
+        by_station = any("station" in METRICS[name].dimensions for name in self._problem.metrics)
+        beyond = truncation.SAFETY * full / (1 - ratio)
+        with np.errstate(all="ignore"):
+            # A job that spills past the top may stay for long at the slower server.
+            held = steps * truncation.tail_weight(ratio, steps) * (1 - ratio) + total / plain(
+                rates
+            ).min(axis=0)
+            error = beyond * held / jobs.sum(axis=0)
+            flows = [RareFlow(each / total) for each in throughput if by_station]
+            unseen, is_unfinished = truncation.unseen_error(
+                flows, beyond, ratio, steps, steps, tolerance
+            )
+        return np.where(total > 0, np.maximum(error, unseen), 0.0), is_unfinished
 
     def _line(self, values: Values, steps: int, capacity: int) -> tuple[np.ndarray, np.ndarray]:
         """[step, lane]: 1 where the second station gets the job; and [lane]: whether ties split."""
@@ -184,7 +209,10 @@ class TwoServerSolver:
         rate = self._network.classes[0].arrival_rate
         assert rate is not None
         rates = stack([values.service_rate(each, 0) for each in self._network.stations])
-        return values(rate), rates, values(rate) / rates.sum(axis=0)
+        # Times are ratios to the arrivals, and lose their slopes to rounding where those are fewer.
+        lightest = _LIGHTEST * plain(rates).min(axis=0)
+        arrivals = nudged(values(rate), values(rate) < lightest, lightest)
+        return arrivals, rates, arrivals / rates.sum(axis=0)
 
 
 def _tiled(tile: int, inputs: list[Array], lanes: Array) -> TwoQueues:

@@ -69,8 +69,6 @@ def _sampling(study: Study, parameters: Parameters, swept: tuple[str, ...]) -> S
 
 
 def _computed(reported: tuple[str, ...]) -> tuple[str, ...]:
-    """Useful work is what is left of the utilization, so no solver computes it."""
-    if "useful_utilization" not in reported:
-        return reported
-    names = dict.fromkeys((*reported, "utilization", "repeated_utilization"))
-    return tuple(name for name in names if name != "useful_utilization")
+    """Without rejection all work is useful, and a solver then gives only the utilization."""
+    extra = ("utilization",) * ("useful_utilization" in reported)
+    return tuple(dict.fromkeys((*reported, *extra)))

@@ -1,16 +1,22 @@
 """A chain, with all that is worked out once for it."""
 
+import functools
 from collections.abc import Iterator
 
 import numpy as np
 
 from qsweep.model.quantities import Quantity
+from qsweep.solvers.dual import plain
+from qsweep.solvers.feedback import Pressures
+from qsweep.solvers.laws import share_of
+from qsweep.solvers.markov.accuracy import Accuracy, PassageStart
 from qsweep.solvers.markov.chain import MarkovChain
 from qsweep.solvers.markov.measures import Measures, Terms, terms_at
 from qsweep.solvers.markov.optimal import Improved, PolicyIteration, optimal_dispatcher
 from qsweep.solvers.markov.product_law import ProductLaw
 from qsweep.solvers.markov.stationary import Laws, Pattern, stationary_laws
 from qsweep.solvers.markov.tables import TooLargeError
+from qsweep.solvers.markov.truncation import window
 from qsweep.solvers.values import Values
 
 # Not a method that a study can name: passages use it for their start.
@@ -18,11 +24,19 @@ PRODUCT_LAW = "product-law"
 
 
 class Built:
-    def __init__(self, chain: MarkovChain, total_visits: dict[int, Quantity], method: str) -> None:
+    def __init__(
+        self,
+        chain: MarkovChain,
+        total_visits: dict[int, Quantity],
+        method: str,
+        metrics: tuple[str, ...],
+        start: PassageStart | None,
+    ) -> None:
         self.chain = chain
         self.states = len(chain.states)
         self.pattern = Pattern(self.states, chain.origins, chain.targets)
         self.measures = Measures(chain, total_visits)
+        self.accuracy = Accuracy(chain, self.measures, metrics, start)
         self._method = method
         self._iteration = None
         if dispatcher := optimal_dispatcher(chain.layout.network):
@@ -39,7 +53,27 @@ class Built:
     def laws(self, values: Values, terms: np.ndarray, tolerance: float) -> Iterator[Laws]:
         if self._product_law is None:
             rates, starts = self.chain.rates @ terms, self.chain.starts
-            yield from stationary_laws(self.pattern, rates, starts, self._method, tolerance / 100)
+            judge = functools.partial(self._iteration_error, values, plain(terms), tolerance)
+            yield from stationary_laws(self.pattern, rates, starts, self._method, tolerance, judge)
         else:
             lanes = terms.shape[1]
             yield Laws(np.arange(lanes), self._product_law(values), np.zeros(lanes))
+
+    def _iteration_error(
+        self,
+        values: Values,
+        terms: np.ndarray,
+        tolerance: float,
+        lane: int,
+        weights: np.ndarray,
+        change: np.ndarray,
+    ) -> float:
+        totals = self.measures.totals
+        doubt, whole = (totals(each, terms[:, [lane]]) for each in (change, weights))
+        error = self.accuracy.share(doubt, whole, tolerance)
+        if self.measures.growing and Pressures(self.chain.layout.network, values).rises.any():
+            # Whether such a queue runs away is read from chances that may be tiny.
+            for rows in (totals.rows[queue] for queue in self.measures.growing):
+                read = list(window(whole[rows]))
+                error = np.append(error, tolerance * 1e3 * share_of(doubt[rows], whole[rows])[read])
+        return float(error.max())

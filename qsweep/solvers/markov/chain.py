@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from qsweep.model.network import Network
+from qsweep.model.network import MovePattern, Network
 from qsweep.solvers.markov import limits
 from qsweep.solvers.markov.corridor import Corridor
 from qsweep.solvers.markov.factors import Factors
@@ -48,10 +48,12 @@ class MarkovChain:
     counted: "scipy.sparse.csr_array"
 
 
-def explore(network: Network, extent: Extent, factors: Factors) -> MarkovChain:
+def explore(
+    network: Network, extent: Extent, factors: Factors, start: MovePattern | None
+) -> MarkovChain:
     structure, level, ignored, corridor = extent
     limits.check_structure(network, structure, level)
-    rules = Rules(network, structure, level, ignored, factors)
+    rules = Rules(network, structure, level, ignored, factors, start)
     search = Search(rules, corridor)
     starts = search.number(start_states(rules, structure))
     search.number(seed_states(rules.layout, search.states, corridor, level))

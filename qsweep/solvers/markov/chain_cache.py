@@ -42,7 +42,9 @@ class ChainCache(Generic[Chain]):
             while len(self._entries) > _KEPT_CHAINS or self._states > _KEPT_STATES:
                 self._entries.popitem(last=False)
         if entry.chain is None:
-            raise TooLargeError(entry.too_large)
+            error = TooLargeError(entry.too_large)
+            error.parts = entry.factors.unlike_lanes(values)
+            raise error
         return entry.chain
 
     @property

@@ -6,11 +6,12 @@ import numpy as np
 
 from qsweep.model.metrics import ERROR_ESTIMATE, OPTIMALITY_GAP
 from qsweep.solvers.batch import DEADLOCK, Batch, Cause, Points, Status
-from qsweep.solvers.dual import plain
+from qsweep.solvers.dual import envelope, plain
 from qsweep.solvers.interface import Problem
 from qsweep.solvers.laws import is_stuck
 from qsweep.solvers.markov import truncation
 from qsweep.solvers.markov.built import Built
+from qsweep.solvers.markov.measures import LEVELS
 from qsweep.solvers.padding import bucket
 
 # Transitions times lanes in one batch of rates.
@@ -27,16 +28,26 @@ class Evaluated(NamedTuple):
     """The answers, and what they tell of the need for a higher level."""
 
     batch: Batch
-    ratio: np.ndarray  # [lane]: of neighbouring levels
+    ratio: np.ndarray  # [lane]: of neighbouring levels, for what is furthest from its tolerance
+    growth: np.ndarray  # [lane]: the same, of the stationary distribution itself
     top: np.ndarray  # [lane]: the chance of the top level
     walls: np.ndarray  # [lane]: the part of the error that is the corridor's
+    is_unfinished: np.ndarray  # [lane]: as in `truncation.Errors`
     support: np.ndarray  # [state]: the most that it has of its level, at any lane
 
 
 def evaluate(problem: Problem, method: str, built: Built, level: int, points: Points) -> Evaluated:
     count = points.shape[1]
-    ratio, top, walls = np.zeros((3, count))
-    found = Evaluated(Batch(points.shape), ratio, top, walls, np.zeros(built.pattern.states))
+    ratio, growth, top, walls = np.zeros((4, count))
+    found = Evaluated(
+        Batch(points.shape),
+        ratio,
+        growth,
+        top,
+        walls,
+        np.zeros(count, bool),
+        np.zeros(built.states),
+    )
     step = bucket(max(BATCH_ENTRIES // max(len(built.pattern.origins), 1), 1))
     for start in range(0, count, step):
         _fill(
@@ -54,24 +65,24 @@ def _fill(
     level: int,
     points: Points,
 ) -> None:
-    chain, measures = built.chain, built.measures
+    measures = built.measures
     together, seen = problem.values_at(points.take(1, block)), np.zeros(len(block), bool)
     terms, improved = built.terms(together, problem.tolerance)
     for own, law, error in built.laws(together, terms.values, problem.tolerance):
         lanes = block[own]
         values = problem.values_at(points.take(1, lanes))
-        batch, means = values.batch, measures.means(law, terms.values[:, own], values)
+        own_terms = terms.values if len(own) == len(block) else terms.values[:, own]
+        totals = measures.totals(law, own_terms)
+        batch, metrics = values.batch, measures.means(totals, values)
         for message, undefined in terms.undefined.items():
             values.invalid(measures.reaches(undefined[:, own], law), message)
         batch.flag(~(error <= problem.tolerance), NOT_SOLVED)
-        batch.flag(is_stuck(means.metrics), DEADLOCK)
-        metrics = means.metrics | measures.distributions(law, problem)
-        law, gap = plain(law), np.full(len(own), np.nan)
+        batch.flag(is_stuck(metrics), DEADLOCK)
+        metrics |= measures.distributions(law, problem)
+        gap = np.full(len(own), np.nan)
         if improved:
             gap = improved.gap[own]
             batch.flag(~(gap <= problem.tolerance), _NOT_OPTIMAL)
-            forced = measures.flow(improved.forced, law, plain(terms.values)[:, own])
-            means = means._replace(astray=means.astray + forced)
         metrics[OPTIMALITY_GAP] = gap
         batch.metrics = {name: metrics[name][..., None, :] for name in problem.metrics}
         batch.methods.add(method)
@@ -84,13 +95,24 @@ def _fill(
             continue
         seen[own] = True
         if level:
-            tail, found.walls[lanes] = map(
-                plain, truncation.errors(chain.layout.network, means, level, values)
+            weights, own_terms, rows = envelope(law), plain(own_terms), measures.totals.rows[LEVELS]
+            levels = plain(totals)[rows]
+            whole = totals if weights is law else measures.totals(weights, own_terms)
+            tail, walls, ratio, found.is_unfinished[lanes] = truncation.errors(
+                built.accuracy, weights, plain(whole), own_terms, level, values, problem.tolerance
             )
-            error = error + tail + found.walls[lanes]
-            found.ratio[lanes], found.top[lanes] = truncation.decay(means, level), means.levels[-1]
-            if (rough := error > problem.tolerance).any():
-                shares = measures.within_level(law[:, rough], means.levels[:, rough])
+            if improved:
+                forced = measures.flow(improved.forced, weights, own_terms)
+                moves = plain(whole)[built.accuracy.departures].sum(axis=0)
+                walls = walls + truncation.disturbance(
+                    forced, moves, truncation.capped(ratio, level)
+                )
+            error = error + tail + walls
+            found.ratio[lanes], found.walls[lanes] = ratio, walls
+            found.growth[lanes], found.top[lanes] = truncation.decay(levels, level), levels[-1]
+            if (rough := (error > problem.tolerance) | found.is_unfinished[lanes]).any():
+                of_level = plain(whole)[rows][:, rough][measures.levels]
+                shares = weights[:, rough] / np.where(of_level > 0, of_level, 1)
                 np.maximum(found.support, shares.max(axis=1), out=found.support)
         batch.metrics[ERROR_ESTIMATE] = error[None]
         if OPTIMALITY_GAP in batch.metrics:

@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qsweep.solvers.markov.rows import distinct_rows
+from qsweep.solvers.dual import off_zero
+from qsweep.solvers.markov.rows import distinct_rows, unique_rows
 from qsweep.solvers.values import Values
 
 # A function from (values, *arguments) to [lane], with its arguments.
@@ -120,6 +121,15 @@ class Factors:
             for numbers, block, _ in self.evaluate(values)
         )
 
+    def unlike_lanes(self, values: Values) -> list[np.ndarray]:
+        """The lanes in groups that have the same factors at 0, unless they all have."""
+        lanes = values.batch.shape[1]
+        used = [
+            np.broadcast_to(each != 0, (len(each), lanes)) for _, each, _ in self.evaluate(values)
+        ]
+        group = unique_rows(np.packbits(np.concatenate(used), axis=0).T)[1]
+        return [np.flatnonzero(group == each) for each in range(group.max() + 1) if group.any()]
+
     def _append(self, matters: np.ndarray) -> int:
         first, self.count = self.count, self.count + len(matters)
         if self.count > len(self._matters):
@@ -139,5 +149,5 @@ def _product(
         if isinstance(part, Undefined):
             value, message = part
             part = np.where((value >= 0) & (value < np.inf), value, np.nan)
-        parts.append(part)
+        parts.append(off_zero(part))
     return functools.reduce(np.multiply, parts), message

@@ -6,6 +6,7 @@ from decimal import Decimal
 import numpy as np
 import scipy
 
+from qsweep.model.graphs import reached
 from qsweep.model.network import SINK, Network
 from qsweep.solvers.markov.rows import unique_rows
 from qsweep.solvers.markov.rules import Rules
@@ -38,13 +39,21 @@ def check_structure(network: Network, structure: Structure, level: int) -> None:
         jobs = sum(structure.of(each.population) for each in members if each.population)
         if jobs >= MOST_STATION_STATES:
             raise TooLargeError(f"{jobs:,.6g} jobs, where the limit is {MOST_STATION_STATES - 1:,}")
-        free = {
-            move.target.place
+        steps = [
+            (move.origin.place, move.target.place)
             for each in members
             for move in each.moves
-            if move.probability.constant and move.target.place in chain.stations
-        }
-        free = {index for index in free if not network.stations[index].admissions}
+            if move.probability.key not in structure.unused
+        ]
+        steps += [
+            (at, to)
+            for at, each in enumerate(network.dispatchers, len(copies))
+            for to in each.targets
+        ]
+        # What every station leads to is surely reached, wherever the jobs start.
+        free = chain.stations.intersection(*(reached([at], steps) for at, _ in steps))
+        entered = {to for at, to in steps if at < len(copies)}
+        free = frozenset(at for at in free & entered if not network.stations[at].admissions)
         ways *= math.comb(jobs + len(free) - 1, jobs) if free else 1
     _check_at_least(ways)
 
@@ -58,10 +67,10 @@ def check_implied(rules: Rules, states: np.ndarray) -> None:
         _check_at_least(int(np.exp(min(implied.max(), 700))), _SURELY)
         best, stalled = max(best, implied.max()), (stalled + 1) * (implied.max() <= best)
         beam = states[np.argsort(-implied, kind="stable")[:_BEAM]]
-        reached = [paths.state for paths in rules.transitions(beam) if len(paths)]
-        if stalled > _MOST_STALLED or not reached:
+        found = [paths.state for paths in rules.transitions(beam) if len(paths)]
+        if stalled > _MOST_STALLED or not found:
             break
-        states = unique_rows(layout.canonical(np.concatenate(reached)))[0]
+        states = unique_rows(layout.canonical(np.concatenate(found)))[0]
     _check_at_least(int(np.exp(best)))
 
 

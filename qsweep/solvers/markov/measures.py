@@ -2,6 +2,7 @@
 
 import functools
 from collections import defaultdict
+from collections.abc import Hashable
 from typing import NamedTuple
 
 import numpy as np
@@ -9,39 +10,31 @@ import scipy
 
 from qsweep.model.metrics import DISTRIBUTIONS
 from qsweep.model.quantities import Quantity
-from qsweep.solvers.dual import plain
+from qsweep.solvers.feedback import Queue, feedbacks
 from qsweep.solvers.interface import Problem
-from qsweep.solvers.laws import per_job_times, queue_metrics, share_of
+from qsweep.solvers.laws import per_job_times, queue_metrics, share_of, split_utilization
 from qsweep.solvers.markov.chain import MarkovChain
 from qsweep.solvers.markov.factors import Factors
 from qsweep.solvers.markov.rules import (
     ADMITTED,
-    ASTRAY,
     COMPLETED,
-    CUT,
     DEPARTED,
     LOST,
     REJECTED,
     REPEATED,
+    STARTED,
 )
+from qsweep.solvers.markov.totals import Totals
 from qsweep.solvers.values import Values
+
+# The names of what states hold. The first three are by station.
+PRESENT, BUSY, UP, JOBS, LEVELS = "present", "busy", "up", "jobs", "levels"
 
 
 class Terms(NamedTuple):
     values: np.ndarray  # [term, lane]
     # The terms that are undefined, and count as 0, by what is wrong with them.
     undefined: dict[str, np.ndarray]
-
-
-class Means(NamedTuple):
-    """All end in [lane]."""
-
-    metrics: dict[str, np.ndarray]
-    levels: np.ndarray  # [open jobs]: the law of their number
-    # The largest share of an open class's mean jobs that comes from the top level.
-    top_share: np.ndarray
-    cut: np.ndarray  # the rate of the arrivals that the truncation cuts off
-    astray: np.ndarray  # the rate of the moves that the corridor stops
 
 
 def terms_at(numbered: Factors, terms: np.ndarray, values: Values) -> Terms:
@@ -67,23 +60,28 @@ class Measures:
         self._chain = chain
         self._total_visits = total_visits
         layout, states = chain.layout, chain.states
-        self._stations = []
+        held: dict[Hashable, np.ndarray] = {}
         for station, table in enumerate(layout.tables):
             copies = layout.at(states, station)
             servers = table.discipline.servers * copies.shape[1]
-            facts = (
-                table.present(copies).sum(axis=1),
-                table.busy(copies).sum(axis=1) / servers,
-                1 - table.down(copies).sum(axis=1, keepdims=True) / servers,
-            )
-            self._stations.append([scipy.sparse.csr_array(each.T) for each in facts])
+            facts = {
+                PRESENT: table.present(copies).sum(axis=1),
+                BUSY: table.busy(copies).sum(axis=1) / servers,
+                UP: 1 - table.down(copies).sum(axis=1, keepdims=True) / servers,
+            }
+            held |= {
+                (name, station): scipy.sparse.csr_array(each.T) for name, each in facts.items()
+            }
         jobs = layout.whole_jobs(states)
-        levels = layout.open_jobs(jobs)
-        self._jobs = scipy.sparse.csr_array(jobs.T)
-        self._levels = scipy.sparse.csr_array(
-            (np.ones(len(states)), (levels, np.arange(len(states))))
-        )
-        self._top_jobs = scipy.sparse.csr_array(jobs.T * (levels == levels.max()))
+        self.levels = layout.open_jobs(jobs)
+        held[JOBS], held[LEVELS] = scipy.sparse.csr_array(jobs.T), by_count(self.levels)
+        # The distribution of each queue whose length some rate reads.
+        lengths = {each.queue: _length(each.queue, chain) for each in feedbacks(layout.network)}
+        held |= {queue: by_count(each) for queue, each in lengths.items()}
+        # Those of them that only the truncation keeps from being longer.
+        lower = self.levels <= self.levels.max() // 2
+        self.growing = [queue for queue, each in lengths.items() if each.max() > each[lower].max()]
+        self.totals = Totals(chain, held)
 
     def reaches(self, undefined: np.ndarray, law: np.ndarray) -> np.ndarray:
         """[lane]: whether a state that has weight has one of the `undefined` terms."""
@@ -94,53 +92,46 @@ class Measures:
         groups = self._chain.group_terms
         return (self._chain.groups @ law * terms[groups])[chosen[groups]].sum(axis=0)
 
-    def within_level(self, law: np.ndarray, levels: np.ndarray) -> np.ndarray:
-        """[state, lane]: the chance of each state, given its number of open jobs."""
-        whole = self._levels.T @ levels
-        return law / np.where(whole > 0, whole, 1)
-
     def distributions(self, law: np.ndarray, problem: Problem) -> dict[str, np.ndarray]:
         """Those that are asked for."""
         layout, found = self._chain.layout, {}
         if not DISTRIBUTIONS.keys() & problem.metrics:
             return {}
-        stations, states = range(len(layout.tables)), np.arange(len(law))
+        stations = range(len(layout.tables))
         jobs = [
             layout.present(self._chain.states, [each]).sum(axis=1).astype(int) for each in stations
         ]
         if "jobs" in problem.report:
-            by_jobs = (scipy.sparse.csr_array((np.ones(len(law)), (each, states))) for each in jobs)
-            found = queue_metrics([each @ law for each in by_jobs], len(problem.report["jobs"]))
+            found = queue_metrics(
+                [by_count(each) @ law for each in jobs], len(problem.report["jobs"])
+            )
         if "joint_busy" in problem.metrics:
             busy = scipy.sparse.csr_array(np.array(jobs) > 0, dtype=float)
             found["joint_busy"] = np.stack([busy @ (law * (each > 0)[:, None]) for each in jobs])
         return found
 
-    def means(self, law: np.ndarray, terms: np.ndarray, values: Values) -> Means:
-        chain, network = self._chain, self._chain.layout.network
-        shape = len(network.stations), len(network.classes), law.shape[1]
+    def means(self, totals: np.ndarray, values: Values) -> dict[str, np.ndarray]:
+        """[..., lane], from the `totals` of a stationary distribution."""
+        chain, network, rows = self._chain, self._chain.layout.network, self.totals.rows
+        shape = len(network.stations), len(network.classes), totals.shape[1]
         flows: dict[str, np.ndarray] = defaultdict(lambda: values.blank(shape))
-        counted = chain.counted @ (chain.groups @ law * terms[chain.group_terms])
-        for (name, station, job_class), flow in zip(chain.tallies, counted, strict=True):
-            flows[name][station, job_class] = flow
+        for (name, station, job_class), row in self.totals.flows.items():
+            if name != STARTED:
+                flows[name][station, job_class] = totals[row]
         completed = flows[COMPLETED][0]
         for job_class, visits in self._total_visits.items():
             completed[job_class] = flows[DEPARTED][:, job_class].sum(axis=0) / values(visits)
-
         present, busy, up = (
-            np.stack([each @ law for each in rows]) for rows in zip(*self._stations, strict=True)
+            np.stack([totals[rows[name, station]] for station in range(shape[0])])
+            for name in (PRESENT, BUSY, UP)
         )
-        queues, all_jobs = present[:, :-1], self._jobs @ law
-        jobs = all_jobs[:-1].copy()
+        queues, jobs = present[:, :-1], totals[rows[JOBS]][:-1].copy()
         for station, table in enumerate(chain.layout.tables):
             for job_class in table.discipline.mix or ():
                 waiting = present[station, -1] * table.discipline.class_share(values, job_class)
                 queues[station, job_class] += waiting
                 jobs[job_class] += waiting
-
-        is_open = [each.population is None for each in network.classes] + [True]
-        top = (self._top_jobs @ law / np.where(all_jobs > 0, all_jobs, 1))[is_open].max(axis=0)
-        metrics = {
+        return {
             "throughput": flows[DEPARTED],
             "queue_length": queues,
             "utilization": busy,
@@ -148,8 +139,22 @@ class Measures:
             "loss_rate": flows[LOST][0],
             "availability": up[:, 0],
             "rejection_probability": share_of(flows[REJECTED], flows[ADMITTED]),
-            "repeated_utilization": busy * share_of(flows[REPEATED], flows[DEPARTED]),
+            **split_utilization(busy, flows[DEPARTED], flows[REPEATED]),
         } | per_job_times(network, queues, jobs, completed)
-        return Means(
-            metrics, *map(plain, (self._levels @ law, top, flows[CUT][0, 0], flows[ASTRAY][0, 0]))
-        )
+
+
+def by_count(counts: np.ndarray) -> "scipy.sparse.csr_array":
+    """[count, state]: the map from a distribution of states to that of these counts."""
+    return scipy.sparse.csr_array(
+        (np.ones(len(counts)), (counts.astype(int), np.arange(len(counts))))
+    )
+
+
+def _length(queue: Queue, chain: MarkovChain) -> np.ndarray:
+    """[state]"""
+    layout, classes = chain.layout, slice(None) if queue.classes is None else list(queue.classes)
+    if not queue.by_copy:
+        return layout.present(chain.states, queue.stations)[:, classes].sum(axis=1)
+    (station,) = queue.stations
+    present = layout.tables[station].present(layout.at(chain.states, station))
+    return present[..., classes].sum(axis=2).max(axis=1)

@@ -19,6 +19,8 @@ from qsweep.solvers.values import Decisions, Values, stack
 OPTIMAL = "optimal"
 _MOST_ROUNDS = 100
 _ROUNDING = 1e-13
+# Relative values are differences of costs until a state is reached, and lose digits if it is rarer.
+_SELDOM = 1e-4
 
 
 class Improved(NamedTuple):
@@ -161,13 +163,22 @@ class PolicyIteration:
         self, rates: np.ndarray, earning: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """Each state's excess cost until a much visited one, and the mean cost per unit time."""
+        if self._empty is not None:
+            *found, at_home = self._from_home(rates, earning, np.full(rates.shape[1], self._empty))
+            if (at_home >= _SELDOM).all():
+                return found[0], found[1]
+        home = np.zeros(rates.shape[1], int)
+        for own, law, _ in stationary_laws(
+            self._pattern, rates, self._chain.starts, "markov-direct", 1
+        ):
+            home[own] = law.argmax(axis=0)
+        return self._from_home(rates, earning, home)[:2]
+
+    def _from_home(
+        self, rates: np.ndarray, earning: np.ndarray, home: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The same, and the share of the time that is spent in the state `home`."""
         chain, lanes = self._chain, np.arange(rates.shape[1])
-        home = np.full(len(lanes), self._empty or 0)
-        if self._empty is None:
-            for own, law, _ in stationary_laws(
-                self._pattern, rates, chain.starts, "markov-direct", 1
-            ):
-                home[own] = law.argmax(axis=0)
         ends, begins = chain.targets[:, None] == home, chain.origins[:, None] == home
         away = np.arange(self._pattern.states)[:, None] != home
         absorbed = self._leaving @ (rates * ends) + ~away
@@ -181,7 +192,7 @@ class PolicyIteration:
         cost, pace = earning[home, :, lanes].T + trips[:2]
         with np.errstate(invalid="ignore", divide="ignore"):
             ratio = np.where(pace > 0, cost / pace, 0)
-        return until[:, 0] - ratio * until[:, 1], cost / (1 + trips[2])
+            return until[:, 0] - ratio * until[:, 1], cost / (1 + trips[2]), 1 / (1 + trips[2])
 
     def _weights(self, values: Values) -> np.ndarray:
         """[station and class, lane]"""

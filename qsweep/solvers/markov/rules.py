@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from qsweep.model.network import JOBS, SOURCE, Chain, Move, Network, Node, Transfer
+from qsweep.model.network import JOBS, SOURCE, Chain, Move, MovePattern, Network, Node, Transfer
 from qsweep.model.quantities import Quantity
 from qsweep.solvers.markov.disciplines import NO_FORK, Job, speed_with
 from qsweep.solvers.markov.factors import ONE, Factors, Undefined
@@ -19,7 +19,7 @@ from qsweep.solvers.values import Values
 
 # The names of tallies. Those of a whole class have station 0.
 DEPARTED, COMPLETED, LOST, CUT, ASTRAY = "departed", "completed", "lost", "cut", "astray"
-ADMITTED, REJECTED, REPEATED = "admitted", "rejected", "repeated"
+ADMITTED, REJECTED, REPEATED, STARTED = "admitted", "rejected", "repeated", "started"
 
 
 class Rules:
@@ -32,8 +32,13 @@ class Rules:
         level: int,
         ignored: frozenset[int],
         factors: Factors,
+        start: MovePattern | None = None,
     ) -> None:
-        """`level` is the most open jobs; arrivals beyond it are cut off."""
+        """`level` is the most open jobs; arrivals beyond it are cut off.
+
+        Moves that match `start` are tallied by the place where the job lands.
+        """
+        self._start = start
         self.layout = StateLayout(network, structure, factors, self._spare_columns)
         self.sender = Sender(self.layout, structure, ignored, factors)
         self._network = network
@@ -147,6 +152,8 @@ class Rules:
                 if taken:
                     for dispatcher in sent.route[1:-1]:
                         sent = sent.counting(*self._completion(dispatcher, move.target.job_class))
+                    if self._start and self._start.matches(sent.route, move.target.job_class):
+                        sent = sent.counting((STARTED, landing, 0))
                 yield sent.counting(*tallies) if taken else sent, taken
 
     def _move(self, paths: Paths, move: Move, tagged: bool) -> Sent:

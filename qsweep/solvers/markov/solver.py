@@ -7,8 +7,10 @@ import numpy as np
 from qsweep.model.errors import StudyError
 from qsweep.model.metrics import ERROR_ESTIMATE
 from qsweep.solvers.batch import DIVERGES, NO_ROOM, Batch, Cause, Points, Status
+from qsweep.solvers.feedback import Pressures
 from qsweep.solvers.interface import Estimate, Problem
 from qsweep.solvers.markov import stability, truncation
+from qsweep.solvers.markov.accuracy import PassageStart
 from qsweep.solvers.markov.built import Built
 from qsweep.solvers.markov.chain import Extent, explore
 from qsweep.solvers.markov.chain_cache import ChainCache
@@ -42,6 +44,7 @@ class MarkovSolver:
         obstacle: Obstacle | None,
         ignored: frozenset[int] = frozenset(),
         costly: int = COSTLY_STATES,
+        start: PassageStart | None = None,
     ) -> None:
         """`obstacle` is why there is no product form, if so. Jobs vanish at `ignored` stations."""
         for station in problem.network.stations:
@@ -55,19 +58,28 @@ class MarkovSolver:
         self._obstacle = obstacle
         self._ignored = ignored
         self._costly = costly
+        self._start = start
         self._network, self._total_visits = with_routing(problem.network, obstacle)
         self._chains: ChainCache[Built] = ChainCache()
 
     def built(self, extent: Extent, values: Values) -> Built:
         def build(factors: Factors) -> Built:
-            return Built(explore(self._network, extent, factors), self._total_visits, self._method)
+            chain = explore(self._network, extent, factors, self._start and self._start.move)
+            return Built(
+                chain, self._total_visits, self._method, self._problem.metrics, self._start
+            )
 
         return self._chains.get(extent, values, build)
 
     def extremes(self, points: Points) -> Iterator[tuple[Extent, Values]]:
         """The smallest and the largest structure, at their first levels, with a few lanes."""
         groups = list(structures(self._network, self._problem.values_at(points)))
-        groups.sort(key=lambda group: sum(n for _, n in group[0].counts) + sum(group[0].phases))
+        groups.sort(
+            key=lambda group: (
+                sum(n for _, n in group[0].counts) + sum(group[0].phases),
+                -len(group[0].unused),
+            )
+        )
         for structure, lanes in groups[:1] + groups[1:][-1:]:
             few = points.take(1, lanes[:: max(len(lanes) // 16, 1)])
             level = truncation.first_level(self._network, structure)
@@ -135,6 +147,8 @@ class MarkovSolver:
         first = truncation.first_level(self._network, structure)
         history = stability.History(self._network, problem.values_at(points))
         wanted, unwalled = np.full(count, float(first)), np.zeros(count, bool)
+        # A corridor would hide a queue that runs away once it is long.
+        unwalled |= Pressures(self._network, problem.values_at(points)).rises
         corridors: dict[int, Corridor] = {}
         used: dict[int, Extent] = {}
         while wanted.min() < np.inf:
@@ -147,18 +161,25 @@ class MarkovSolver:
             try:
                 built = self.built(extent, problem.values_at(part))
             except (NoRoomError, TooLargeError) as error:
-                batch.flag(wanted < np.inf, _cause_of(error, level == first))
-                break
+                parts = error.parts if isinstance(error, TooLargeError) else ()
+                for own in (lanes[each] for each in parts):
+                    apart, extents = self._deepen(structure, points.take(1, own))
+                    batch.replace(1, own, apart)
+                    used |= {own[at].item(): each for at, each in extents.items()}
+                if not parts:
+                    batch.flag(np.isin(np.arange(count), lanes), _cause_of(error, level == first))
+                wanted[lanes] = np.inf
+                continue
 
             used |= dict.fromkeys(lanes.tolist(), extent)
             found = evaluate(problem, self._method, built, level, part)
             errors = found.batch.metrics[ERROR_ESTIMATE][0]
-            rough = ~(errors <= problem.tolerance) & ~found.batch.failed[0]
+            rough = (~(errors <= problem.tolerance) | found.is_unfinished) & ~found.batch.failed[0]
             squeezed = rough & (
                 found.walls > np.maximum(errors - found.walls, problem.tolerance / 2)
             )
             found.batch.flag(
-                rough & ~squeezed & history.diverges(lanes, level, found.top, found.ratio),
+                rough & ~squeezed & history.diverges(lanes, level, found.top, found.growth),
                 DIVERGES,
             )
             batch.replace(1, lanes, found.batch)

@@ -4,28 +4,29 @@ from collections import defaultdict
 
 import numpy as np
 
-from qsweep.model.network import JOBS, SOURCE, Network, quantities_in
-from qsweep.model.quantities import Domain
+from qsweep.model.network import SOURCE, Network, Station, quantities_in
+from qsweep.model.quantities import Domain, Quantity
 from qsweep.solvers.batch import overload
 from qsweep.solvers.dual import plain
+from qsweep.solvers.feedback import Pressures, inflow
 from qsweep.solvers.markov.truncation import burst
-from qsweep.solvers.tails import probes
+from qsweep.solvers.tails import FAR, probes
 from qsweep.solvers.values import FULL_LOAD, Values, sum_of
 
 
 def flag_overloads(network: Network, values: Values) -> None:
-    """Flag the lanes at which outside arrivals to a place exceed all the servers behind it."""
+    """Flag the lanes at which outside arrivals to a place exceed all the servers behind it.
+
+    Whatever reads the number of jobs counts as it is for a very long queue.
+    """
     streams = defaultdict(list)
     for move in network.moves:
         job_class = network.classes[move.origin.job_class]
-        if (
-            move.origin.place == SOURCE
-            and move.target.place >= 0
-            and not job_class.arrivals_depend_on_jobs
-        ):
-            assert job_class.arrival_rate is not None
-            rate = values(job_class.arrival_rate) * values(move.probability)
-            streams[move.target.place].append((move.target.job_class, rate))
+        if move.origin.place == SOURCE and move.target.place >= 0 and job_class.arrival_rate:
+            rate = _far_inflow(job_class.arrival_rate, job_class.limit, values)
+            streams[move.target.place].append(
+                (move.target.job_class, rate * values(move.probability))
+            )
     for place, arriving in streams.items():
         behind = network.stations_behind(place)
         stations = [network.stations[index] for index in behind]
@@ -36,22 +37,37 @@ def flag_overloads(network: Network, values: Values) -> None:
         if (
             leaks
             or any(behind & group.stations for group in network.groups)
-            or any(
-                each.is_delay or each.speed or each.class_speeds or each.admissions
-                for each in stations
-            )
+            or any(each.is_delay or each.speed_depends_on_classes for each in stations)
+            or (len(stations) > 1 and any(each.admissions for each in stations))
         ):
             continue
         load = np.zeros(1)
         for index, rate in arriving:
             capacity = sum_of(
-                values(each.copies) * values(each.servers) * values.service_rate(each, index)
+                values(each.copies) * _far_speed(each, values) * values.service_rate(each, index)
                 for each in stations
             )
+            for each in stations[0].admissions:
+                if each.job_class in (None, index):
+                    rate = rate * (0.0 if each.capacity else _far_inflow(each.accept, None, values))
             # Classes add up at one station; across several, each could have its own fastest.
             alike = len(stations) == 1 or all(len(set(each.service)) == 1 for each in stations)
-            load = load + rate / capacity if alike else np.maximum(load, rate / capacity)
+            with np.errstate(all="ignore"):
+                load = load + rate / capacity if alike else np.maximum(load, rate / capacity)
         values.batch.flag(load >= FULL_LOAD, overload(network.place(place).name))
+
+
+def _far_inflow(rate: Quantity | None, limit: Quantity | None, values: Values) -> np.ndarray:
+    assert rate is not None
+    if values.knows(rate):
+        return values(rate) * (limit is None)
+    found = inflow(rate, limit, values, np.append(np.arange(64.0), probes(64)))[0, -1]
+    return np.where(np.isfinite(found), found, 0.0)
+
+
+def _far_speed(station: Station, values: Values) -> np.ndarray:
+    speed = values.speed(station, np.full(1, FAR))[0]
+    return np.where(speed > 0, speed, np.inf)
 
 
 class History:
@@ -83,20 +99,11 @@ class History:
 
 def patience(network: Network, values: Values) -> np.ndarray:
     """[lane]: how many jobs a stable network may gather before it does all that it can."""
-    listed = sum(len(each.speed) for each in network.stations if isinstance(each.speed, tuple))
     counts = (
         each for each in quantities_in(network) if each.domain in (Domain.WHOLE, Domain.COUNT)
     )
-    jobs = 8 + listed + sum_of(map(values, counts)) + burst(network, values)
+    jobs = 8 + sum_of(map(values, counts)) + burst(network, values)
     for dispatcher in network.dispatchers:
         jobs = jobs + sum_of(map(values, dispatcher.settings.get("thresholds", ())))
         jobs = jobs + max(map(sum, dispatcher.table), default=0)
-    later = probes(1)
-    for quantity in quantities_in((network.stations, network.classes, network.groups)):
-        if JOBS in quantity.expression.names and not values.knows(quantity):
-            found = values.against_jobs(quantity, later)
-            # More speed, or fewer jobs let in, may yet make it stable.
-            change = np.diff(found, axis=0) * (1 if quantity.domain is Domain.POSITIVE else -1)
-            helps = change > 1e-4 * np.abs(found[:-1])
-            jobs = jobs + (helps * later[1:, None]).max(axis=0)
-    return jobs
+    return jobs + Pressures(network, values).last_relief()

@@ -1,6 +1,7 @@
 """Choose between elimination and iteration, and sort out chains that are not irreducible."""
 
-from collections.abc import Iterator
+import functools
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -9,10 +10,11 @@ from jax import Array
 
 from qsweep.kernels.banded import Stationary, banded_stationary
 from qsweep.kernels.banded_rewards import banded_rewards
+from qsweep.kernels.banded_visits import banded_visits
 from qsweep.kernels.krylov import Iterated, iterated_stationary
 from qsweep.solvers import compiled
 from qsweep.solvers.devices import tile_for
-from qsweep.solvers.dual import blank, plain
+from qsweep.solvers.dual import Dual, blank, envelope, plain
 from qsweep.solvers.machine import cores, usable_memory
 from qsweep.solvers.padding import bucket
 
@@ -25,6 +27,12 @@ _MOST_OPERATIONS = 4e11
 _COMPILE_OPERATIONS = 3e8
 _WINDOW_BYTES = 700_000
 _TILE_BYTES = 64e6
+# One iteration finds the states that have at least this share of what it expected of them.
+_RESOLVED = 1e-10
+_MOST_RESCALINGS = 12
+
+# From a lane, its weights and their last change, each [state, 1], to the error of what is reported.
+Judge = Callable[[int, np.ndarray, np.ndarray], float]
 
 
 class Pattern(NamedTuple):
@@ -65,7 +73,12 @@ class Laws(NamedTuple):
 
 
 def stationary_laws(
-    pattern: Pattern, rates: np.ndarray, starts: np.ndarray, method: str, tolerance: float
+    pattern: Pattern,
+    rates: np.ndarray,
+    starts: np.ndarray,
+    method: str,
+    tolerance: float,
+    judge: Judge = lambda *_: 0.0,
 ) -> Iterator[Laws]:
     """`rates` is [transition, lane]."""
     lanes = np.arange(rates.shape[1])
@@ -89,8 +102,19 @@ def stationary_laws(
                 int(members.sum()), place[pattern.origins[inside]], place[pattern.targets[inside]]
             )
             law = blank((pattern.states, len(group)), rates)
-            law[members], error = _irreducible(part, rates[inside][:, group], method, tolerance)
+            own = functools.partial(_within, judge, members, group)
+            law[members], error = _irreducible(
+                part, rates[inside][:, group], method, tolerance, own
+            )
             yield Laws(group, law, error)
+
+
+def _within(
+    judge: Judge, members: np.ndarray, lanes: np.ndarray, lane: int, *parts: np.ndarray
+) -> float:
+    whole = np.zeros((len(parts), len(members), 1))
+    whole[:, members] = parts
+    return judge(lanes[lane], *whole)
 
 
 def _closed_classes(pattern: Pattern, used: np.ndarray, starts: np.ndarray) -> Iterator[np.ndarray]:
@@ -111,7 +135,7 @@ def _closed_classes(pattern: Pattern, used: np.ndarray, starts: np.ndarray) -> I
 
 
 def _irreducible(
-    pattern: Pattern, rates: np.ndarray, method: str, tolerance: float
+    pattern: Pattern, rates: np.ndarray, method: str, tolerance: float, judge: Judge
 ) -> tuple[np.ndarray, np.ndarray]:
     lanes = rates.shape[1]
     law, error = (
@@ -120,7 +144,8 @@ def _irreducible(
     )
     if pattern.states > 1 and not pattern.eliminates(method) and method != "markov-direct":
         for lane in range(lanes):
-            law[:, [lane]], error[[lane]] = _iterate(pattern, rates[:, [lane]], tolerance)
+            own = functools.partial(judge, lane)
+            law[:, [lane]], error[lane] = _iterate(pattern, rates[:, [lane]], tolerance, own)
     rough = ~(error <= tolerance)
     if rough.any() and pattern.can_eliminate and method != "markov-iterative":
         law[:, rough], closed_classes = _eliminate(pattern, rates[:, rough])
@@ -188,7 +213,12 @@ def _eliminate(pattern: Pattern, rates: np.ndarray) -> tuple[np.ndarray, np.ndar
     for start in range(0, lanes, tiles.lanes):
         own, sizes = tiles.cut(rates, start, len(tiles.origins)), (tiles.band, tiles.capacity)
         edges = tiles.origins, tiles.targets, np.int32(pattern.states)
-        found = compiled.run(_banded, sizes, own, *edges, is_light=is_light)
+        found = compiled.run(_banded, sizes, plain(own), *edges, is_light=is_light)
+        if isinstance(own, Dual):
+            home = found.law[: pattern.states].argmax(axis=0).astype(np.int32)
+            found = found._replace(
+                law=compiled.run(_visits, sizes, own, home, *edges, is_light=is_light)
+            )
         law[:, start : start + tiles.lanes] = found.law[: pattern.states, : lanes - start]
         closed_classes[start : start + tiles.lanes] = found.closed_classes[: lanes - start]
     return law, closed_classes
@@ -200,19 +230,41 @@ def _banded(
     return banded_stationary(rates, origins, targets, *sizes, states)
 
 
+def _visits(
+    sizes: tuple[int, int], rates: Array, home: Array, origins: Array, targets: Array, states: Array
+) -> Array:
+    return banded_visits(rates, origins, targets, home, *sizes, states)
+
+
 def _iterate(
-    pattern: Pattern, rates: np.ndarray, tolerance: float
-) -> tuple[np.ndarray, np.ndarray]:
+    pattern: Pattern, rates: np.ndarray, tolerance: float, judge: Callable[..., float]
+) -> tuple[np.ndarray, float]:
+    """Where something rare is asked for, again and again, each time relative to the last answer."""
     capacity, length = bucket(pattern.states, 4), bucket(len(rates), 4)
     spare = (0, length - len(rates))
     origins, rates = np.pad(pattern.origins, spare), np.pad(rates, (spare, (0, 0)))
     targets = np.pad(pattern.targets, spare, constant_values=capacity)
     sizes = capacity, bucket(int(np.bincount(pattern.targets).max()), 4)
-    law, error = compiled.run(_krylov, sizes, rates, origins, targets, np.float64(tolerance))
-    return law[: pattern.states], plain(error)
+    guess, wanted = None, np.float64(tolerance / 100)
+    for _ in range(_MOST_RESCALINGS):
+        law, error, change = compiled.run(_krylov, sizes, rates, origins, targets, wanted, guess)
+        own, error = law[: pattern.states], plain(error)[0]
+        if not error <= wanted:
+            return own, np.inf
+        error = max(error, judge(envelope(own), plain(change)[: pattern.states]))
+        if error <= tolerance:
+            break
+        noise = _RESOLVED * (1 / pattern.states if guess is None else guess)
+        guess = np.maximum(plain(law), np.maximum(plain(change), noise))
+    return own, error
 
 
 def _krylov(
-    sizes: tuple[int, int], rates: Array, origins: Array, targets: Array, tolerance: Array
+    sizes: tuple[int, int],
+    rates: Array,
+    origins: Array,
+    targets: Array,
+    tolerance: Array,
+    guess: Array | None,
 ) -> Iterated:
-    return iterated_stationary(rates, origins, targets, *sizes, tolerance)
+    return iterated_stationary(rates, origins, targets, *sizes, tolerance, guess)

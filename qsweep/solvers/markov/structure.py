@@ -1,5 +1,6 @@
-"""The whole numbers that decide which states a chain has."""
+"""The whole numbers and the zeros that decide which states a chain has."""
 
+import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -14,6 +15,7 @@ from qsweep.solvers.values import Values, stack
 class Structure(NamedTuple):
     counts: tuple[tuple[str, int], ...]  # by key
     phases: tuple[int, ...]  # by station
+    unused: frozenset[str]  # the keys of the rates and probabilities that are 0
 
     def of(self, quantity: Quantity) -> int:
         return dict(self.counts)[quantity.key]
@@ -35,7 +37,14 @@ def structures(network: Network, values: Values) -> Iterator[tuple[Structure, np
         if each.domain in (Domain.WHOLE, Domain.COUNT) and each.key not in settings
     }
     phases = [phase_count(station.distribution, values) for station in network.stations]
-    numbers = stack([*whole.values(), *phases])
+    zeros = {
+        each.key: zero
+        for each in quantities_in(network)
+        if each.domain in (Domain.PROBABILITY, Domain.NON_NEGATIVE)
+        and values.knows(each)
+        and (zero := values(each) == 0).any()
+    }
+    numbers = stack([*whole.values(), *phases, *zeros.values()])
     good = np.flatnonzero(~values.batch.failed[0])
     if not good.size:
         return
@@ -44,6 +53,13 @@ def structures(network: Network, values: Values) -> Iterator[tuple[Structure, np
         numbers[:, good] if varies else numbers, axis=1, return_inverse=True
     )
     for index, column in enumerate(distinct.T):
-        found = [int(each) for each in column]
-        structure = Structure(tuple(zip(whole, found, strict=False)), tuple(found[len(whole) :]))
+        counts, own, unused = (
+            [int(each) for each in part]
+            for part in np.split(column, [len(whole), len(whole) + len(phases)])
+        )
+        structure = Structure(
+            tuple(zip(whole, counts, strict=True)),
+            tuple(own),
+            frozenset(itertools.compress(zeros, unused)),
+        )
         yield structure, good[group.ravel() == index] if varies else good

@@ -1,6 +1,6 @@
 """A station's states, numbered, and its rules as operations on arrays of those numbers."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +15,9 @@ NO_JOB = -1
 
 class TooLargeError(Exception):
     """The chain has passed a limit, which the message names."""
+
+    # The lanes, in groups that take different transitions and so might fit apart; or none.
+    parts: Sequence[np.ndarray] = ()
 
 
 class Numbering:

@@ -1,21 +1,29 @@
 """How many open jobs to allow for, and how large the error then is."""
 
 import math
+from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 
 from qsweep.model.network import Network
 from qsweep.solvers.batch import Cause, Status
+from qsweep.solvers.dual import plain
+from qsweep.solvers.feedback import Pressures
+from qsweep.solvers.markov.accuracy import NEGLIGIBLE, Accuracy
 from qsweep.solvers.markov.limits import MOST_LEVEL
-from qsweep.solvers.markov.measures import Means
+from qsweep.solvers.markov.measures import LEVELS
+from qsweep.solvers.markov.rules import ASTRAY, CUT
 from qsweep.solvers.markov.structure import Structure
+from qsweep.solvers.markov.unseen import RareFlow, rare_flows
 from qsweep.solvers.phases import phase_count, phases_of
-from qsweep.solvers.tails import probes, slowdown
 from qsweep.solvers.values import Values, sum_of
 
 # A network that bounds its own jobs is solved whole if they have at most this many placements.
 _SMALL = 20_000
-_SAFETY = 2
+SAFETY = 2
+# A chain with this many states a level is cheap to deepen, up to this level or to underflow.
+_NARROW, _DEEPEST_SEARCH, _UNDERFLOW = 12, 1024, 1e-250
 _TRUSTED_LEVEL = 128
 
 
@@ -42,29 +50,124 @@ def first_level(network: Network, structure: Structure) -> int:
     return 8 if len(stations) <= 6 else 4
 
 
-def decay(means: Means, level: int) -> np.ndarray:
+def decay(levels: np.ndarray, level: int) -> np.ndarray:
     """[lane]: the ratio of neighbouring levels near the top. The top one is distorted."""
-    law, span = means.levels, max(level // 4, 2)
-    if not 0 < level < len(law):
-        return np.zeros(law.shape[1])
+    span = max(level // 4, 2)
+    if not 0 < level < len(levels):
+        return np.zeros(levels.shape[1])
     with np.errstate(all="ignore"):
-        ratio = (law[level - 1] / law[level - 1 - span]) ** (1 / span)
-    return np.where(np.isfinite(ratio), ratio, 2.0 * (law[level] > 0.5))
+        ratio = (levels[level - 1] / levels[level - 1 - span]) ** (1 / span)
+    return np.where(np.isfinite(ratio), ratio, 2.0 * (levels[level] > 0.5))
+
+
+class Errors(NamedTuple):
+    """Each is [lane]."""
+
+    tail: np.ndarray  # relative, from the jobs beyond the level
+    walls: np.ndarray  # relative, from the moves that the corridor stops
+    ratio: np.ndarray  # of the chances of neighbouring levels
+    # Whether a negligible flow is inexact, and the chain so cheap that it should go on to find it.
+    is_unfinished: np.ndarray
 
 
 def errors(
-    network: Network, means: Means, level: int, values: Values
-) -> tuple[np.ndarray, np.ndarray]:
-    """[lane]: relative errors in mean jobs, from a geometric tail and from the corridor."""
-    ratio = np.minimum(decay(means, level), 1 - 0.1 / level)
-    surging = ratio * _surge(network, level, values)
-    with np.errstate(all="ignore"):
+    accuracy: Accuracy,
+    weights: np.ndarray,
+    whole: np.ndarray,
+    terms: np.ndarray,
+    level: int,
+    values: Values,
+    tolerance: float,
+) -> Errors:
+    """`weights` [state, lane] has the totals `whole`."""
+    chain, totals = accuracy.chain, accuracy.totals
+    network, levels = chain.layout.network, whole[totals.rows[LEVELS]]
+    measured = decay(levels, level)
+    ratio = capped(measured, level)
+    tail, walls = np.zeros((2, len(ratio)))
+    is_unfinished = np.zeros(len(ratio), bool)
+    if (CUT, 0, 0) in totals.flows:
+        worst, is_cut = (
+            np.maximum(ratio, _runaway(accuracy, whole, values)),
+            whole[totals.flows[CUT, 0, 0]] > 0,
+        )
         # The top level may owe its weight to a rare, long event that the lower ones do not show.
-        weight = tail_weight(surging, level) + burst(network, values) / level / (1 - surging)
-        tail = np.where(surging < 1, _SAFETY * means.top_share * weight, np.inf)
-        # Each move that a wall stops disturbs the network for about one busy period.
-        walls = _SAFETY * means.astray / means.metrics["throughput"].sum(axis=(0, 1)) / (1 - ratio)
-    return np.where(means.cut > 0, tail, 0.0), np.where(means.astray > 0, walls, 0.0)
+        lasting = plain(burst(network, values)) / level
+        lasting = lasting * np.maximum(lasting, 1) ** (
+            accuracy.start.order - 1 if accuracy.start else 0
+        )
+        top = accuracy.share(accuracy.top(weights[accuracy.top.states], terms), whole, tolerance)
+        with np.errstate(all="ignore"):
+            beyond = SAFETY * (tail_weight(worst, level) + lasting / (1 - worst))
+            flows = rare_flows(accuracy, whole, level, values)
+            unseen, is_unfinished = unseen_error(
+                flows, SAFETY * levels[-1] / (1 - worst), worst, level, len(chain.states), tolerance
+            )
+            tail = np.where(worst < 1, np.maximum(top * beyond, unseen), np.inf)
+        tail, is_unfinished = np.where(is_cut, tail, 0.0), is_unfinished & is_cut
+    if (ASTRAY, 0, 0) in totals.flows:
+        stopped = accuracy.walls.rates(chain.tallies.index((ASTRAY, 0, 0)), terms)
+        doubt = weights[accuracy.walls.states] * stopped
+        worst = np.maximum(
+            accuracy.share(accuracy.walls(doubt, terms), whole, tolerance), doubt.sum(axis=0)
+        )
+        walls = disturbance(worst, whole[accuracy.departures].sum(axis=0), ratio)
+    return Errors(tail, walls, measured, is_unfinished)
+
+
+def capped(ratio: np.ndarray, level: np.ndarray | int) -> np.ndarray:
+    """A measured ratio of levels, kept below 1 so that the tail beyond them is large but finite."""
+    return np.minimum(ratio, 1 - 0.1 / level)
+
+
+def disturbance(stopped: np.ndarray, departures: np.ndarray, ratio: np.ndarray) -> np.ndarray:
+    """Each move that a wall stops disturbs the network for about one busy period."""
+    with np.errstate(all="ignore"):
+        return np.where(stopped > 0, SAFETY * stopped / departures / (1 - ratio), 0.0)
+
+
+def unseen_error(
+    flows: Iterable[RareFlow],
+    beyond: np.ndarray,
+    ratio: np.ndarray,
+    level: np.ndarray | int,
+    states: np.ndarray | int,
+    tolerance: float,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The error and `is_unfinished`, where `beyond` is the chance of passing the level."""
+    error, is_unfinished = np.zeros(len(ratio)), np.zeros(len(ratio), bool)
+    is_narrow = (states <= _NARROW * level) & (level < _DEEPEST_SEARCH)
+    for share, first, is_essential in flows:
+        chance = beyond * ratio ** np.maximum(first - level, 0)
+        floor = np.where(is_essential & (share > 0), 0, NEGLIGIBLE / tolerance)
+        error = np.fmax(error, chance / np.maximum(share, floor))
+        is_cheap = is_narrow | ((share > 0) & (states <= _SMALL))
+        is_unfinished |= is_cheap & (chance > np.maximum(tolerance * share, _UNDERFLOW))
+    return error, is_unfinished
+
+
+def window(lengths: np.ndarray) -> tuple[int, int]:
+    """Two lengths of a queue that are long, but not yet distorted by the truncation."""
+    return len(lengths) // 2, 3 * len(lengths) // 4
+
+
+def _runaway(accuracy: Accuracy, whole: np.ndarray, values: Values) -> np.ndarray:
+    """[lane]: the highest ratio of the chances of neighbouring lengths that any queue can come to.
+
+    A queue that grows the faster the longer it is can be too unlikely to show in the levels.
+    """
+    network, worst = accuracy.chain.layout.network, np.zeros(1)
+    if not accuracy.measures.growing or not (pressures := Pressures(network, values)).rises.any():
+        return worst
+    for queue in accuracy.measures.growing:
+        lengths = whole[accuracy.totals.rows[queue]]
+        low, high = window(lengths)
+        surge = pressures.surge(queue, low, high)
+        with np.errstate(all="ignore"):
+            ratio = (lengths[high] / lengths[low]) ** (1 / max(high - low, 1)) * (high > low)
+            ratio = np.where(ratio < 1 - 0.1 / len(lengths), ratio * surge, np.inf)
+        worst = np.maximum(worst, np.where(pressures.rises & (lengths[high] > 0), ratio, 0.0))
+    return worst
 
 
 def burst(network: Network, values: Values) -> np.ndarray:
@@ -94,30 +197,20 @@ def wanted_level(
         level < _TRUSTED_LEVEL, 3 * level, np.where(more > 4 * MOST_LEVEL, more, 7 * level)
     )
     return level + np.where(
-        (ratio < 1 - 1e-9) & np.isfinite(more), np.clip(more, 1, furthest), level
+        (ratio < 1 - 1e-9) & np.isfinite(more) & (error > tolerance),
+        np.clip(more, 1, furthest),
+        level,
     )
 
 
 def not_converged(need: str) -> Cause:
-    message = f"solver.tolerance needs a chain with {need}; raise it, or lower the load"
+    message = (
+        f"solver.tolerance needs a chain with {need}; raise it, lower the load, "
+        "or leave rare events out of report.metrics"
+    )
     return Cause(Status.NOT_CONVERGED, message)
 
 
 def tail_weight(ratio: np.ndarray, level: np.ndarray | int) -> np.ndarray:
     """The jobs in a geometric tail from `level` on, over those at `level`."""
     return (1 + ratio / (level * (1 - ratio))) / (1 - ratio)
-
-
-def _surge(network: Network, level: int, values: Values) -> np.ndarray:
-    """[lane]: how much faster jobs gather beyond the level than at it."""
-    stations = {index for chain in network.chains if chain.is_open for index in chain.stations}
-    factor = slowdown(network, stations, level, values)
-    for job_class in network.classes:
-        if job_class.arrival_rate and job_class.arrivals_depend_on_jobs:
-            jobs = probes(level)
-            rates = values.against_jobs(job_class.arrival_rate, jobs)
-            if job_class.limit:
-                rates = np.where(jobs[:, None] < values(job_class.limit), rates, 0)
-            with np.errstate(all="ignore"):
-                factor = factor * np.fmax(np.fmax.reduce(rates) / rates[0], 1)
-    return factor

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from qsweep.model.network import Move, Network
-from qsweep.solvers.laws import per_job_times, share_of
+from qsweep.solvers.dual import off_zero
+from qsweep.solvers.laws import per_job_times, share_of, split_utilization
 from qsweep.solvers.nested.readings import Reader, Reading
 from qsweep.solvers.nested.weights import NestWeights
 from qsweep.solvers.values import Values, stack, sum_of
@@ -15,7 +16,7 @@ from qsweep.solvers.values import Values, stack, sum_of
 class Flows(NamedTuple):
     """Of one class. Each is [station, lane]."""
 
-    served: np.ndarray
+    repeated: np.ndarray  # services that end in a rejection
     admitted: np.ndarray
     rejected: np.ndarray
     moves: list[np.ndarray]  # [lane]: the jobs that make each move of its routing
@@ -30,7 +31,10 @@ def free_flows(
     )
     moves = weights.network.classes[job_class].moves
     return Flows(
-        served, served, 0 * served, [served[m.origin.place] * values(m.probability) for m in moves]
+        0 * served,
+        served,
+        0 * served,
+        [served[m.origin.place] * values(m.probability) for m in moves],
     )
 
 
@@ -49,14 +53,17 @@ def blocked_flows(
     network, chain = weights.network, weights.chain_of[job_class]
     moves, stations = network.classes[job_class].moves, range(len(network.stations))
     lets_in = [weights.admission(at, job_class) for at in stations]
-    plain = weighted = reader.reweighted(downward=sped)
+    plain = reader.reweighted(downward=sped)
+    own = passing = np.stack([reader.arriving(at, chain, plain) for at in stations])
+    barred = 0 * own
     if (lets_in[centre] != 1).any():
         with np.errstate(divide="ignore"):
-            weighted = reader.reweighted({reader.copy(centre): np.log(lets_in[centre])}, sped)
-
+            sides = [np.log(each) for each in (lets_in[centre], off_zero(1 - lets_in[centre]))]
+        passing, barred = (
+            np.stack([reader.arriving(at, chain, weighted) for at in stations])
+            for weighted in (reader.reweighted({reader.copy(centre): each}, sped) for each in sides)
+        )
     visits = stack([weights.visits[at][job_class] for at in stations])
-    own = np.stack([reader.arriving(at, chain, plain) for at in stations])
-    passing = np.stack([reader.arriving(at, chain, weighted) for at in stations])
     chances = np.broadcast_to(stack(lets_in), own.shape)
 
     def loops(move: Move) -> bool:
@@ -68,13 +75,15 @@ def blocked_flows(
             for at in stations
         ]
     )
-    served = visits * (own * chances).sum(axis=1)
     stays = (own * chances**2).sum(axis=1)
-    sent = visits * (1 - looping) * passing.sum(axis=1)
-    crossing = visits * (1 - looping) * (passing * chances).sum(axis=1)
-    outer = np.arange(len(own))[:, None] != centre
-    returning = (outer * served * (1 - looping)).sum(axis=0)
-    offered = np.where(outer, sent, returning) + served * looping
+    leaving, outer = visits * (1 - looping), np.arange(len(own))[:, None] != centre
+    crossing = leaving * (passing * chances).sum(axis=1)
+    # Rejections are summed, not left over from a subtraction, since they may be rare.
+    outward = outer * leaving * (passing * (1 - chances)).sum(axis=1)
+    inward = outer * leaving * (barred * chances).sum(axis=1)
+    in_place = visits * looping * (own * chances * (1 - chances)).sum(axis=1)
+    rejected = np.where(outer, outward, inward.sum(axis=0)) + in_place
+    repeated = np.where(outer, inward, outward.sum(axis=0)) + in_place
     admitted = np.where(outer, crossing, (outer * crossing).sum(axis=0)) + visits * stays * looping
 
     def flow(move: Move) -> np.ndarray:
@@ -84,7 +93,7 @@ def blocked_flows(
         ends = network.stations_behind(move.target.place) if origin == centre else [origin]
         return crossing[list(ends)].sum(axis=0)
 
-    return Flows(served, admitted, np.maximum(offered - admitted, 0), list(map(flow, moves)))
+    return Flows(repeated, admitted, rejected, list(map(flow, moves)))
 
 
 def metrics_of(
@@ -99,7 +108,7 @@ def metrics_of(
     queues, busy = (
         stack(each)[:, chains] * shares for each in list(zip(*readings, strict=True))[:2]
     )
-    served, admitted, rejected = (
+    repeated, admitted, rejected = (
         np.stack(each, axis=1) for each in list(zip(*flows, strict=True))[:3]
     )
     departed = admitted + values.blank((1, 1, 1))
@@ -117,7 +126,7 @@ def metrics_of(
         "utilization": busy,
         "system_throughput": completed,
         "rejection_probability": share_of(rejected, admitted),
-        "repeated_utilization": busy * share_of(np.maximum(served - departed, 0), departed),
+        **split_utilization(busy, departed, repeated),
     } | per_job_times(network, queues, queues.sum(axis=0), completed)
 
 

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 import scipy
 
-from qsweep.solvers.dual import plain
+from qsweep.solvers.dual import envelope, plain
 from qsweep.solvers.markov import limits
 from qsweep.solvers.markov.chain import MarkovChain
 from qsweep.solvers.markov.corridor import Corridor, Wall, jobs_at, outside
@@ -30,7 +30,7 @@ class Exposure:
         by_origin = scipy.sparse.csr_array(
             (np.ones(len(pairs)), (chain.origins, pairs)), (len(law), len(pairs))
         )
-        flows = plain(law) * (by_origin @ chain.rates @ plain(terms))
+        flows = envelope(law) * (by_origin @ chain.rates @ plain(terms))
         self.total_flow = flows.sum(axis=0)
         self._rates = flows * chain.layout.whole_jobs(chain.states).sum(axis=1, keepdims=True)
 

@@ -10,6 +10,7 @@ from qsweep.model.metrics import ERROR_ESTIMATE
 from qsweep.solvers.batch import Batch, Cause, Points, Status
 from qsweep.solvers.dual import plain
 from qsweep.solvers.interface import Problem
+from qsweep.solvers.markov.accuracy import PassageStart
 from qsweep.solvers.markov.built import Built
 from qsweep.solvers.markov.chain import Extent
 from qsweep.solvers.markov.chain_cache import ChainCache
@@ -43,15 +44,29 @@ class Prepared(NamedTuple):
 
 
 class ChainSource:
-    def __init__(self, problem: Problem, method: str, legs: Legs, relevance: Relevance) -> None:
-        """`problem` has the tolerance that truncations have to meet."""
+    def __init__(
+        self, problem: Problem, method: str, legs: Legs, relevance: Relevance, order: int
+    ) -> None:
+        """`problem` has the tolerance that truncations have to meet, for moments up to `order`."""
         self._problem = problem
         self._legs = legs
         self._relevance = relevance
         # A level costs far more once each of its states has many places for the tagged job.
         costly = COSTLY_STATES // (10 if any(map(len, relevance.whole.values())) else 1)
+        stays = frozenset(
+            (station, leg.job_class)
+            for leg in legs.following
+            for station in legs.network.stations_behind(leg.place)
+        )
         self._feeds = {
-            feed: MarkovSolver(problem, method, None, feed.ignored, costly)
+            feed: MarkovSolver(
+                problem,
+                method,
+                None,
+                feed.ignored,
+                costly,
+                PassageStart(legs.passage.start, feed.places, stays, order),
+            )
             for feed in relevance.feeds()
         }
         self._chains: ChainCache[TaggedChain] = ChainCache()

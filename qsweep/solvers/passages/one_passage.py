@@ -35,7 +35,9 @@ class OnePassage:
         self._sensitivity = request_of(problem).sensitivity
         tolerance = max(problem.tolerance / self._sensitivity, _FINEST)
         untagged = problem._replace(metrics=(), tolerance=tolerance)
-        self._source = ChainSource(untagged, method, legs, relevance)
+        self._source = ChainSource(
+            untagged, method, legs, relevance, max(request_of(problem).moments, 1)
+        )
 
     def estimate(self, points: Points) -> Estimate:
         reason, entries = "is free of overtaking", 10
@@ -89,10 +91,12 @@ class OnePassage:
         try:
             chain, terms, flows, capped = self._source.prepare(extents, values)
         except TooLargeError as error:
+            for lanes in error.parts:
+                batch.replace(1, lanes, self._block(extents, points.take(1, lanes)))
             cause = Cause(Status.TOO_LARGE, f"{self._key} needs a Markov chain with {error}")
             if extents[0].level:
                 cause = truncation.not_converged(f"{error} for {self._key}")
-            batch.flag(np.ones(points.shape, bool), cause)
+            batch.flag(np.full(points.shape, not error.parts), cause)
             return batch
         found = hitting_times(self._problem, self._key, chain, terms, flows)
         batch.flag_like(found)

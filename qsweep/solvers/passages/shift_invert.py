@@ -89,7 +89,7 @@ class _Law:
     def transform(self, argument: float) -> float:
         return self._start @ self._factored(argument).solve(self._exits)
 
-    def at(self, time: float) -> tuple[float, float]:
+    def at(self, time: float, is_quantile: bool = False) -> tuple[float, float]:
         """The tail and the density, from a space so large that a smaller one agrees."""
         if time == 0:
             return 1.0, self._start @ self._exits
@@ -99,6 +99,8 @@ class _Law:
         for dimension in larger:
             found = space.at(time, dimension)
             gap = np.abs(found - before) * [1, time / _SHIFT] / max(abs(found[0]), _SMALLEST_TAIL)
+            if is_quantile:
+                gap = np.abs(found - before)[:1] / max(time * found[1], 1e-300)
             if gap.max() <= self._tolerance:
                 self.error = max(self.error, gap.max())
                 return found[0], max(found[1], 0)
@@ -115,7 +117,12 @@ class _Law:
         factor = 3.0 if excess(near) > 0 else 1 / 3
         while (excess(near * factor) > 0) == (factor > 1):
             near *= factor
-        return scipy.optimize.brentq(excess, near, near * factor, xtol=1e-300, rtol=1e-10)
+        time = scipy.optimize.brentq(excess, near, near * factor, xtol=1e-300, rtol=1e-10)
+        # Far out in either tail, the curve's own accuracy is too little for the time.
+        for _ in range(2):
+            tail, density = self.at(time, is_quantile=True)
+            time += (tail - (1 - level)) / max(density, 1e-300)
+        return time
 
     def _factor(self, shift: float) -> "scipy.sparse.linalg.SuperLU":
         matrix = self._leaving + shift * scipy.sparse.eye_array(len(self._start))

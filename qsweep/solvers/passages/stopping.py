@@ -6,7 +6,7 @@ import numpy as np
 import scipy
 
 from qsweep.kernels.jump_chain import BLOCK
-from qsweep.solvers.dual import plain
+from qsweep.solvers.dual import Dual, envelope, plain
 from qsweep.solvers.passages.request import Request
 
 # Tails down to this keep their relative accuracy.
@@ -26,7 +26,12 @@ class Progress(NamedTuple):
     high: np.ndarray
 
     def plain(self) -> "Progress":
-        return Progress(*map(plain, self))
+        """For error control. A slope may have a longer tail than the survival itself."""
+        found = Progress(*map(plain, self))
+        if not isinstance(self.last, Dual):
+            return found
+        both = envelope(np.concatenate([self.survival, self.last[None]]))
+        return found._replace(survival=both[:-1], last=both[-1])
 
 
 def progress_of(survival: np.ndarray, ending: np.ndarray) -> Progress:

@@ -87,7 +87,12 @@ def _solve(
         name: np.asarray(each, float).reshape(1, -1)
         for name, each in zip(names, columns, strict=True)
     }
-    batch, slopes = with_slopes(solver.solve, Points(values, (1, int(np.prod(shape)))), moving)
+    batch, slopes = with_slopes(
+        solver.solve,
+        solver.problems[0].parameters,
+        Points(values, (1, int(np.prod(shape)))),
+        moving,
+    )
     batch.metrics["status"], slopes["status"] = batch.status, np.zeros((len(moving), *batch.shape))
     found = {}
     for name, kind in kinds.items():

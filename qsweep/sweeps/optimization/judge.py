@@ -93,7 +93,9 @@ class Judge:
         for lanes in np.split(np.arange(count), range(_MOST_LANES, count, _MOST_LANES)):
             points = self.points(designs.take(lanes), padded_lanes(min(room, _MOST_LANES)))
             if slopes:
-                batch, found = with_slopes(self._solve, points, list(self.decisions.continuous))
+                batch, found = with_slopes(
+                    self._solve, self._parameters, points, list(self.decisions.continuous)
+                )
                 columns = [
                     np.concatenate([each[None], found[key]]) for key, each in batch.metrics.items()
                 ]
