@@ -123,7 +123,9 @@ def as_function(study: StudySource) -> StudyFunction:
     outline = outline_of(given, space)
     if "time" in outline.report and given.report.times is None:
         outline = outline._replace(report={**outline.report, "time": fitting_times(given, space)})
-    return StudyFunction(lambda names: StudySolver(given, outline._replace(swept=names)))
+    return StudyFunction(
+        lambda names, rounding: StudySolver(given, outline._replace(swept=names, rounding=rounding))
+    )
 
 
 def aggregate(study: StudySource, stations: Iterable[str], name: str = "aggregate") -> Study:

@@ -1,6 +1,9 @@
+import contextlib
 import gc
 import math
 import os
+import subprocess
+import sys
 
 import pytest
 
@@ -40,3 +43,21 @@ def quick_compiling():
 def real_compiling(monkeypatch):
     """For a test that compares the last digit with another process's."""
     monkeypatch.setattr(compiled, "_executable", EXECUTABLE)
+
+
+@contextlib.contextmanager
+def running(folder, *options, token=""):
+    """A real server, as a process of its own on loopback."""
+    command = [sys.executable, "-m", "qsweep", "serve", "--port", "0", "--folder", folder, *options]
+    environment = os.environ | {"QSWEEP_TOKEN": token}
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True, env=environment) as process:
+        try:
+            process.url = process.stdout.readline().split()[-1]
+            yield process
+        finally:
+            process.terminate()
+
+
+@pytest.fixture(scope="session")
+def start_server():
+    return running

@@ -185,3 +185,18 @@ def test_shipped_studies_run(path):
     assert not any(
         status in said for status in (" invalid:", " not converged:", " too large:", "Not solved")
     )
+
+
+def test_solve_prints_all_that_is_asked_for():
+    report = {
+        "metrics": ["queue_at_least", "passage_tail"],
+        "jobs": 12,
+        "times": [2],
+        "sensitivities": ["rate"],
+    }
+    trip = {"trip": {"start": ["source", "*"], "end": ["*", "sink"]}}
+    said = qsweep("solve study.json", queue(report=report, passages=trip))
+    assert "queue_at_least: chance of this many jobs or more" in said
+    assert " 12 0.0002441 " in said
+    assert " 2 0.3679 " in said
+    assert "passage_tail_sensitivity" in said and " 2 rate 0.7358 " in said

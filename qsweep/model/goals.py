@@ -4,30 +4,48 @@ import re
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from qsweep.model.errors import StudyError, unknown
 from qsweep.model.expressions import Expression, parse
 from qsweep.model.metrics import OFFERED, REPORT_KEYS
 
-_CALL = re.compile(rf"(?<![\w.])({'|'.join(OFFERED)})\s*\(([^()]*)\)")
+# A label may have brackets of its own, one deep.
+_CALL = re.compile(rf"(?<![\w.])({'|'.join(OFFERED)})\s*\(((?:[^()]|\([^()]*\))*)\)")
+_BETWEEN_LABELS = re.compile(r"[,:](?![^()]*\))")
 # These add up over the classes, so the class may be left out.
 _SUMS = ("throughput", "queue_length", "utilization", "system_throughput", "loss_rate")
 _SIDES = {"Lt": (2, 1), "LtE": (2, 1), "Gt": (1, 2), "GtE": (1, 2), "Eq": (2, 1)}
 
 
 class Reading(NamedTuple):
-    """One number of a result. A label that is None is summed over."""
+    """One number of a result. A label that is None is summed over, and an expression varies."""
 
     metric: str
-    labels: tuple[str | float | None, ...]
+    labels: tuple[str | float | Expression | None, ...]
 
-    def of(self, values: Any, labels: Mapping[str, Sequence[Any]]) -> Any:
-        """`values` has the metric's own dimensions first."""
+    @property
+    def varying(self) -> tuple[str, Expression] | None:
+        """The dimension and the label that differs between points. It can only be the last."""
+        label = self.labels[-1] if self.labels else None
+        return (
+            (OFFERED[self.metric].dimensions[-1], label) if isinstance(label, Expression) else None
+        )
+
+    def of(self, values: Any, labels: Mapping[str, Sequence[Any]], at: Any = None) -> Any:
+        """`values` has the metric's own dimensions first. `at` is each point's varying label."""
         for dimension, label in zip(OFFERED[self.metric].dimensions, self.labels, strict=True):
-            values = (
-                values.sum(axis=0)
-                if label is None
-                else values[list(labels[dimension]).index(label)]
-            )
+            if label is None:
+                values = values.sum(axis=0)
+            elif isinstance(label, Expression):
+                listed, at = np.array(labels[dimension]), np.broadcast_to(at, values.shape[1:])
+                order = listed.argsort()
+                middles = (listed[order][1:] + listed[order][:-1]) / 2
+                nearest = order[np.searchsorted(middles, at)]
+                found = np.take_along_axis(values, nearest[None], axis=0)[0]
+                values = np.where(np.isclose(listed[nearest], at, 1e-12, 0), found, np.nan)
+            else:
+                values = values[list(labels[dimension]).index(label)]
         return values
 
 
@@ -46,7 +64,7 @@ class Goals:
         wanted: Mapping[str, Any],
         names: Mapping[str, Sequence[Any]],
         parameters: Collection[str],
-        number: Callable[[str, str], float],
+        number: Callable[[str, str], float | Expression],
         within: str = "",
     ) -> None:
         """`wanted` has `minimize`, `maximize` and `subject_to`; `names` the text labels."""
@@ -67,10 +85,12 @@ class Goals:
         self.constraints = [self._constraint(text, f"{within}subject_to") for text in texts]
 
     def report(self) -> dict[str, tuple[float, ...]]:
-        """The times, quantiles and so on that are read."""
+        """The times, quantiles and so on that are read. A usual one stands for each that varies."""
         found: dict[str, set[Any]] = {}
         for metric, labels in self.readings.values():
             for dimension, label in zip(OFFERED[metric].dimensions, labels, strict=True):
+                if isinstance(label, Expression):
+                    label = 0.5 if dimension == "quantile" else 1.0
                 if isinstance(label, float):
                     found.setdefault(dimension, set()).add(label)
         return {dimension: tuple(sorted(each)) for dimension, each in found.items()}
@@ -111,12 +131,12 @@ class Goals:
 
     def _reading(self, metric: str, arguments: str, key: str) -> Reading:
         dimensions = OFFERED[metric].dimensions
-        given = [each.strip(" '\"") for each in re.split("[,:]", arguments) if each.strip()]
+        given = [each.strip(" '\"") for each in _BETWEEN_LABELS.split(arguments) if each.strip()]
         sums = metric in _SUMS or len(self._names.get("job_class", ())) == 1
         may_lack = dimensions[-1] == "job_class" and sums
         if not len(dimensions) - may_lack <= len(given) <= len(dimensions):
             raise StudyError(f"write it as {metric}({', '.join(dimensions)})", key)
-        labels: list[str | float | None] = []
+        labels: list[str | float | Expression | None] = []
         for dimension, text in zip(dimensions, given, strict=False):
             if dimension in (*REPORT_KEYS, "jobs"):
                 labels.append(self._number(text, key))

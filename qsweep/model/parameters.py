@@ -53,6 +53,16 @@ class Parameters:
                 needed |= expression.names
         return frozenset(needed.intersection(swept))
 
+    def definitions(self, given: Collection[str]) -> dict[str, Expression]:
+        """Of the numbers that are not `given`, each after those that it reads."""
+        return {name: each for name, each in self._expressions.items() if name not in given}
+
+    def label(self, source: str, key: str, swept: Collection[str]) -> float | Expression:
+        """A number if it is the same at every point, and otherwise its expression."""
+        expression = quantity(source, key, Domain.FINITE, self.numbers).expression
+        varies = self.sources(expression.names, swept)
+        return expression if varies else self.fixed(source, key, Domain.FINITE, swept)
+
     def fixed(self, source: float | str, key: str, domain: Domain, swept: Collection[str]) -> float:
         """The value of a number that has to be the same at every point."""
         expression = quantity(source, key, domain, self.numbers).expression

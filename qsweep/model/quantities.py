@@ -25,7 +25,7 @@ class Domain(Enum):
     WHOLE = "a whole number, 0 or more"
     COUNT = "a whole number, 1 or more"
 
-    def admit(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def admit(self, values: np.ndarray, rounding: float = 0.0) -> tuple[np.ndarray, np.ndarray]:
         """The values with rounding errors removed, and where they are allowed."""
         if self is Domain.FINITE:
             return values, np.isfinite(values)
@@ -36,9 +36,11 @@ class Domain(Enum):
         with np.errstate(invalid="ignore"):
             if self is Domain.PROBABILITY:
                 clean = np.clip(values, 0, 1)
-                return clean, np.abs(values - clean) <= _PROBABILITY_SLACK
+                return clean, np.abs(values - clean) <= max(_PROBABILITY_SLACK, rounding)
             clean = np.rint(values)
-            whole = np.abs(values - clean) <= _WHOLE_SLACK
+            whole = np.abs(values - clean) <= np.maximum(
+                _WHOLE_SLACK, np.minimum(rounding * clean, 0.01)
+            )
             return clean, whole & (clean >= (self is Domain.COUNT))
 
 

@@ -47,7 +47,7 @@ def with_one_sided_slopes(
     solve: Solve, parameters: Parameters, points: Points, names: Sequence[str]
 ) -> Sloped:
     """The same, with the values at the boundary itself. One that jumps there has no slope."""
-    nudges: list[bool] = []
+    nudges: list[float] = []
     token = NUDGES.set(nudges)
     try:
         inside, slopes = with_slopes(solve, parameters, points, names)
@@ -57,7 +57,9 @@ def with_one_sided_slopes(
         return inside, slopes
     batch = solve(points)
     for name, values in batch.metrics.items():
-        slopes[name] = np.where(
-            np.isclose(inside.metrics[name], values, *_JUMP), slopes[name], np.nan
-        )
+        with np.errstate(invalid="ignore"):
+            expected = 10 * max(nudges) * np.abs(slopes[name]) + _JUMP[0] * abs(values) + _JUMP[1]
+            slopes[name] = np.where(
+                abs(inside.metrics[name] - values) <= expected, slopes[name], np.nan
+            )
     return batch, slopes

@@ -14,8 +14,8 @@ import numpy as np
 import scipy
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
-# Set it to a list, to learn whether some value was moved off a boundary.
-NUDGES: ContextVar[list[bool]] = ContextVar("nudges")
+# Set it to a list, to learn by how much values were moved off a boundary.
+NUDGES: ContextVar[list[float]] = ContextVar("nudges")
 
 
 class Dual(NDArrayOperatorsMixin):
@@ -164,7 +164,7 @@ def nudged(array: Any, where: np.ndarray, step: np.ndarray | float) -> Any:
     """Moved off a boundary, wherever it has a slope."""
     if not isinstance(array, Dual) or not (where := where & array.tangent.any(axis=0)).any():
         return array
-    NUDGES.get([]).append(True)
+    NUDGES.get([]).append(float(np.max(step)))
     return array + step * where
 
 

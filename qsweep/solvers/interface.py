@@ -20,6 +20,7 @@ class Outline(NamedTuple):
     texts: Mapping[str, Sequence[str]] = _NONE  # the values that each swept text parameter takes
     report: ReportAxes = _NONE
     size: int = 1
+    rounding: float = 0.0  # of the parameters' values, where they come in a narrow type
 
 
 class Sampling(NamedTuple):
@@ -43,6 +44,7 @@ class Problem(NamedTuple):
     size: int  # of the whole sweep
     sampling: Sampling
     may_approximate: bool
+    rounding: float
 
     def sweeps(self, part: object) -> frozenset[str]:
         """The swept parameters that a part of the network reads."""
@@ -50,7 +52,7 @@ class Problem(NamedTuple):
         return self.parameters.sources(names, self.swept)
 
     def values_at(self, points: Points) -> Values:
-        return Values(self.parameters, points, Batch(points.shape))
+        return Values(self.parameters, points, Batch(points.shape), self.rounding)
 
 
 class Estimate(NamedTuple):

@@ -27,8 +27,10 @@ class Decisions(NamedTuple):
 class Values:
     """Evaluates quantities. A bad value flags its point in `batch` and is replaced by 1."""
 
-    def __init__(self, parameters: Parameters, points: Points, batch: Batch) -> None:
-        self.batch = batch
+    def __init__(
+        self, parameters: Parameters, points: Points, batch: Batch, rounding: float = 0.0
+    ) -> None:
+        self.batch, self._rounding = batch, rounding
         self._parameters = parameters.evaluate(points.values)
         # By class, once policy iteration has found them.
         self.decisions: dict[int, Decisions] = {}
@@ -40,7 +42,7 @@ class Values:
             return np.array([[quantity.constant]])
         if quantity not in self._known:
             raw = np.atleast_2d(quantity.expression(self._parameters))
-            values, allowed = quantity.domain.admit(raw)
+            values, allowed = quantity.domain.admit(raw, self._rounding)
             if not allowed.all():
                 self.invalid(~allowed, f"{quantity.key} is not {quantity.domain.value}")
                 values = np.where(allowed, values, 1.0)
@@ -122,7 +124,7 @@ class Values:
 
     def require_sum_of_one(self, probabilities: Sequence[Quantity], key: str) -> None:
         total = sum_of(map(self, probabilities))
-        self.invalid(np.abs(total - 1) > SUM_SLACK, f"{key} does not sum to 1")
+        self.invalid(np.abs(total - 1) > max(SUM_SLACK, self._rounding), f"{key} does not sum to 1")
 
     def invalid(self, where: np.ndarray, message: str) -> None:
         self.batch.flag(where, Cause(Status.INVALID, message))

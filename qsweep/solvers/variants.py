@@ -20,7 +20,7 @@ MOST_VARIANTS = 1000
 
 def variants(study: Study, outline: Outline) -> Iterator[tuple[dict[str, str], str, Problem]]:
     """For each combination: the value of every text, the method and the problem."""
-    swept, texts, report, size = outline
+    swept, texts, report, size, rounding = outline
     if (count := math.prod(map(len, texts.values()))) > MOST_VARIANTS:
         raise StudyError(
             f"the text parameters have {count:,} combinations and the limit is "
@@ -46,7 +46,9 @@ def variants(study: Study, outline: Outline) -> Iterator[tuple[dict[str, str], s
         network = resolve(study, chosen)
         legs_of(network)
         optimal_dispatcher(network)
-        problem = Problem(network, parameters, *common, sampling, study.solver.approximate)
+        problem = Problem(
+            network, parameters, *common, sampling, study.solver.approximate, rounding
+        )
         yield chosen, method, problem
 
 

@@ -9,7 +9,7 @@ import xarray as xr
 
 from qsweep.solvers.batch import Status
 from qsweep.summary.text import method_of, new_console, number, table_of, titled_console
-from qsweep.sweeps.optimization.solver import OptimizingSolver
+from qsweep.sweeps.optimization.solver import PROVEN, OptimizingSolver
 from qsweep.sweeps.plan import Plan
 
 _MOST_ROWS = 40
@@ -41,7 +41,18 @@ def print_optima(plan: Plan, result: xr.Dataset) -> None:
             if slack < 0 or binds == 1
         ]
         notes = [Status(int(one["status"])).label] * bool(one["status"]) + notes
-        notes += ["not converged"] * bool(one["converged"] == 0)
+        is_proven = (
+            PROVEN in one.data_vars
+            and PROVEN not in plan.solver.decisions.names
+            and one[PROVEN] == 1
+        )
+        if not one["status"]:
+            local = (
+                "a local optimum"
+                if plan.solver.decisions.continuous and one["converged"]
+                else "the best found"
+            )
+            notes.append("proven" if is_proven else local)
         cells = [_cell(one[name]) for name in (*plan.space.swept, *plan.solver.decisions.names)]
         rows.append([*cells, *map(number, one["objective"].values.ravel()), "; ".join(notes)])
     headers = [*plan.space.swept, *plan.solver.decisions.names, *goals.texts, ""]

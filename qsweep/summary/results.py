@@ -7,14 +7,24 @@ import xarray as xr
 from rich.console import Console
 
 from qsweep.model.errors import byte_size
-from qsweep.model.metrics import ENDS, ERROR_ESTIMATE, OFFERED
+from qsweep.model.metrics import (
+    DERIVATIVES,
+    DISTRIBUTIONS,
+    ENDS,
+    ERROR_ESTIMATE,
+    OFFERED,
+    OPTIMALITY_GAP,
+    PASSAGE_METRICS,
+    REPORT_KEYS,
+    VARIABLES,
+)
 from qsweep.solvers.machine import usable_memory
 from qsweep.summary.text import method_of, new_console, number, table_of, titled_console
 from qsweep.sweeps.plan import Plan
 from qsweep.sweeps.receipts import BY_CLASS, BY_PASSAGE, BY_STATION, Receipt, busiest
 
 _MOST_QUANTILES = 6
-_MOST_COLUMNS = 7
+_MOST_ROWS = 41
 
 
 def print_plan(plan: Plan) -> None:
@@ -50,6 +60,20 @@ def print_point(plan: Plan, result: xr.Dataset) -> None:
     _print_metrics(console, result)
     found = {name: _with_margins(result, name) for name in BY_PASSAGE if name in result}
     _print_passages(console, plan, found)
+    report = plan.study.report
+    for name, variable in plan.solver.variables.items():
+        is_listed = name in (report.metrics or ()) or any(
+            getattr(report, REPORT_KEYS[each])
+            for each in variable.dimensions
+            if each in REPORT_KEYS
+        )
+        is_new = name in PASSAGE_METRICS and name not in BY_PASSAGE
+        if (is_new and is_listed) or name in DERIVATIVES:
+            _print_variable(console, result, name)
+    if OPTIMALITY_GAP in result and result[OPTIMALITY_GAP].notnull():
+        console.print(
+            f"No policy is better by more than {float(result[OPTIMALITY_GAP]):.1g} of the cost."
+        )
     if "utilization" in result:
         limiting = busiest(plan.queues, result["utilization"].values.sum(axis=1))
         if limiting.any():
@@ -109,12 +133,35 @@ def _print_metrics(console: Console, result: xr.Dataset) -> None:
             if len(dimensions) == 1 or is_shown[at]
         ]
         console.print(table_of([*dimensions, *names], rows, labels=len(dimensions)))
-    for name in (each for each in ("queue_distribution", "joint_busy") if each in result):
-        shown = result[name][:, :_MOST_COLUMNS]
-        labels = shown[shown.dims[1]].values
-        headers = [f"P({n} jobs)" if "jobs" in shown.dims else f"busy with {n}" for n in labels]
-        rows = [[str(row["station"].item()), *map(number, row.values)] for row in shown]
-        console.print(table_of(["station", *headers], rows, labels=1))
+    for name in (each for each in DISTRIBUTIONS if each in result):
+        _print_variable(console, result, name)
+
+
+def _print_variable(console: Console, result: xr.Dataset, name: str) -> None:
+    """A column for each label of its first dimension, and a row for each of the others."""
+    first, *others = map(str, result[name].dims)
+    texts = _with_margins(result, name)
+    places = list(np.ndindex(texts.shape[1:]))
+    shown = np.linspace(0, len(places) - 1, min(len(places), _MOST_ROWS)).round().astype(int)
+    rows = [
+        [
+            *(_label(result[each].values[i]) for each, i in zip(others, places[at], strict=True)),
+            *texts[:, *places[at]],
+        ]
+        for at in shown
+    ]
+    console.print(f"{name}: {VARIABLES[name].description}", soft_wrap=True)
+    headers = [
+        *(each.replace("job_", "").replace("_", " ") for each in others),
+        *result[first].values,
+    ]
+    console.print(table_of(headers, rows, labels=len(others), plain=True))
+    if len(rows) < len(places):
+        console.print(f"These are {len(rows)} of {len(places):,} rows; store them all with -o.")
+
+
+def _label(value: object) -> str:
+    return value if isinstance(value, str) else f"{value:g}"
 
 
 def _print_passages(console: Console, plan: Plan, texts: dict[str, np.ndarray]) -> None:

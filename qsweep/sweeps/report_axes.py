@@ -25,7 +25,7 @@ _TIMES = 101
 _OPEN_JOBS = 30
 _PILOT_POINTS = 8
 # What each dimension may hold.
-_ALLOWED: dict[str, tuple[Callable[[np.ndarray], np.ndarray], str]] = {
+ALLOWED: dict[str, tuple[Callable[[np.ndarray], np.ndarray], str]] = {
     "time": (lambda x: x >= 0, "times of 0 or more"),
     "quantile": (lambda x: np.abs(x - 0.5) <= 0.4999991, "shares from 0.000001 to 0.999999"),
     "moment": (lambda x: np.isin(x, np.arange(1, 11)), "whole numbers from 1 to 10"),
@@ -100,7 +100,7 @@ def _values(
     if axis.size > MOST_VALUES:
         raise StudyError(f"the limit is {MOST_VALUES:,} values; use fewer", key)
     values = axis.values(0, axis.size)[dimension]
-    allows, advice = _ALLOWED[dimension]
+    allows, advice = ALLOWED[dimension]
     if not (allowed := allows(values)).all():
         raise StudyError(f"{values[allowed.argmin()]:g} is not allowed; give {advice}", key)
     return tuple(values.astype(int if dimension == "moment" else float).tolist())

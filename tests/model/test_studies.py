@@ -203,3 +203,23 @@ def test_derived_parameters_follow_what_is_set():
     assert qsweep.solve(study, work=3)["response_time"].item() == 3
     with pytest.raises(qsweep.StudyError, match="unknown parameter 'gz'"):
         qsweep.solve(study, gz=2)
+
+
+@pytest.mark.parametrize(
+    ("reference", "share"),
+    [
+        (["*", "lb"], 1),
+        (["think", "*"], 1),
+        (["*", "think"], 1),
+        (["lb", "s0"], 0.75),
+        (["*", "s1"], 0.25),
+    ],
+)
+@pytest.mark.parametrize("method", ["auto", "markov"])
+def test_a_reference_is_any_move_that_a_passage_could_name(reference, share, method):
+    study = dispatched("proportional", [3, 1], jobs=2, solver={"method": method})
+    cycles = qsweep.solve(study)["system_throughput"].item()
+    study["classes"]["jobs"]["reference"] = reference
+    found = qsweep.solve(study)
+    assert found["system_throughput"].item() == pytest.approx(share * cycles)
+    assert found["response_time"].item() == pytest.approx(2 / (share * cycles))

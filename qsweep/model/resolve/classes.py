@@ -6,7 +6,7 @@ from qsweep.model import schema
 from qsweep.model.errors import StudyError
 from qsweep.model.network import JOBS, SINK, SOURCE, Dispatcher, JobClass, Move, Node, Places
 from qsweep.model.quantities import Domain, require_sum_of_one
-from qsweep.model.resolve.scope import Scope, Source
+from qsweep.model.resolve.scope import ANY, Scope, Source
 
 
 def resolve_class(scope: Scope, places: Places, name: str, table: schema.JobClass) -> JobClass:
@@ -108,24 +108,23 @@ def _reference(
         routed_and_closed = moves and table.population is not None
         return (moves[0].origin.place if routed_and_closed else None), ()
     if isinstance(table.reference, str):
-        name = scope.text(table.reference)
-        place = scope.place(name, key)
-        branch = any(
-            place in places.stations_behind(move.origin.place)
-            for move in moves
-            if move.origin.place != SOURCE
-        )
-        passed = any(move.target.place == place for move in moves)
-        if not (branch or passed) and name not in (
-            table.routing or table.visits or table.demands or {}
-        ):
-            raise StudyError(
-                f"the class has no entry for {name!r}; name a station that it has", key
-            )
-        return place, ()
+        return _visited(scope, places, table, moves, scope.text(table.reference), key), ()
     origin, target = map(scope.text, table.reference)
-    start = SOURCE if origin == "source" else scope.place(origin, key)
+    if (name := _passed(scope, places, moves, origin, target, key)) is not None:
+        if name in ("source", "sink") and table.population is None:
+            return _reference(
+                scope, places, own, table.model_copy(update={"reference": None}), moves, key
+            )
+        place = _visited(scope, places, table, moves, name, key)
+        return place, tuple(move for move in moves if move.origin.place == place)
     end = _target(scope, target, own, key)
+    if origin == ANY:
+        origins = {move.origin.place for move in moves if move.target == end}
+        if len(origins) != 1:
+            raise StudyError(f"name the one station from which jobs go to {target!r}", key)
+        (start,) = origins
+    else:
+        start = SOURCE if origin == "source" else scope.place(origin, key)
     matching = tuple(
         move
         for move in moves
@@ -137,3 +136,49 @@ def _reference(
             f"the class's routing has no move from {origin!r} to {target!r}; name one it has", key
         )
     return start, matching
+
+
+def _visited(
+    scope: Scope,
+    places: Places,
+    table: schema.JobClass,
+    moves: tuple[Move, ...],
+    name: str,
+    key: str,
+) -> int:
+    place = scope.place(name, key)
+    branch = any(
+        place in places.stations_behind(move.origin.place)
+        for move in moves
+        if move.origin.place != SOURCE
+    )
+    passed = any(move.target.place == place for move in moves)
+    if not (branch or passed or name in (table.routing or table.visits or table.demands or {})):
+        raise StudyError(f"the class has no entry for {name!r}; name a station that it has", key)
+    return place
+
+
+def _passed(
+    scope: Scope, places: Places, moves: tuple[Move, ...], origin: str, target: str, key: str
+) -> str | None:
+    """The place that jobs pass exactly as often as they make this move, if the move says so."""
+    any_origin, any_target = (each == ANY and ANY not in scope.places for each in (origin, target))
+    if any_origin and any_target:
+        raise StudyError('name one end of the move, as in ["*", "cpu"]', key)
+    if any_target:
+        return origin
+    if ":" in target or any(scope.places.get(target) in each.between for each in places.transfers):
+        return None
+    routes = [
+        each for move in moves for each in places.routes(move.origin.place, move.target.place)
+    ]
+    before = {
+        each[at - 1]
+        for each in routes
+        for at in range(1, len(each))
+        if each[at] == scope.places.get(target)
+    }
+    is_dispatched = before == {scope.places.get(origin)} and isinstance(
+        places.place(min(before)), Dispatcher
+    )
+    return target if any_origin or is_dispatched else None

@@ -3,9 +3,7 @@
 from qsweep.model import schema
 from qsweep.model.errors import StudyError
 from qsweep.model.network import SINK, SOURCE, MovePattern, Passage
-from qsweep.model.resolve.scope import Scope
-
-_ANY = "*"
+from qsweep.model.resolve.scope import ANY, Scope
 
 
 def resolve_passage(scope: Scope, name: str, table: schema.Passage) -> Passage:
@@ -31,7 +29,7 @@ def _pattern(scope: Scope, move: tuple[str, str], key: str) -> MovePattern:
     if origin == "sink" or target == "source":
         raise StudyError('jobs come from "source" and go to "sink"; swap the two names', key)
     target, switches, job_class = target.partition(":")
-    special = {_ANY: None, "source": SOURCE, "sink": SINK}
+    special = {ANY: None, "source": SOURCE, "sink": SINK}
     places = (special[end] if end in special else scope.place(end, key) for end in (origin, target))
     return MovePattern(
         next(places), next(places), scope.job_class(job_class, key) if switches else None

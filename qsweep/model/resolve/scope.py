@@ -10,6 +10,8 @@ from qsweep.model.quantities import Domain, Quantity, quantity
 from qsweep.model.schema import Study
 
 Source = float | str
+# Either end of a move may be this.
+ANY = "*"
 
 
 class Scope:

@@ -43,7 +43,9 @@ class Equivalent:
         with within_submodel(name):
             inner, populations = closed_study(study, name, texts)
             swept = [each for each in problem.swept if each in problem.parameters.numbers]
-            self._solver = make(inner, Outline((*swept, *populations.values())))
+            self._solver = make(
+                inner, Outline((*swept, *populations.values()), rounding=problem.rounding)
+            )
         self._populations = populations
         self._visitors = [network.classes[each].name for each in self._classes]
         for visitor in set(self._visitors) - populations.keys():

@@ -27,6 +27,8 @@ from qsweep.solvers.markov.totals import PartialTotals
 
 # No large chain is deepened, or solved again, for an error below this share of its jobs or moves.
 NEGLIGIBLE = 1e-20
+_FEW_STATES = 3000
+UNDERFLOW = 1e-250
 # The totals that each metric is made of, besides those of whole classes.
 _PARTS = {
     "throughput": {DEPARTED},
@@ -92,13 +94,14 @@ class Accuracy:
 
     def share(self, doubt: np.ndarray, whole: np.ndarray, tolerance: float) -> np.ndarray:
         """[lane]: the largest relative error, from the totals of the doubt and of the whole."""
-        floor, moves = NEGLIGIBLE / tolerance, whole[self.departures].sum(axis=0)
+        floor = NEGLIGIBLE / tolerance * (len(self.chain.states) > _FEW_STATES)
+        moves = whole[self.departures].sum(axis=0)
         errors = np.concatenate([self._sums @ doubt, doubt[self._means], doubt[self._rates]])
         sizes = np.concatenate(
             [
                 self._sums @ whole,
-                np.maximum(whole[self._means], floor),
-                np.maximum(whole[self._rates], floor * moves),
+                np.maximum(whole[self._means], floor + UNDERFLOW),
+                np.maximum(whole[self._rates], (floor + UNDERFLOW) * moves),
             ]
         )
         with np.errstate(all="ignore"):

@@ -79,9 +79,14 @@ class Measures:
         lengths = {each.queue: _length(each.queue, chain) for each in feedbacks(layout.network)}
         held |= {queue: by_count(each) for queue, each in lengths.items()}
         # Those of them that only the truncation keeps from being longer.
-        lower = self.levels <= self.levels.max() // 2
-        self.growing = [queue for queue, each in lengths.items() if each.max() > each[lower].max()]
+        self.growing = [queue for queue, each in lengths.items() if self._is_growing(each)]
         self.totals = Totals(chain, held)
+
+    def _is_growing(self, lengths: np.ndarray) -> bool:
+        """Whether a queue reaches its greatest length only in the upper half of the levels."""
+        before, after = lengths[self._chain.origins], lengths[self._chain.targets]
+        is_early = self.levels[self._chain.targets] <= self.levels.max() // 2
+        return lengths.max() > after[is_early & (after > before)].max(initial=0)
 
     def reaches(self, undefined: np.ndarray, law: np.ndarray) -> np.ndarray:
         """[lane]: whether a state that has weight has one of the `undefined` terms."""

@@ -10,7 +10,7 @@ from qsweep.model.network import Network
 from qsweep.solvers.batch import Cause, Status
 from qsweep.solvers.dual import plain
 from qsweep.solvers.feedback import Pressures
-from qsweep.solvers.markov.accuracy import NEGLIGIBLE, Accuracy
+from qsweep.solvers.markov.accuracy import NEGLIGIBLE, UNDERFLOW, Accuracy
 from qsweep.solvers.markov.limits import MOST_LEVEL
 from qsweep.solvers.markov.measures import LEVELS
 from qsweep.solvers.markov.rules import ASTRAY, CUT
@@ -23,7 +23,7 @@ from qsweep.solvers.values import Values, sum_of
 _SMALL = 20_000
 SAFETY = 2
 # A chain with this many states a level is cheap to deepen, up to this level or to underflow.
-_NARROW, _DEEPEST_SEARCH, _UNDERFLOW = 12, 1024, 1e-250
+_NARROW, _DEEPEST_SEARCH = 12, 1024
 _TRUSTED_LEVEL = 128
 
 
@@ -142,7 +142,7 @@ def unseen_error(
         floor = np.where(is_essential & (share > 0), 0, NEGLIGIBLE / tolerance)
         error = np.fmax(error, chance / np.maximum(share, floor))
         is_cheap = is_narrow | ((share > 0) & (states <= _SMALL))
-        is_unfinished |= is_cheap & (chance > np.maximum(tolerance * share, _UNDERFLOW))
+        is_unfinished |= is_cheap & (chance > np.maximum(tolerance * share, UNDERFLOW))
     return error, is_unfinished
 
 
@@ -165,7 +165,9 @@ def _runaway(accuracy: Accuracy, whole: np.ndarray, values: Values) -> np.ndarra
         surge = pressures.surge(queue, low, high)
         with np.errstate(all="ignore"):
             ratio = (lengths[high] / lengths[low]) ** (1 / max(high - low, 1)) * (high > low)
-            ratio = np.where(ratio < 1 - 0.1 / len(lengths), ratio * surge, np.inf)
+            ratio = np.where(
+                (ratio < 1 - 0.1 / len(lengths)) & (surge < np.inf), ratio * surge, np.inf
+            )
         worst = np.maximum(worst, np.where(pressures.rises & (lengths[high] > 0), ratio, 0.0))
     return worst
 

@@ -32,7 +32,8 @@ _UNSETTLED = Cause(
     Status.NOT_CONVERGED, "no steady state showed; it may be unstable, or need more solver.events"
 )
 _TOO_RARE = Cause(
-    Status.NOT_CONVERGED, "some class, passage or failure was hardly seen; raise solver.events"
+    Status.NOT_CONVERGED,
+    "some class, passage, phase or failure was hardly seen; raise solver.events",
 )
 
 
@@ -45,8 +46,13 @@ class Rounds:
         tables: Tables,
         estimator: Estimator,
         patience: np.ndarray,
+        rarest: np.ndarray,
     ) -> None:
-        """`patience` [point] is how many jobs a stable network may gather before it acts."""
+        """`patience` [point] is how many jobs a stable network may gather before it acts.
+
+        `rarest` [station, point] is the share of its services that have their rarest phase.
+        """
+        self._rarest = rarest
         self._problem, self._network, self._blueprint = problem, network, blueprint
         self._tables, self._estimator, self._patience = tables, estimator, patience
         self._batch, self._found = Batch((1, len(patience))), Batch((1, len(patience)))
@@ -160,6 +166,9 @@ class Rounds:
             np.where(classes, departed + (totals.completed + totals.lost).sum(axis=2), np.inf)
         ]
         counts += [each.count.sum(axis=1)[None] for each in totals.durations]
+        served = totals.departed.sum(axis=2).reshape(-1, *classes.shape).sum(axis=1)
+        rarest = self._rarest[:, points]
+        counts.append(np.where((served > 0) & (rarest < 1), served * rarest, np.inf))
         if self._blueprint.has_failures:
             firsts = [each[0] for each in self._blueprint.queues]
             rates = self._tables.queues.failure_rate[firsts]

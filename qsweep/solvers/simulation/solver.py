@@ -9,7 +9,7 @@ from qsweep.solvers.interface import Estimate, Problem
 from qsweep.solvers.markov.routes import with_routing
 from qsweep.solvers.markov.stability import flag_overloads, patience
 from qsweep.solvers.padding import bucket
-from qsweep.solvers.phases import check_shape, phase_count
+from qsweep.solvers.phases import check_shape, phase_count, rarest_draw
 from qsweep.solvers.product_form.conditions import product_form_obstacle
 from qsweep.solvers.simulation.blueprint import blueprint_of
 from qsweep.solvers.simulation.estimates import Estimator
@@ -116,7 +116,12 @@ class SimulationSolver:
         fewest = min(max(bucket(int(slots.max())), 16), MOST_SLOTS)
         replications = Replications(blueprint, tables, self._keys, len(slots), fewest)
         waiting = np.broadcast_to(patience(network, values), len(slots))
-        batch = Rounds(problem, network, blueprint, tables, estimator, waiting).run(replications)
+        rarest = stack(
+            [rarest_draw(each.distribution, values) + 0 * slots for each in network.stations]
+        )
+        batch = Rounds(problem, network, blueprint, tables, estimator, waiting, rarest).run(
+            replications
+        )
         values.batch.flag_like(batch)
         values.batch.metrics = batch.metrics
         return values.batch

@@ -8,13 +8,14 @@ import numpy as np
 import xarray as xr
 
 from qsweep.model.errors import StudyError
+from qsweep.model.expressions import Expression
 from qsweep.model.goals import Goals
 from qsweep.model.metrics import OFFERED
 from qsweep.model.parameters import Parameters
 from qsweep.model.quantities import Domain, quantity
 from qsweep.model.study_files import read_study
 from qsweep.sweeps.optimization.fronts import undominated
-from qsweep.sweeps.optimization.judge import SLACK
+from qsweep.sweeps.optimization.slack import SLACK, size_of
 
 _POINTS_AT_A_TIME = 2**20
 
@@ -41,18 +42,18 @@ def best_points(result: xr.Dataset, wanted: dict[str, Any], count: int | None) -
         str(name): result[name].values.tolist() for name in result.dims if name not in dimensions
     }
 
-    def number(text: str, key: str) -> float:
+    def number(text: str, key: str) -> float | Expression:
         if parameters:
-            return parameters.fixed(text, key, Domain.FINITE, swept)
+            return parameters.label(text, key, swept)
         return float(quantity(text, key, Domain.FINITE, ()).expression({}))
 
     goals = Goals(wanted, labels, parameters.numbers if parameters else swept, number)
     for metric, own in goals.readings.values():
         pairs = zip(OFFERED[metric].dimensions, own, strict=True)
         if metric not in result or any(
-            each is not None and each not in labels[d] for d, each in pairs
+            isinstance(each, str | float) and each not in labels[d] for d, each in pairs
         ):
-            raise StudyError(f"the result lacks this {metric}; add it to report, and run again")
+            raise _lacking(metric)
 
     costs, places = np.zeros((0, len(goals.objectives))), np.zeros(0, int)
     for offset, part in _slabs(result, dimensions):
@@ -62,14 +63,22 @@ def best_points(result: xr.Dataset, wanted: dict[str, Any], count: int | None) -
         }
         known = parameters.evaluate(known) if parameters else known
         for name, reading in goals.readings.items():
+            at: Any = reading.varying and reading.varying[1](known)
+            if (
+                reading.varying
+                and not np.isclose(np.unique(at)[:, None], labels[reading.varying[0]], 1e-12, 0)
+                .any(axis=1)
+                .all()
+            ):
+                raise _lacking(reading.metric)
             known[name] = reading.of(
-                part[reading.metric].transpose(..., *dimensions).values, labels
+                part[reading.metric].transpose(..., *dimensions).values, labels, at
             )
         good = part["status"].values == 0
-        for _, larger, smaller, is_equality in goals.constraints:
-            high, low = larger(known), smaller(known)
-            missed = np.abs(low - high) if is_equality else low - high
-            good = good & (missed <= SLACK * np.maximum(np.abs(high), np.abs(low)))
+        for each in goals.constraints:
+            missed = each.smaller(known) - each.larger(known)
+            missed = np.abs(missed) if each.is_equality else missed
+            good = good & (missed <= SLACK * size_of(each, known))
         signed = (
             sign * each(known) for sign, each in zip(goals.signs, goals.objectives, strict=True)
         )
@@ -98,6 +107,10 @@ def best_points(result: xr.Dataset, wanted: dict[str, Any], count: int | None) -
     return best.load().assign(
         objective=objective if costs.shape[1] > 1 else objective.isel(goal=0, drop=True)
     )
+
+
+def _lacking(metric: str) -> StudyError:
+    return StudyError(f"the result lacks this {metric}; add it to report, and run again")
 
 
 def _slabs(result: xr.Dataset, dimensions: Sequence[Any]) -> Iterator[tuple[int, xr.Dataset]]:

@@ -20,6 +20,7 @@ class Found(NamedTuple):
     cost: np.ndarray
     violation: np.ndarray
     converged: np.ndarray
+    is_open: np.ndarray  # whether no method could answer it, or some rival of it
 
     def take(self, chosen: np.ndarray) -> "Found":
         return Found(self.designs.take(chosen), *(each[chosen] for each in self[1:]))
@@ -41,7 +42,13 @@ def joined(parts: list[Found]) -> Found:
 
 def screened(judge: Judge, designs: Designs, room: int = 1) -> Found:
     judged = judge(designs, room=room)
-    return Found(designs, judged.cost, judge.violation(judged), np.zeros(len(judged.cost), bool))
+    return Found(
+        designs,
+        judged.cost,
+        judge.violation(judged),
+        np.zeros(len(judged.cost), bool),
+        judged.is_open,
+    )
 
 
 class Descent(NamedTuple):
@@ -90,6 +97,7 @@ class Descent(NamedTuple):
             starts._replace(units=starts.units.copy()),
             np.full(count, np.inf),
             np.full(count, np.inf),
+            np.zeros(count, bool),
             np.zeros(count, bool),
         )
 

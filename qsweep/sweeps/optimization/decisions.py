@@ -14,6 +14,8 @@ from qsweep.model.schema import Interval, Shares, Study
 
 MOST_CONTINUOUS = 100
 MOST_VALUES = 10**6
+# The combinations that are simply all tried, without continuous decisions and with them.
+EXHAUSTIVE = (20_000, 256)
 RESULT_NAMES = (
     "objective",
     "converged",
@@ -62,8 +64,16 @@ class Decisions:
             raise StudyError(
                 f"the limit is {MOST_CONTINUOUS} continuous decisions", "optimize.over"
             )
+        # Of those that can pass through 0, where their own value gives no scale.
+        self.spans = {
+            name: high - low for name, (low, high, _) in self.continuous.items() if low < 0 < high
+        }
         self.sizes = [len(each) for each in self.discrete.values()]
         self.combinations = math.prod(self.sizes)
+        # Few combinations are all tried, and a tie goes to the first. A search needs them in order.
+        self.is_exhaustive = self.combinations <= EXHAUSTIVE[bool(self.continuous)]
+        if not self.is_exhaustive:
+            self.discrete = {name: np.sort(each) for name, each in self.discrete.items()}
         self.texts = {
             name: each.tolist() for name, each in self.discrete.items() if name in parameters.texts
         }

@@ -1,82 +1,56 @@
-"""Search the discrete decisions in batches: all combinations if they are few, else locally."""
+"""Choose the discrete decisions, with a proof that they are the best wherever one is affordable."""
 
-import itertools
+from typing import NamedTuple
 
 import numpy as np
 
+from qsweep.sweeps.optimization import separable
+from qsweep.sweeps.optimization.branch_and_bound import proven_best
 from qsweep.sweeps.optimization.continuous import Descent, Found, joined
-from qsweep.sweeps.optimization.decisions import Decisions
 from qsweep.sweeps.optimization.judge import Designs, Judge
+from qsweep.sweeps.optimization.local_search import first_guesses, improved
+from qsweep.sweeps.optimization.structure import Monotony
 
-# The combinations that are all tried, without continuous decisions and with them.
-_EXHAUSTIVE = (20_000, 256)
-_SAMPLES = (2048, 64)
-_MOST_ROUNDS = 200
 _DESIGNS_AT_A_TIME = 2**16
 
 
-def is_exhaustive(decisions: Decisions) -> bool:
-    return decisions.combinations <= _EXHAUSTIVE[bool(decisions.continuous)]
+def every_design(judge: Judge, owners: np.ndarray) -> Designs:
+    """But for those that are infeasible without solving, unless that leaves an owner none."""
+    decisions = judge.decisions
+    picks = np.indices(decisions.sizes).reshape(len(decisions.sizes), decisions.combinations).T
+    units = np.zeros((len(owners) * len(picks), len(decisions.continuous)))
+    designs = Designs(owners.repeat(len(picks)), units, np.tile(picks, (len(owners), 1)))
+    allowed = judge.may_be_feasible(designs).reshape(len(owners), -1)
+    return designs.take((allowed | ~allowed.any(axis=1, keepdims=True)).ravel())
 
 
-def first_picks(decisions: Decisions) -> np.ndarray:
-    """[combination, discrete]"""
-    if is_exhaustive(decisions):
-        return np.array(list(itertools.product(*map(range, decisions.sizes))), int)
-    sizes = np.array(decisions.sizes)
-    picks = np.random.default_rng(0).integers(
-        sizes, size=(_SAMPLES[bool(decisions.continuous)], len(sizes))
-    )
-    return np.concatenate([picks, [0 * sizes, sizes // 2, sizes - 1]])
+class Search(NamedTuple):
+    descent: Descent
+    is_separable: bool
+    monotony: Monotony
+    budget: float  # the designs that a proof may take
 
-
-def designs_for(judge: Judge, owners: np.ndarray, picks: np.ndarray) -> Designs:
-    """`picks` is [owner, combination, discrete], or the same for all."""
-    picks = np.broadcast_to(picks, (len(owners), *picks.shape[-2:]))
-    count = len(owners) * picks.shape[1]
-    units = np.zeros((count, len(judge.decisions.continuous)))
-    return Designs(owners.repeat(picks.shape[1]), units, picks.reshape(count, picks.shape[2]))
-
-
-def search(judge: Judge, descent: Descent) -> Found:
-    """The best design for each owner."""
-
-    def best_of(owners: np.ndarray, picks: np.ndarray) -> Found:
-        picks = np.broadcast_to(picks, (len(owners), *picks.shape[-2:]))
-        step, parts = max(_DESIGNS_AT_A_TIME // picks.shape[1], 1), []
-        for first in range(0, len(owners), step):
-            part = slice(first, first + step)
-            found = descent.best(judge, designs_for(judge, owners[part], picks[part]))
-            parts.append(found.take(found.ranked(found.designs.owners)))
+    def best(self, judge: Judge) -> Found:
+        """One design for each owner. It has converged only if no other combination is better."""
+        if not judge.decisions.is_exhaustive:
+            return joined([self._among_many(judge, owner) for owner in range(judge.count)])
+        step, parts = max(_DESIGNS_AT_A_TIME // judge.decisions.combinations, 1), []
+        for owners in np.split(np.arange(judge.count), range(step, judge.count, step)):
+            found = self.descent.best(judge, every_design(judge, owners))
+            is_open = np.isin(owners, found.designs.owners[found.is_open])
+            parts.append(found.take(found.ranked(found.designs.owners))._replace(is_open=is_open))
         return joined(parts)
 
-    active = np.arange(judge.count)
-    best = best_of(active, first_picks(judge.decisions))
-    if is_exhaustive(judge.decisions):
-        return best
-    last = np.array(judge.decisions.sizes) - 1
-    for _ in range(_MOST_ROUNDS):
-        near = best_of(active, np.clip(best.designs.picks[active, None] + _moves(last), 0, last))
-        gain = best.cost[active] - near.cost > 1e-9 * np.abs(near.cost)
-        gains = (near.violation < best.violation[active]) | (
-            gain & (near.violation == best.violation[active])
-        )
-        active, both = active[gains], joined([best, near.take(gains)])
-        chosen = np.arange(judge.count)
-        chosen[active] = judge.count + np.arange(len(active))
-        best = both.take(chosen)
-        if not active.size:
-            break
-    best.converged[active] = False
-    return best
-
-
-def _moves(last: np.ndarray) -> np.ndarray:
-    """Along each decision by powers of two, and along any two, to follow a constraint."""
-    axes = np.eye(len(last), dtype=int)
-    steps = [[s * 2**k for k in range(int(each).bit_length()) for s in (1, -1)] for each in last]
-    moves = [step * axes[at] for at, own in enumerate(steps) for step in own]
-    small = (1, -1, 2, -2, 3, -3)
-    for first, second in itertools.combinations(axes, 2):
-        moves += [a * first + b * second for a, b in itertools.product(small, small)]
-    return np.array(moves)
+    def _among_many(self, judge: Judge, owner: int) -> Found:
+        leaders, decisions = first_guesses(judge, self.descent, owner), judge.decisions
+        proven = None
+        if (
+            self.is_separable
+            and sum(decisions.sizes) <= separable.MOST_VALUES
+            and np.isfinite(leaders.cost[0])
+        ):
+            proven = separable.best_sum(judge, leaders.designs.take(np.zeros(1, int)))
+        best = proven or improved(judge, self.descent, leaders)
+        if not (proven or decisions.continuous):
+            proven = proven_best(judge, best, self.monotony, self.budget)
+        return (proven or best)._replace(converged=np.array([proven is not None]))

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from qsweep.sweeps.optimization.continuous import Descent, Found, joined, screened
-from qsweep.sweeps.optimization.discrete import designs_for, first_picks, is_exhaustive, search
+from qsweep.sweeps.optimization.continuous import Found, joined, screened
+from qsweep.sweeps.optimization.discrete import Search, every_design
 from qsweep.sweeps.optimization.judge import Judge
 
 # The weight of the other objectives, which only breaks ties.
@@ -11,17 +11,18 @@ _TIE = 1e-6
 _SAME = 1e-7
 
 
-def fronts(judge: Judge, descent: Descent, size: int) -> tuple[Found, np.ndarray]:
+def fronts(judge: Judge, search: Search, size: int) -> tuple[Found, np.ndarray]:
     """The designs of every owner's front, and each one's place in it.
 
     An owner without a feasible design gets the nearest to one.
     """
     owners, decisions = np.arange(judge.count), judge.decisions
-    if not decisions.continuous and is_exhaustive(decisions):
-        found = screened(judge, designs_for(judge, owners, first_picks(decisions)))
+    if not decisions.continuous and decisions.is_exhaustive:
+        found = screened(judge, every_design(judge, owners))
+        found.is_open[:] = np.isin(found.designs.owners, found.designs.owners[found.is_open])
         found.converged[:] = True
     else:
-        found = _by_bounds(judge, descent, size)
+        found = _by_bounds(judge, search, size)
     objectives = judge.functions(found.designs)[0][..., 0]
     chosen, places = [], []
     for owner, fallback in enumerate(found.ranked(found.designs.owners)):
@@ -46,15 +47,15 @@ def undominated(costs: np.ndarray) -> np.ndarray:
     return np.array(kept, int)
 
 
-def _by_bounds(judge: Judge, descent: Descent, size: int) -> Found:
+def _by_bounds(judge: Judge, search: Search, size: int) -> Found:
     """Minimise each objective alone; then the first, with bounds on the others in between."""
     goals = judge.weights.shape[1]
 
     def solved(repeats: int, weights: np.ndarray, bounds: np.ndarray) -> Found:
         owners = np.arange(judge.count).repeat(repeats)
         shape = len(owners), bounds.shape[-1]
-        found = search(
-            judge.narrowed(owners, weights.reshape(-1, goals), bounds.reshape(shape)), descent
+        found = search.best(
+            judge.narrowed(owners, weights.reshape(-1, goals), bounds.reshape(shape))
         )
         return found._replace(designs=found.designs._replace(owners=owners))
 

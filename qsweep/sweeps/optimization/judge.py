@@ -5,16 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qsweep.model.goals import Goals
-from qsweep.model.parameters import Parameters
-from qsweep.solvers.batch import Batch, Points
+from qsweep.solvers.batch import Batch, Points, Status
 from qsweep.solvers.derivatives import with_slopes
 from qsweep.solvers.padding import padded_lanes
-from qsweep.solvers.study_solver import StudySolver
 from qsweep.sweeps.optimization.decisions import Decisions
+from qsweep.sweeps.optimization.goal_metrics import GoalMetrics
+from qsweep.sweeps.optimization.slack import SLACK, size_of
 
-# A constraint that is missed by less than this share of its two sides counts as met.
-SLACK = 1e-9
 _MOST_LANES = 2**14
 
 
@@ -34,8 +31,19 @@ class Judged(NamedTuple):
 
     cost: np.ndarray  # [design]: to be minimised
     slacks: np.ndarray  # [design, constraint]
-    sizes: np.ndarray  # [design, constraint]: of the two sides
+    sizes: np.ndarray  # [design, constraint]: what a slack is measured against
     slopes: np.ndarray  # [design, 1 + constraint, continuous], if asked for
+    is_open: np.ndarray  # [design]: whether it has an answer that no method could find
+
+
+class Functions(NamedTuple):
+    """The first three are [design, each, 1 + slope]."""
+
+    objectives: np.ndarray  # signed, to be minimised
+    larger: np.ndarray  # the sides of the constraints
+    smaller: np.ndarray
+    sizes: np.ndarray  # [design, constraint]
+    is_open: np.ndarray
 
 
 class Judge:
@@ -43,15 +51,17 @@ class Judge:
 
     def __init__(
         self,
-        solver: StudySolver,
-        parameters: Parameters,
-        goals: Goals,
+        metrics: GoalMetrics,
         decisions: Decisions,
         given: Mapping[str, np.ndarray],
         count: int,
     ) -> None:
         self.decisions, self.given, self.count = decisions, dict(given), count
-        self._solver, self._parameters, self._goals = solver, parameters, goals
+        self.metrics, self.parameters, self.goals = (
+            metrics,
+            metrics.parameters,
+            (goals := metrics.goals),
+        )
         self.equalities = np.array([each.is_equality for each in goals.constraints], bool)
         # [owner, objective]: the cost is their weighted sum, and all but the first may have bounds.
         self.weights = np.eye(1, len(goals.objectives)).repeat(count, axis=0)
@@ -59,9 +69,7 @@ class Judge:
 
     def narrowed(self, owners: np.ndarray, weights: np.ndarray, bounds: np.ndarray) -> "Judge":
         given = {name: each[owners] for name, each in self.given.items()}
-        judge = Judge(
-            self._solver, self._parameters, self._goals, self.decisions, given, len(owners)
-        )
+        judge = Judge(self.metrics, self.decisions, given, len(owners))
         judge.weights, judge.bounds = weights, bounds
         judge.equalities = np.append(judge.equalities, np.zeros(bounds.shape[1], bool))
         return judge
@@ -74,7 +82,7 @@ class Judge:
 
     def __call__(self, designs: Designs, slopes: bool = False, room: int = 1) -> Judged:
         """Batches are padded to `room`, so that a shrinking one does not compile again."""
-        objectives, larger, smaller = self.functions(designs, slopes, room)
+        objectives, larger, smaller, sizes, is_open = self.functions(designs, slopes, room)
         bounds = np.zeros((len(objectives), self.bounds.shape[1], objectives.shape[2]))
         bounds[..., 0] = self.bounds[designs.owners]
         larger = np.concatenate([larger, bounds], axis=1)
@@ -83,18 +91,18 @@ class Judge:
         with np.errstate(invalid="ignore"):
             both = np.concatenate([cost, larger - smaller], axis=1)
         both[~np.isfinite(both[..., 0]).all(axis=1)] = np.nan
-        sizes = np.maximum(np.abs(larger[..., 0]), np.abs(smaller[..., 0]))
+        sides = np.maximum(np.abs(larger[..., 0]), np.abs(smaller[..., 0]))
+        sizes = np.concatenate([sizes, sides[:, sizes.shape[1] :]], axis=1)
         found = self.decisions.chain_rule(designs.units, both[..., 1:]) if slopes else both[..., 1:]
-        return Judged(both[:, 0, 0], both[:, 1:, 0], np.where(sizes > 0, sizes, 1), found)
+        return Judged(both[:, 0, 0], both[:, 1:, 0], np.where(sizes > 0, sizes, 1), found, is_open)
 
-    def functions(self, designs: Designs, slopes: bool = False, room: int = 1) -> list[np.ndarray]:
-        """The signed objectives, and both sides of the constraints: [design, each, 1 + slope]."""
-        count, parts = len(designs.owners), []
-        for lanes in np.split(np.arange(count), range(_MOST_LANES, count, _MOST_LANES)):
+    def functions(self, designs: Designs, slopes: bool = False, room: int = 1) -> Functions:
+        parts = []
+        for lanes in _blocks(designs):
             points = self.points(designs.take(lanes), padded_lanes(min(room, _MOST_LANES)))
             if slopes:
                 batch, found = with_slopes(
-                    self._solve, self._parameters, points, list(self.decisions.continuous)
+                    self._solve, self.parameters, points, list(self.decisions.continuous)
                 )
                 columns = [
                     np.concatenate([each[None], found[key]]) for key, each in batch.metrics.items()
@@ -102,10 +110,30 @@ class Judge:
             else:
                 columns = [each[None] for each in self._solve(points).metrics.values()]
             parts.append(np.stack(columns)[:, :, 0].transpose(2, 0, 1))
-        first = len(self._goals.objectives)
-        return np.split(
-            np.concatenate(parts), [first, first + len(self._goals.constraints)], axis=1
-        )
+        ends = len(self.goals.objectives) + len(self.goals.constraints) * np.arange(4)
+        objectives, larger, smaller, sizes, is_open = np.split(np.concatenate(parts), ends, axis=1)
+        return Functions(objectives, larger, smaller, sizes[..., 0], is_open[:, 0, 0] > 0)
+
+    def readings(self, designs: Designs) -> Batch:
+        batch = Batch((1, len(designs.owners)))
+        for lanes in _blocks(designs):
+            batch.replace(1, lanes, self.metrics(self.points(designs.take(lanes))))
+        return batch
+
+    def may_be_feasible(self, designs: Designs) -> np.ndarray:
+        """[design]: whether it meets the constraints that need no solving and no descent."""
+        known = self.parameters.evaluate(self.points(designs).values)
+        found = np.ones((1, len(designs.owners)), bool)
+        for each in self.goals.constraints:
+            names = each.larger.names
+            if names <= known.keys() and not self.parameters.sources(
+                names, self.decisions.continuous
+            ):
+                missed = each.smaller(known) - each.larger(known)
+                found &= (np.abs(missed) if each.is_equality else missed) <= SLACK * size_of(
+                    each, known
+                )
+        return found[0]
 
     def violation(self, judged: Judged) -> np.ndarray:
         """[design]: the largest relative one; 0 if it is feasible, infinite without an answer."""
@@ -114,15 +142,24 @@ class Judge:
         return np.where(np.isnan(judged.cost), np.inf, np.where(worst > SLACK, worst, 0))
 
     def _solve(self, points: Points) -> Batch:
-        batch, goals = self._solver.solve(points), self._goals
-        known = self._parameters.evaluate(points.values) if goals.parameters else {}
-        for name, reading in goals.readings.items():
-            known[name] = reading.of(batch.metrics[reading.metric], self._solver.labels)
+        batch, goals = self.metrics(points), self.goals
+        known = (
+            self.parameters.evaluate(points.values) if goals.parameters else {}
+        ) | batch.metrics
         found = [
             sign * each(known) for sign, each in zip(goals.signs, goals.objectives, strict=True)
         ]
         found += [each.larger(known) for each in goals.constraints]
         found += [each.smaller(known) for each in goals.constraints]
+        found += [size_of(each, known, self.decisions.spans) for each in goals.constraints]
         failed = batch.failed
         batch.metrics = {str(at): np.where(failed, np.nan, each) for at, each in enumerate(found)}
+        batch.metrics["open"] = 1.0 * np.isin(
+            batch.status, (Status.TOO_LARGE, Status.NOT_CONVERGED)
+        )
         return batch
+
+
+def _blocks(designs: Designs) -> list[np.ndarray]:
+    count = len(designs.owners)
+    return np.split(np.arange(count), range(_MOST_LANES, count, _MOST_LANES))

@@ -10,17 +10,24 @@ from qsweep.model.parameters import Parameters
 from qsweep.model.quantities import Domain
 from qsweep.model.schema import Report, Study
 from qsweep.solvers.batch import Batch, Cause, Points, Status
-from qsweep.solvers.interface import Estimate, Outline
+from qsweep.solvers.interface import Estimate, Outline, ReportAxes
+from qsweep.solvers.methods import caveat_of
 from qsweep.solvers.sensitivities import reporting_solver
 from qsweep.solvers.study_solver import StudySolver
 from qsweep.sweeps.optimization.continuous import Descent, Found
-from qsweep.sweeps.optimization.decisions import Decisions
-from qsweep.sweeps.optimization.discrete import first_picks, is_exhaustive, search
+from qsweep.sweeps.optimization.decisions import EXHAUSTIVE, Decisions
+from qsweep.sweeps.optimization.discrete import Search
 from qsweep.sweeps.optimization.fronts import fronts
-from qsweep.sweeps.optimization.judge import SLACK, Designs, Judge
+from qsweep.sweeps.optimization.goal_metrics import GoalMetrics
+from qsweep.sweeps.optimization.judge import Designs, Judge
+from qsweep.sweeps.optimization.slack import SLACK
 from qsweep.sweeps.optimization.stability import Stabiliser
+from qsweep.sweeps.optimization.structure import Monotony, is_separable, monotony
 
+PROVEN = "proven"
 _BINDS = 1e-6
+# A few seconds, and what the host does for each design besides.
+_PROOF_OPERATIONS, _DESIGN_OPERATIONS = 1e10, 3000
 _TYPICAL_EVALUATIONS = 100
 _UNDEFINED = Cause(
     Status.INVALID, "the objective or a constraint is undefined for every design tried"
@@ -37,9 +44,7 @@ def goals_of(study: Study, varying: tuple[str, ...]) -> Goals:
         "passage": list(study.passages),
     }
 
-    def number(text: str, key: str) -> float:
-        return parameters.fixed(text, key, Domain.FINITE, varying)
-
+    number = functools.partial(parameters.label, swept=varying)
     return Goals(dict(study.optimize), names, parameters.numbers, number, "optimize.")
 
 
@@ -71,7 +76,17 @@ class OptimizingSolver:
         self.goals = goals = goals_of(study, outline.swept)
         self._parameters = Parameters(study)
         self._final = final = reporting_solver(study, outline)
-        self._judged = StudySolver(judged_study(study, goals), widened(judged, decisions))
+        judged, reporting = widened(judged, decisions), judged_study(study, goals)
+
+        def solver_for(more: ReportAxes) -> StudySolver:
+            axes = {
+                name: tuple(sorted({*each, *more.get(name, ())}))
+                for name, each in judged.report.items()
+            }
+            return StudySolver(reporting, judged._replace(report=axes))
+
+        self._metrics = GoalMetrics(goals, self._parameters, solver_for)
+        self._judged = self._metrics.solver
         self.approximation, self.delay_stations = final.approximation, final.delay_stations
 
         starts, front = (
@@ -96,6 +111,10 @@ class OptimizingSolver:
             for name in decisions.names
         }
         own["converged"] = Metric((), "1 if the search ended at an optimum, else 0")
+        # A study that already has a parameter of this name keeps it.
+        self._reports_proof = PROVEN not in outline.swept
+        if self._reports_proof:
+            own[PROVEN] = Metric((), "1 if no other design is better, 0 if this is the best found")
         if goals.constraints:
             self.labels["constraint"] = [each.text for each in goals.constraints]
             own["slack"] = Metric(
@@ -112,21 +131,13 @@ class OptimizingSolver:
             )
 
     def estimate(self, points: Points, requests: int) -> Estimate:
-        count, decisions = points.shape[1], self.decisions
-        picks = np.random.default_rng(0).integers(
-            decisions.sizes or 1, size=(max(count, 2), len(decisions.sizes))
-        )
-        picks[0], picks[-1] = 0, np.array(decisions.sizes) - 1
-        designs = Designs(np.arange(len(picks)) % count, decisions.spread(len(picks)), picks)
-        found = self._judged.estimate(self._judge(points).points(designs), 1)
-        runs = (
-            len(first_picks(decisions))
-            * max(self._front, 1)
-            * (1 if is_exhaustive(decisions) else 10)
+        decisions, found = self.decisions, self._one_design(points)
+        runs = min(decisions.combinations, EXHAUSTIVE[bool(decisions.continuous)]) * max(
+            self._front, 1
         )
         runs *= _TYPICAL_EVALUATIONS * self._descent.starts if decisions.continuous else 1
         ways = ["SLSQP"] * bool(decisions.continuous)
-        ways += [("every combination" if is_exhaustive(decisions) else "a local search")] * bool(
+        ways += [("every combination" if decisions.is_exhaustive else "a search")] * bool(
             decisions.sizes
         )
         return found._replace(
@@ -135,11 +146,34 @@ class OptimizingSolver:
             lane_bytes=min(found.lane_bytes, 1000) * runs / 10,
         )
 
+    def _one_design(self, points: Points) -> Estimate:
+        count, decisions = points.shape[1], self.decisions
+        picks = np.random.default_rng(0).integers(
+            decisions.sizes or 1, size=(max(count, 2), len(decisions.sizes))
+        )
+        picks[0], picks[-1] = 0, np.array(decisions.sizes) - 1
+        designs = Designs(np.arange(len(picks)) % count, decisions.spread(len(picks)), picks)
+        return self._judged.estimate(self._judge(points).points(designs), 1)
+
+    @functools.cached_property
+    def _search(self) -> Search:
+        problems, names = self._judged.problems, list(self.decisions.discrete)
+        if self.decisions.is_exhaustive or self.decisions.continuous:
+            return Search(self._descent, False, Monotony(frozenset(), {}), 0)
+        operations = self._one_design(Points({}, (1, 1))).lane_operations + _DESIGN_OPERATIONS
+        return Search(
+            self._descent,
+            not self.decisions.texts
+            and all(is_separable(each, self.goals, names) for each in problems),
+            monotony(problems, self.goals, names),
+            max(_PROOF_OPERATIONS / operations, EXHAUSTIVE[0]),
+        )
+
     def solve(self, points: Points) -> Batch:
         judge, count = self._judge(points), points.shape[1]
         if not self._front:
-            return self._report(judge, search(judge, self._descent))
-        found, places = fronts(judge, self._descent, self._front)
+            return self._report(judge, self._search.best(judge))
+        found, places = fronts(judge, self._search, self._front)
         flat, batch, owners = self._report(judge, found), Batch(points.shape), found.designs.owners
         batch.methods = flat.methods
         for cause in flat.failures():
@@ -152,7 +186,7 @@ class OptimizingSolver:
     def _judge(self, points: Points) -> Judge:
         count = points.shape[1]
         given = {name: np.broadcast_to(each[0], count) for name, each in points.values.items()}
-        return Judge(self._judged, self._parameters, self.goals, self.decisions, given, count)
+        return Judge(self._metrics, self.decisions, given, count)
 
     def _stabilise(self, judge: Judge, designs: Designs) -> Designs:
         return self._stabiliser(judge, designs)
@@ -164,12 +198,10 @@ class OptimizingSolver:
     def _report(self, judge: Judge, found: Found) -> Batch:
         designs, constraints = found.designs, self.goals.constraints
         batch = self._final.solve(judge.points(designs))
-        objectives, larger, smaller = (each[..., 0] for each in judge.functions(designs))
+        functions = judge.functions(designs)
+        objectives, larger, smaller = (each[..., 0] for each in functions[:3])
         batch.flag(np.isinf(found.violation), _UNDEFINED)
-        slack, sizes = (
-            larger - smaller,
-            np.maximum(np.maximum(np.abs(larger), np.abs(smaller)), 1e-300),
-        )
+        slack, sizes = larger - smaller, np.maximum(functions.sizes, 1e-300)
         slack = np.where(judge.equalities, -np.abs(slack), slack)
         for lane in np.flatnonzero((found.violation > 0) & ~batch.failed[0]):
             worst = int((slack[lane] / sizes[lane]).argmin())
@@ -187,6 +219,11 @@ class OptimizingSolver:
             "objective": signed if self._front else signed[0],
             "converged": found.converged,
         }
+        if self._reports_proof:
+            is_exact = not (
+                self.decisions.continuous or self.approximation or caveat_of(batch.methods)
+            )
+            own[PROVEN] = found.converged & ~found.is_open & is_exact
         if constraints:
             own["binding"] = (np.abs(slack) <= _BINDS * sizes).T
         metrics = batch.metrics | {name: values[..., None, :] for name, values in own.items()}

@@ -9,6 +9,7 @@ from qsweep.solvers.interface import Outline
 from qsweep.solvers.study_solver import StudySolver
 from qsweep.sweeps.optimization.continuous import Descent
 from qsweep.sweeps.optimization.decisions import Decisions
+from qsweep.sweeps.optimization.goal_metrics import GoalMetrics
 from qsweep.sweeps.optimization.judge import Designs, Judge
 
 _LOAD = "_share_of_load"
@@ -39,7 +40,7 @@ class Stabiliser:
         )
         solver.labels = dict(solver.labels, station=list(map(str, range(len(study.stations)))))
         goals = Goals({"minimize": jobs}, solver.labels, (), lambda *_: 0)
-        self._parts = solver, Parameters(lighter), goals, decisions
+        self._parts = GoalMetrics(goals, Parameters(lighter), lambda _: solver), decisions
 
     def __call__(self, judge: Judge, designs: Designs) -> Designs:
         count = len(designs.owners)

@@ -17,7 +17,12 @@ from qsweep.sweeps.plan import Plan
 from qsweep.sweeps.receipts import Receipt
 from qsweep.sweeps.stores.contents import choices_of, describe_size
 from qsweep.sweeps.stores.destination import Destination, require_room
-from qsweep.sweeps.stores.zarr_writer import PROGRESS, ZarrWriter, create_arrays
+from qsweep.sweeps.stores.zarr_writer import (
+    PROGRESS,
+    ZarrWriter,
+    create_coordinates,
+    create_variables,
+)
 
 # The attribute that marks a store as partial. It holds the shape of the sweep's chunks.
 UNFINISHED = "unfinished_chunks"
@@ -66,8 +71,16 @@ class ZarrStore:
             self._location, mode="a", zarr_format=3, attributes=claim, use_consolidated=False
         )
         if PROGRESS not in group:
-            create_arrays(group, plan)
+            create_variables(group, plan)
+            create_coordinates(group, plan)
             group.create_group(PROGRESS)
+        else:
+            # An earlier release may not have had every variable. Its chunks then read as missing.
+            create_variables(
+                group,
+                plan,
+                but=[name for name in plan.solver.variables if name in group] + ["status"],
+            )
         self.writer = ZarrWriter(self._location, choices_of(plan), secrets.token_hex(8))
         self.writer.announce()
         return self.writer.receipts()

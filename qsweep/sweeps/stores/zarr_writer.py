@@ -7,6 +7,7 @@ chunk that has one is complete, and one that lacks it is simply solved again.
 import contextlib
 import functools
 import warnings
+from collections.abc import Container
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -91,11 +92,13 @@ class ZarrWriter:
         return dict(group.arrays())
 
 
-def create_arrays(group: zarr.Group, plan: Plan) -> None:
+def create_variables(group: zarr.Group, plan: Plan, but: Container[str] = ()) -> None:
     space, swept = plan.space, coordinates(plan)
     create = functools.partial(group.create_array, overwrite=True, compressors=_COMPRESSOR)
     along_point = " ".join(name for name, (dimension, _) in swept.items() if dimension != name)
     for name, variable in data_variables(plan).items():
+        if name in but:
+            continue
         outer, rank = len(space.shape), len(variable.dimensions)
         # Stored with the points running fastest, as in a batch: no transposing to write.
         order = (*range(outer, rank), *range(outer))
@@ -109,7 +112,12 @@ def create_arrays(group: zarr.Group, plan: Plan) -> None:
             dimension_names=variable.dimensions,
             attributes=variable.attributes | ({"coordinates": along_point} if along_point else {}),
         )
-    for name, (dimension, dtype) in swept.items():
+
+
+def create_coordinates(group: zarr.Group, plan: Plan) -> None:
+    space = plan.space
+    create = functools.partial(group.create_array, overwrite=True, compressors=_COMPRESSOR)
+    for name, (dimension, dtype) in coordinates(plan).items():
         position = space.dimensions.index(dimension)
         axis = space.axes[position]
         array = create(
