@@ -89,7 +89,7 @@ def test_a_study_from_measurements():
     assert "jobs 0.8333 3.6" in qsweep("fit busy.csv --population 3 --completions 100")
     assert "--population: say how many" in qsweep("fit busy.csv", code=2)
     Path("levels.csv").write_text("population,share,cpu\n1,1,0.5\n2,1,0.8\n")
-    assert "cpu 0.35 0.45 0.2" in qsweep("fit levels.csv -o laws.csv")
+    assert "0 0.35 1 0.45 2 0.2" in qsweep("fit levels.csv -o laws.csv")
     qsweep("plot laws.csv -m queue_distribution")
 
 

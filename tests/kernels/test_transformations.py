@@ -10,6 +10,7 @@ from qsweep.kernels.approximate_mva import Network, approximate_mva
 from qsweep.kernels.arrivals import population_law
 from qsweep.kernels.banded import banded_stationary
 from qsweep.kernels.banded_rewards import banded_rewards
+from qsweep.kernels.banded_visits import banded_visits
 from qsweep.kernels.bounds import waiting_bounds
 from qsweep.kernels.convolution import Speeds, convolution
 from qsweep.kernels.jump_chain import Jumps, jump_survival, uniformized
@@ -96,6 +97,7 @@ KERNELS = {
     "uniformization": by_steps,
     "squaring": by_squaring,
     "banded": lambda x: banded_stationary(x[:, None], ORIGINS, TARGETS, 2, 4).law ** 2,
+    "visits": lambda x: banded_visits(x[:, None], ORIGINS, TARGETS, np.array([2]), 2, 4) ** 2,
     "krylov": lambda x: iterated_stationary(x[:, None], ORIGINS, TARGETS, 4, 2, 1e-12).law ** 2,
     "policy line": lambda x: policy_line(x[:1], x[1:3, None], LINE, np.array([6]))[:3],
     "mva": lambda x: single_class_mva(x[:5, None], x[5:], np.array([9])),

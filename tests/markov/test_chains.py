@@ -32,8 +32,8 @@ def test_iteration_gives_what_elimination_gives_on_a_stiff_chain():
 
 
 def test_iteration_that_does_not_converge_gives_no_number(monkeypatch):
-    def stalled(pattern, rates, tolerance):
-        return np.full((pattern.states, 1), 1 / pattern.states), np.full(1, np.inf)
+    def stalled(pattern, *_):
+        return np.full((pattern.states, 1), 1 / pattern.states), np.inf
 
     monkeypatch.setattr("qsweep.solvers.markov.stationary._iterate", stalled)
     result = qsweep.solve(

@@ -29,7 +29,7 @@ _WINDOW_BYTES = 700_000
 _TILE_BYTES = 64e6
 # One iteration finds the states that have at least this share of what it expected of them.
 _RESOLVED = 1e-10
-_MOST_RESCALINGS = 12
+_MOST_RESCALINGS = 30
 
 # From a lane, its weights and their last change, each [state, 1], to the error of what is reported.
 Judge = Callable[[int, np.ndarray, np.ndarray], float]
@@ -249,7 +249,7 @@ def _iterate(
     for _ in range(_MOST_RESCALINGS):
         law, error, change = compiled.run(_krylov, sizes, rates, origins, targets, wanted, guess)
         own, error = law[: pattern.states], plain(error)[0]
-        if not error <= wanted:
+        if not error <= (wanted if guess is None else tolerance):
             return own, np.inf
         error = max(error, judge(envelope(own), plain(change)[: pattern.states]))
         if error <= tolerance:
