@@ -11,7 +11,7 @@ ON_ONE_CORE: tuple[str, ...] = (
     "kernel",
     "markov",
     "passages",
-    "nested",
+    "linear_routing",
     "optimization",
 )
 ON_ONE_CORE += ("simulation", "approximation")

@@ -13,7 +13,7 @@ from typing import Any
 import psutil
 
 from benchmarks.timing import Row
-from qsweep.solvers.machine import collect_rarely
+from qsweep.runtime.machine import collect_rarely
 
 POINTS = 2_000_000
 # The runs take turns, each for about a minute on one core.

@@ -16,7 +16,7 @@ from jax import Array, lax
 from benchmarks.timing import Row, largest_gap, ratio_row, typical_seconds
 from qsweep.kernels.mva import single_class_mva
 from qsweep.kernels.tiles import as_one_routine, map_tiles
-from qsweep.solvers import compiled
+from qsweep.runtime import compiled
 
 POINTS, JOBS, THINK, TILE = 2**16, 100, 10.0, 128
 

@@ -8,23 +8,24 @@ from pathlib import Path
 import xarray as xr
 
 from qsweep.cluster.executor import ray_executor
+from qsweep.formats.studies import StudySource, naming_file, read_study
 from qsweep.model.errors import unknown
 from qsweep.model.schema import Study
-from qsweep.model.study_files import StudySource, naming_file, read_study
-from qsweep.progress import progress_bar
-from qsweep.solvers.devices import KINDS, device_of
-from qsweep.solvers.hierarchy.aggregation import aggregated
-from qsweep.solvers.study_solver import StudySolver, check
+from qsweep.optimization.best_points import best_points
+from qsweep.optimization.function import StudyFunction
+from qsweep.optimization.recipe import OptimizingRecipe
+from qsweep.reports.progress import progress_bar
+from qsweep.runtime.devices import KINDS, device_of
+from qsweep.solvers.submodels.aggregation import aggregated
+from qsweep.stores.files import open_result, store_for
 from qsweep.sweeps.executor import run_in_process
-from qsweep.sweeps.optimization.best_points import best_points
-from qsweep.sweeps.optimization.function import StudyFunction
 from qsweep.sweeps.plan import CHUNK_BYTES, Plan
 from qsweep.sweeps.receipts import Receipt
-from qsweep.sweeps.recipes import recipe_for
+from qsweep.sweeps.recipe import Recipe
 from qsweep.sweeps.report_axes import fitting_times, outline_of
 from qsweep.sweeps.run import run_plan
 from qsweep.sweeps.space import Space, simulated, with_values
-from qsweep.sweeps.stores.files import open_result, store_for
+from qsweep.sweeps.study_solver import StudySolver, check
 
 
 def load(source: StudySource) -> Study:
@@ -32,7 +33,7 @@ def load(source: StudySource) -> Study:
     study = read_study(source)
     with naming_file(study._file):
         space = Space(study)
-        check(study, recipe_for(study, space, optimizes=study.optimize is not None).outline)
+        check(study, (OptimizingRecipe if study.optimize else Recipe).of(study, space).outline)
     return study
 
 
@@ -146,9 +147,15 @@ def _run(
     device: str,
 ) -> xr.Dataset:
     with naming_file(study._file):
-        plan = Plan(study, chunk_bytes, optimizes=optimizes)
+        plan = plan_for(study, optimizes, chunk_bytes)
         with progress_bar(plan.space.size, progress) as watch:
             return execute(plan, out, ray, overwrite, device, watch)[0]
+
+
+def plan_for(
+    study: Study, optimizes: bool = False, chunk_bytes: float = CHUNK_BYTES, dry: bool = False
+) -> Plan:
+    return Plan(study, chunk_bytes, dry, OptimizingRecipe if optimizes else Recipe)
 
 
 def execute(

@@ -7,7 +7,7 @@ import sys
 
 import pytest
 
-from qsweep.solvers import compiled
+from qsweep.runtime import compiled
 
 # At its default pace the collector takes a quarter of the time, going over JAX's traces.
 gc.set_threshold(200_000, 20, 100)

@@ -16,7 +16,7 @@ from qsweep.cli.serving import serve, submit
 from qsweep.cli.showing import plot
 from qsweep.cli.solving import check, run, simulate, solve
 from qsweep.cli.starting import convert, fit, init, schema
-from qsweep.solvers.machine import collect_rarely
+from qsweep.runtime.machine import collect_rarely
 
 app = typer.Typer(
     help="Exact answers for queueing networks, millions of designs at a time.",

@@ -38,8 +38,8 @@ def optimize(
     """Find the best decisions, at every point of the study's sweep."""
     with reporting_errors(study):
         plan = plan_from(study, settings, chunk_mb, optimizes=True)
-        from qsweep import plots
-        from qsweep.summary.choices import print_optima
+        from qsweep.reports import plots
+        from qsweep.reports.choices import print_optima
 
         destination = picture and plots.picture_at(picture, overwrite)
         result, total = run_with_progress(plan, out, ray, overwrite, device, quiet)
@@ -64,6 +64,6 @@ def best(
     """Show the best feasible points of a stored sweep, without solving again."""
     with reporting_errors(result):
         from qsweep import api
-        from qsweep.summary.choices import print_best
+        from qsweep.reports.choices import print_best
 
         print_best(api.best(result, minimize, maximize, subject_to, count))

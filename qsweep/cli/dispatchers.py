@@ -30,11 +30,11 @@ def policy(
     """Print or draw the policy lines of dispatchers with two targets, or export a table."""
     with reporting_errors(study):
         read = study_from(study, settings)
-        from qsweep import plots
-        from qsweep.dispatching.lines import dispatchers_of, policy_lines
-        from qsweep.dispatching.optimal_table import as_table
-        from qsweep.model.policy_tables import write_policy_table
-        from qsweep.sweeps.stores.destination import Destination
+        from qsweep.formats.tables.policies import write_policy_table
+        from qsweep.optimization.optimal_table import as_table
+        from qsweep.optimization.policy_lines import dispatchers_of, policy_lines
+        from qsweep.reports import plots
+        from qsweep.stores.destination import Destination
 
         drawing = picture and plots.picture_at(picture, overwrite)
         if export:
@@ -54,7 +54,7 @@ def policy(
             lines = policy_lines(read, jobs)
             typer.echo("\n\n".join(map(str, lines)))
         if drawing:
-            from qsweep.plots.policies import save_lines
+            from qsweep.reports.plots.policies import save_lines
 
             with drawing.writing() as draft:
                 save_lines(lines, draft)
@@ -72,17 +72,17 @@ def compare(
     """Compare all the policies that apply: mean, 99th percentile and distance from the optimum."""
     with reporting_errors(study):
         read = study_from(study, settings)
-        from qsweep import plots
         from qsweep.api import sweep
-        from qsweep.dispatching.comparison import comparison_of
-        from qsweep.summary.choices import print_comparison
+        from qsweep.optimization.dispatcher_comparison import comparison_of
+        from qsweep.reports import plots
+        from qsweep.reports.choices import print_comparison
 
         drawing = picture and plots.picture_at(picture, overwrite)
         comparison = comparison_of(read, dispatcher)
         table = comparison.table(sweep(comparison.study, ray=ray, progress=True))
         print_comparison(table, comparison.axis, comparison.lacks_optimal)
         if drawing:
-            from qsweep.plots.policies import save_comparison
+            from qsweep.reports.plots.policies import save_comparison
 
             with drawing.writing() as draft:
                 save_comparison(table, comparison.axis, draft)

@@ -39,7 +39,7 @@ ChunkSize = Annotated[
 
 
 def study_from(path: Path, settings: list[str] | None, keep_sweep: bool = True) -> "Study":
-    from qsweep.model.study_files import read_study
+    from qsweep.formats.studies import read_study
 
     study = read_study(path)
     values: dict[str, float | str] = {}
@@ -62,18 +62,19 @@ def plan_from(
     optimizes: bool = False,
 ) -> "Plan":
     study = study_from(path, settings, keep_sweep)
-    from qsweep.sweeps.plan import CHUNK_BYTES, Plan
+    from qsweep.api import plan_for
+    from qsweep.sweeps.plan import CHUNK_BYTES
 
     # A study that can be optimised is checked as such.
     optimizes = optimizes or (dry and study.optimize is not None)
-    return Plan(study, CHUNK_BYTES if chunk_mb is None else chunk_mb * 1e6, dry, optimizes)
+    return plan_for(study, optimizes, CHUNK_BYTES if chunk_mb is None else chunk_mb * 1e6, dry)
 
 
 def run_with_progress(
     plan: "Plan", out: str | None, ray: str | None, overwrite: bool, device: str, quiet: bool
 ) -> tuple["xr.Dataset", "Receipt"]:
     from qsweep.api import execute
-    from qsweep.progress import progress_bar
+    from qsweep.reports.progress import progress_bar
 
     try:
         with progress_bar(plan.space.size, not quiet) as watch:

@@ -68,11 +68,11 @@ def submit(
     kind: Annotated[str, typer.Option(metavar="auto|sweep|optimize")] = "auto",
     overwrite: Overwrite = False,
 ) -> None:
-    """Send a study to a server as a job. Its token is read from QSWEEP_TOKEN."""
+    """Send a study to a server as a job. Its token is read from qsweep_TOKEN."""
     with reporting_errors(study):
-        from qsweep.progress import progress_bar
+        from qsweep.reports.progress import progress_bar
         from qsweep.service.client import Client
-        from qsweep.sweeps.stores.destination import Destination
+        from qsweep.stores.destination import Destination
 
         if out and out.suffix.lower() not in _ENDINGS:
             raise StudyError(f"the name ends in {', '.join(_ENDINGS)}", file=str(out))

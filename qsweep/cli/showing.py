@@ -37,8 +37,8 @@ def plot(
 ) -> None:
     """Draw a result as lines or as a heat map."""
     with reporting_errors(result):
-        from qsweep import plots
-        from qsweep.sweeps.stores.files import open_result
+        from qsweep.reports import plots
+        from qsweep.stores.files import open_result
 
         opened = open_result(result)
         destination = plots.picture_at(out or result.with_suffix(".png"), overwrite)

@@ -31,7 +31,7 @@ def check(study: StudyFile, settings: Settings = None, chunk_mb: ChunkSize = Non
     """Check a study, and show its method, points and memory without solving it."""
     with reporting_errors(study):
         plan = plan_from(study, settings, chunk_mb, dry=True)
-        from qsweep.summary.results import print_plan
+        from qsweep.reports.summaries import print_plan
 
         print_plan(plan)
 
@@ -43,7 +43,7 @@ def solve(
     with reporting_errors(study):
         plan = plan_from(study, settings, keep_sweep=False)
         from qsweep.api import execute
-        from qsweep.summary.results import print_point
+        from qsweep.reports.summaries import print_point
 
         print_point(plan, execute(plan, out, None, overwrite)[0])
     if out:
@@ -101,8 +101,8 @@ def _run(
     quiet: bool,
     device: str,
 ) -> None:
-    from qsweep import plots
-    from qsweep.summary.results import print_point, print_sweep
+    from qsweep.reports import plots
+    from qsweep.reports.summaries import print_point, print_sweep
 
     destination = picture and plots.picture_at(picture, overwrite)
     started = time.perf_counter()

@@ -58,13 +58,13 @@ def fit(
     """Build a study from usage, busy times or utilizations, and print what it predicts."""
     with reporting_errors(table):
         from qsweep.api import sweep
+        from qsweep.formats.studies import as_toml
         from qsweep.measurements.averages import average
         from qsweep.measurements.studies import from_measurements
         from qsweep.measurements.tables import POPULATION, read_measurements
         from qsweep.measurements.utilizations import from_utilizations, shares_in
-        from qsweep.model.study_files import as_toml
-        from qsweep.summary.results import print_measured
-        from qsweep.sweeps.stores.files import save_result
+        from qsweep.reports.summaries import print_measured
+        from qsweep.stores.files import save_result
 
         read, shares = read_measurements(table), _shares(population or [])
         if POPULATION in read.columns:
@@ -98,8 +98,8 @@ def convert(
     """Write a study in another format."""
     with reporting_errors(study):
         from qsweep.api import load
-        from qsweep.conversion import as_text
-        from qsweep.sweeps.stores.destination import Destination
+        from qsweep.stores.destination import Destination
+        from qsweep.sweeps.export import as_text
 
         text = as_text(load(study_from(study, settings)), out)
         with Destination(out, overwrite).writing() as draft:
@@ -109,7 +109,7 @@ def convert(
 
 def schema() -> None:
     """Print the JSON Schema of a study, for editors."""
-    from qsweep.model.json_schema import json_schema
+    from qsweep.formats.json_schema import json_schema
     from qsweep.solvers.methods import METHOD_NAMES
 
     typer.echo(json.dumps(json_schema(METHOD_NAMES), indent=1))
@@ -129,7 +129,7 @@ def _shares(items: list[str]) -> dict[int, float]:
 
 
 def _write_study(text: bytes, path: Path, overwrite: bool) -> None:
-    from qsweep.sweeps.stores.destination import Destination
+    from qsweep.stores.destination import Destination
 
     if path.suffix.lower() != ".toml":
         raise StudyError("the study is TOML; end the name in .toml", file=str(path))

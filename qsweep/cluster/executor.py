@@ -13,7 +13,7 @@ import numpy as np
 from qsweep.cluster.connection import connected
 from qsweep.cluster.pool import LOG, Hand, Pool
 from qsweep.model.errors import StudyError
-from qsweep.solvers.batch import Batch, Cause, Status
+from qsweep.runtime.batch import Batch, Cause, Status
 from qsweep.solvers.markov import limits
 from qsweep.sweeps.chunks import Chunk
 from qsweep.sweeps.executor import Executor, Work

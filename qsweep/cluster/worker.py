@@ -4,10 +4,10 @@ import os
 import pickle
 from typing import TYPE_CHECKING, Any
 
-from qsweep.solvers.machine import collect_rarely
+from qsweep.runtime.machine import collect_rarely
 
 if TYPE_CHECKING:
-    from qsweep.solvers.batch import Batch
+    from qsweep.runtime.batch import Batch
     from qsweep.sweeps.chunks import Chunk
     from qsweep.sweeps.receipts import Receipt
 
@@ -30,7 +30,7 @@ class Worker:
 
     def prepare(self, orders: bytes, device: str) -> dict[str, Any]:
         """`orders` is pickled, so that nothing imports JAX before the environment is set."""
-        from qsweep.solvers.devices import device_of
+        from qsweep.runtime.devices import device_of
         from qsweep.solvers.markov import limits
 
         recipe, writer, self._queues, limits.MOST_STATES = pickle.loads(orders)

@@ -1,4 +1,4 @@
-"""The law of the number of jobs in a network whose arrival rates depend on that number."""
+"""The distribution of the number of jobs in a network whose arrival rates depend on that number."""
 
 from collections.abc import Sequence
 
@@ -8,7 +8,7 @@ from jax import Array, lax
 from qsweep.kernels.arrays import ratio
 
 
-def population_law(
+def population_distribution(
     arrival_rates: Sequence[Array],  # for each class [jobs, point], from no jobs on
     throughputs: Array,  # [class, jobs of the first class, ..., of the last, request, point]
 ) -> Array:
@@ -16,7 +16,7 @@ def population_law(
 
     Given n the network is a closed one, and flows between neighbours balance (Lam, 1977):
 
-        law(n) * throughputs[r](n) = law(n less one job of r) * arrival_rates[r](n[r] - 1)
+        P(n) * throughputs[r](n) = P(n less one job of r) * arrival_rates[r](n[r] - 1)
 
     The product along one path to each n is a running sum of logarithms. It costs O(cells).
     """
@@ -38,20 +38,20 @@ def population_law(
 
 
 def truncation_error(
-    law: Array,
+    distribution: Array,
     throughputs: Array,
     peak_rates: Array,  # [class, point]: the highest arrival rate past the table
 ) -> Array:
-    """The relative error in mean jobs from ending the law where it ends: [request, point].
+    """The relative error in mean jobs from ending the distribution where it ends: [request, point].
 
-    Past the end, a class's law falls at least as fast as a geometric one whose ratio is the peak
+    Past the end, a class's P falls at least as fast as a geometric series whose ratio is the peak
     arrival rate over the last throughput. Where that ratio is not below 1 the error is infinite.
     """
     classes = len(peak_rates)
     axes = tuple(range(classes - 1))
-    error = jnp.zeros(law.shape[classes:])
+    error = jnp.zeros(distribution.shape[classes:])
     for axis, peak in enumerate(peak_rates):
-        by_jobs = jnp.moveaxis(law, axis, classes - 1)
+        by_jobs = jnp.moveaxis(distribution, axis, classes - 1)
         last = by_jobs.shape[classes - 1] - 1
         mean = (by_jobs.sum(axis=axes) * jnp.arange(last + 1.0)[:, None, None]).sum(axis=0)
         edge, leaving = by_jobs[..., last, :, :], throughputs[axis].take(last, axis)

@@ -1,4 +1,4 @@
-"""The stationary law of a Markov chain with a banded generator, by elimination."""
+"""The stationary distribution of a Markov chain with a banded generator, by elimination."""
 
 from typing import NamedTuple
 
@@ -13,8 +13,8 @@ NARROW = 64
 
 
 class Stationary(NamedTuple):
-    law: Array  # [state, point]
-    closed_classes: Array  # [point]: the law means nothing unless this is 1
+    distribution: Array  # [state, point]
+    closed_classes: Array  # [point]: the distribution means nothing unless this is 1
 
 
 def banded_stationary(
@@ -30,7 +30,7 @@ def banded_stationary(
     Without state k, rate(i, j) gains rate(i, k) * rate(k, j) / out(k), where out(k) is the sum of
     k's rates to the states that are left. Afterwards, from the last state back,
 
-        law(k) = sum over i > k of law(i) * rate(i, k) / out(k)
+        distribution(k) = sum over i > k of distribution(i) * rate(i, k) / out(k)
 
     Nothing is subtracted, so even the smallest probability keeps its relative accuracy. Only the
     next `band` states are touched; they sit in a square window, state i in slot i % band.
@@ -75,7 +75,7 @@ def banded_stationary(
         recent, weight, size, exponent, found = carried
         state = states - index
         found = with_row(found, state, jnp.stack([weight, exponent]))
-        # The law may span more than a float64 does, so the window is kept near 1.
+        # The distribution may span more than a float64 does, so the window is kept near 1.
         size = lax.stop_gradient(size + weight)
         shift = exponent_of(size + (size == 0))
         recent = jnp.where(slots == state % band, weight, recent) * power_of_two(-shift)
@@ -85,8 +85,8 @@ def banded_stationary(
     empty = blank, none, none, none, jnp.zeros((capacity + 1, 2, points))
     weights, exponents = lax.fori_loop(0, states + 1, substitute, empty)[-1][:-1].swapaxes(0, 1)
     exponents = jnp.where(weights > 0, lax.stop_gradient(exponents), -1e15)
-    law = weights * power_of_two((exponents - exponents.max(axis=0)).astype(int))
-    return Stationary(law / law.sum(axis=0), traps.sum(axis=0))
+    distribution = weights * power_of_two((exponents - exponents.max(axis=0)).astype(int))
+    return Stationary(distribution / distribution.sum(axis=0), traps.sum(axis=0))
 
 
 def slots_of(origins: Counts, targets: Counts, band: int, capacity: int) -> Array:

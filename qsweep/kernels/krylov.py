@@ -1,4 +1,4 @@
-"""The stationary law of a large irreducible Markov chain, by iteration."""
+"""The stationary distribution of a large irreducible Markov chain, by iteration."""
 
 import functools
 from collections.abc import Callable
@@ -22,7 +22,7 @@ Linear = Callable[[Array], Array]
 
 
 class Iterated(NamedTuple):
-    law: Array  # [state, point]
+    distribution: Array  # [state, point]
     error: Array  # [point]: the estimated sum of absolute errors; infinite without convergence
     change: Array  # [state, point]: the size of the last correction, which exceeds the error
 
@@ -36,17 +36,17 @@ def iterated_stationary(
     tolerance: Array | float,
     guess: Array | None = None,  # [state, point], above 0
 ) -> Iterated:
-    """BiCGSTAB (van der Vorst, 1992) on the flows y = law * out, with P the jump chain:
+    """BiCGSTAB (van der Vorst, 1992) on the flows y = distribution * out, with P the jump chain:
 
         y - y @ P + u * sum(y) = u,  u uniform
 
     which is the balance of flows with Jacobi scaling and their sum fixed at 1. A few Jacobi steps
     precondition it; without them it breaks down where the chain drifts. Rounds restart from the
     true residual. A small residual alone proves little in a stiff chain, so the iteration ends
-    when a round that has solved for the whole residual changes the law by less than `tolerance`.
+    when a round that has solved for the whole residual changes the answer by less than `tolerance`.
 
-    That leaves every state with about the same absolute error. With a `guess` at the law, each flow
-    is solved for as a multiple of its guess, so the errors are in proportion to the guess.
+    That leaves every state with about the same absolute error. With a `guess`, each flow is
+    solved for as a multiple of it, so the errors are in proportion to the guess.
 
     A step costs O(transitions). Derivatives are implicit. Padding is states without
     transitions, and transitions past the last that lead to `capacity`.
@@ -89,15 +89,19 @@ def iterated_stationary(
             functools.partial(_refine, transposed, judged, tolerance),
             has_aux=True,
         )
-        law = flows * scale * holding
+        distribution = flows * scale * holding
         # Rounding may leave an unlikely state below 0. Its derivative is still wanted.
-        law = law + lax.stop_gradient(larger(-law, 0))
-        return Iterated(law / law.sum(), error, jnp.abs(step) * scale * holding / law.sum())
+        distribution = distribution + lax.stop_gradient(larger(-distribution, 0))
+        return Iterated(
+            distribution / distribution.sum(),
+            error,
+            jnp.abs(step) * scale * holding / distribution.sum(),
+        )
 
-    law, error, change = lax.map(
+    distribution, error, change = lax.map(
         lambda each: one_point(*each), (rates.T, None if guess is None else guess.T)
     )
-    return Iterated(law.T, error, change.T)
+    return Iterated(distribution.T, error, change.T)
 
 
 def _refine(

@@ -1,4 +1,4 @@
-"""The quantiles of a continuous law, from its tail and its density."""
+"""The quantiles of a continuous distribution, from its tail and its density."""
 
 from collections.abc import Callable
 

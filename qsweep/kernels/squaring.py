@@ -49,15 +49,18 @@ def squared_curve(found: Powers, times: Array) -> tuple[Array, Array]:
     whole = jnp.floor(units)
 
     def digit(carried: tuple[Array, Array], power: Array) -> tuple[tuple[Array, Array], None]:
-        law, rest = carried
-        return (jnp.where(rest % 2 == 1, law @ power, law), jnp.floor(rest / 2)), None
+        distribution, rest = carried
+        return (
+            jnp.where(rest % 2 == 1, distribution @ power, distribution),
+            jnp.floor(rest / 2),
+        ), None
 
-    law = lax.scan(digit, (inside * found.start, whole), found.powers)[0][0]
+    distribution = lax.scan(digit, (inside * found.start, whole), found.powers)[0][0]
     alive = _alive(found)
     ends = _series(found, jnp.stack([alive, alive * found.chances[:, -1] * found.pace], axis=1))
     ticks = (units - whole) * FIRST_TICKS
     weights = jnp.stack([ticks[:, 0] ** k / math.factorial(k) for k in range(_TERMS)])
-    both = jnp.exp(-ticks) * jnp.einsum("kt,ts,ksc->tc", weights, law, ends)
+    both = jnp.exp(-ticks) * jnp.einsum("kt,ts,ksc->tc", weights, distribution, ends)
     return both[:, :1], both[:, 1:]
 
 

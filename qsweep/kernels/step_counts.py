@@ -1,4 +1,4 @@
-"""The law of a time that is a random number of steps, from the survival after each."""
+"""The distribution of a time that is a random number of steps, from the survival after each."""
 
 import math
 from typing import NamedTuple

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from qsweep.formats.studies import read_study
+from qsweep.formats.tables.reader import Table
 from qsweep.measurements.tables import KINDS, TableSource, numbers_in, read_measurements
 from qsweep.model.errors import StudyError, unknown
 from qsweep.model.fields import is_list
-from qsweep.model.files.tables import Table
 from qsweep.model.resolve import resolve
 from qsweep.model.schema import Study
-from qsweep.model.study_files import read_study
 
 
 def from_measurements(

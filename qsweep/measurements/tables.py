@@ -8,8 +8,8 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
+from qsweep.formats.tables.reader import Table, read_table
 from qsweep.model.errors import StudyError
-from qsweep.model.files.tables import Table, read_table
 
 TableSource: TypeAlias = str | os.PathLike[str] | pd.DataFrame | Mapping[str, Any] | Table
 KINDS = ("usage", "busy_time", "utilization")

@@ -1,18 +1,17 @@
-"""The laws of the queues from utilizations that were measured at each population."""
+"""The queue-length distributions from utilizations that were measured at each population."""
 
 import numpy as np
 import xarray as xr
 
 from qsweep.measurements.tables import POPULATION, SHARE, TableSource, numbers_in, read_measurements
 from qsweep.model.errors import StudyError
-from qsweep.model.metrics import NEEDS_TIME_SCALE, VARIABLES
-from qsweep.sweeps.stores.contents import RESULT_FORMAT
+from qsweep.model.metrics import NEEDS_TIME_SCALE, RESULT_FORMAT, VARIABLES
 
 MOST_POPULATION = 2000
 
 
 def from_utilizations(table: TableSource) -> xr.Dataset:
-    """Queue lengths and their laws, with no model to solve (Bouhana, 4.1).
+    """Queue lengths and their distributions, with no model to solve (Bouhana, 4.1).
 
     `table` has a row for each `population` from 1 up, and a column of utilizations for each
     station. The stations are taken to be single servers in a product-form network, where

@@ -2,6 +2,7 @@
 
 import difflib
 from collections.abc import Iterable
+from typing import NamedTuple
 
 _MOST_LISTED = 12
 
@@ -17,6 +18,18 @@ class StudyError(ValueError):
 
     def __str__(self) -> str:
         return ": ".join(part for part in (self.file, self.key, self.problem) if part)
+
+
+class Obstacle(NamedTuple):
+    """Why a method does not apply."""
+
+    key: str
+    reason: str
+    advice: str  # on how to make it apply, if there is a way
+
+    def error(self) -> StudyError:
+        advice = self.advice or 'use the method "auto"'
+        return StudyError(f"{self.reason}; {advice}", self.key)
 
 
 def unknown(kind: str, name: object, known: Iterable[str], key: str) -> StudyError:

@@ -18,7 +18,7 @@ _SUMS = ("throughput", "queue_length", "utilization", "system_throughput", "loss
 _SIDES = {"Lt": (2, 1), "LtE": (2, 1), "Gt": (1, 2), "GtE": (1, 2), "Eq": (2, 1)}
 
 
-class Reading(NamedTuple):
+class MetricReference(NamedTuple):
     """One number of a result. A label that is None is summed over, and an expression varies."""
 
     metric: str
@@ -69,7 +69,7 @@ class Goals:
     ) -> None:
         """`wanted` has `minimize`, `maximize` and `subject_to`; `names` the text labels."""
         self._names, self._parameters, self._number = names, parameters, number
-        self.readings: dict[str, Reading] = {}
+        self.readings: dict[str, MetricReference] = {}
         self.parameters: set[str] = set()
         listed = [
             (text, sign, f"{within}{key}")
@@ -129,7 +129,7 @@ class Goals:
             self.parameters.add(name)
         return expression
 
-    def _reading(self, metric: str, arguments: str, key: str) -> Reading:
+    def _reading(self, metric: str, arguments: str, key: str) -> MetricReference:
         dimensions = OFFERED[metric].dimensions
         given = [each.strip(" '\"") for each in _BETWEEN_LABELS.split(arguments) if each.strip()]
         sums = metric in _SUMS or len(self._names.get("job_class", ())) == 1
@@ -146,7 +146,7 @@ class Goals:
                 raise unknown(
                     dimension.replace("job_", ""), text, self._names.get(dimension, ()), key
                 )
-        return Reading(metric, (*labels, None)[: len(dimensions)])
+        return MetricReference(metric, (*labels, None)[: len(dimensions)])
 
 
 def _listed(texts: str | Sequence[str] | None) -> Sequence[str]:

@@ -6,6 +6,8 @@ from typing import NamedTuple
 from qsweep.model.errors import StudyError, unknown
 from qsweep.model.schema import Study
 
+RESULT_FORMAT = 1
+
 
 class Metric(NamedTuple):
     dimensions: tuple[str, ...]

@@ -11,7 +11,7 @@ import numpy as np
 from qsweep.model.errors import StudyError, unknown
 from qsweep.model.expressions import Expression, Tree, parse
 
-# Room for rounding, as in "1 - a - b" or "0.1 * 30".
+# Capacities for rounding, as in "1 - a - b" or "0.1 * 30".
 _PROBABILITY_SLACK = 1e-12
 _WHOLE_SLACK = 1e-9
 SUM_SLACK = 1e-9

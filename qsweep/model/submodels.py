@@ -8,7 +8,6 @@ from qsweep.model.errors import StudyError, unknown
 from qsweep.model.parameters import Parameters
 from qsweep.model.quantities import Domain, quantity, require_sum_of_one
 from qsweep.model.schema import Flow, Study
-from qsweep.model.study_files import read_study
 
 
 class Closed(NamedTuple):
@@ -44,7 +43,11 @@ def closed_study(outer: Study, name: str, texts: Mapping[str, str] = {}) -> Clos
         include={"stations", "transfers", "forks", "groups"}, exclude_defaults=True
     )
     others = {key: each for key, each in outer.submodels.items() if key != name}
-    fields = tables | {"dispatchers": dispatchers, "classes": classes, "submodels": others}
+    fields: dict[str, Any] = tables | {
+        "dispatchers": dispatchers,
+        "classes": classes,
+        "submodels": others,
+    }
     read = repr(fields)
     parameters = {
         key: value
@@ -53,7 +56,8 @@ def closed_study(outer: Study, name: str, texts: Mapping[str, str] = {}) -> Clos
     }
     fields["report"] = {"metrics": ["system_throughput"]}
     fields["solver"] = {"tolerance": outer.solver.tolerance}
-    return Closed(read_study(fields | {"parameters": parameters}), populations)
+    fields["parameters"] = parameters
+    return Closed(Study(**fields), populations)
 
 
 @contextmanager

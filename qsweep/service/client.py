@@ -12,9 +12,8 @@ from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any
 from urllib.parse import quote, urlencode, urlsplit
 
+from qsweep.formats.studies import StudySource, read_study, with_table_rows
 from qsweep.model.errors import StudyError
-from qsweep.model.policy_tables import policy_rows
-from qsweep.model.study_files import StudySource, read_study
 from qsweep.service.settings import TOKEN_VARIABLE, is_loopback
 
 if TYPE_CHECKING:
@@ -136,11 +135,5 @@ def _path(name: str) -> str:
 
 def _packed(source: StudySource) -> bytes:
     """With the tables of its dispatchers inside, since the server reads no files."""
-    study = read_study(source).model_dump(mode="json", exclude_defaults=True)
-    for part in (study, *study.get("submodels", {}).values()):
-        for name, each in part.get("dispatchers", {}).items():
-            if isinstance(each.get("table"), str):
-                each["table"] = policy_rows(
-                    Path(each["table"]), each["targets"], f"dispatchers.{name}.table"
-                )
-    return json.dumps(study).encode()
+    study = with_table_rows(read_study(source))
+    return study.model_dump_json(exclude_defaults=True).encode()

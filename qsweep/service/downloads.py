@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from qsweep import plots
 from qsweep.model.errors import StudyError, byte_size, unknown
+from qsweep.reports import plots
 from qsweep.service.settings import Refusal
-from qsweep.sweeps.stores.files import save_result
+from qsweep.stores.files import save_result
 
 # matplotlib's settings are global while a figure is drawn.
 _drawing = threading.Lock()

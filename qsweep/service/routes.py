@@ -19,13 +19,13 @@ from starlette.background import BackgroundTask
 from starlette.concurrency import run_in_threadpool
 
 from qsweep.model.errors import StudyError
-from qsweep.plots import Choices
+from qsweep.reports.plots import Choices
 from qsweep.service import downloads
 from qsweep.service.children import Answerers, Runner
 from qsweep.service.guards import Guard, body_of, refused
 from qsweep.service.jobs import Job, Jobs
 from qsweep.service.settings import Refusal, Settings
-from qsweep.sweeps.stores.files import open_result
+from qsweep.stores.files import open_result
 
 _TYPES = {"html": "text/html", "js": "text/javascript", "css": "text/css"}
 _STUDY = {

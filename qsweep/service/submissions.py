@@ -1,8 +1,8 @@
 """A study that came over the network: it may be nothing but data."""
 
+from qsweep.formats.studies import files_of, parse_study, read_study
 from qsweep.model.errors import StudyError
 from qsweep.model.schema import Study
-from qsweep.model.study_files import files_of, parse_study, read_study
 
 
 def submitted(body: bytes) -> Study:

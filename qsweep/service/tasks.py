@@ -9,8 +9,8 @@ from multiprocessing import connection, parent_process
 from typing import Any
 
 from qsweep.model.errors import StudyError, byte_size
+from qsweep.runtime.machine import collect_rarely
 from qsweep.service.settings import Limits, Refusal
-from qsweep.solvers.machine import collect_rarely
 
 _SECONDS_TO_STOP = 5
 _LOCK_TRIES = 2 * _SECONDS_TO_STOP + 5
@@ -39,12 +39,11 @@ def run_job(
     if hasattr(os, "nice"):
         os.nice(10)
     _settle_in(limits)
-    from qsweep.api import execute
+    from qsweep.api import execute, plan_for
     from qsweep.service.submissions import submitted
-    from qsweep.sweeps.plan import Plan
 
     try:
-        plan = Plan(submitted(study.encode()), optimizes=kind == "optimize")
+        plan = plan_for(submitted(study.encode()), optimizes=kind == "optimize")
         for tries_left in reversed(range(_LOCK_TRIES)):
             try:
                 _, receipt = execute(plan, out, ray, watch=pipe.send)
@@ -61,10 +60,9 @@ def run_job(
 
 
 def _answer(action: str, body: bytes, limits: Limits) -> Any:
-    from qsweep.api import execute
+    from qsweep.api import execute, plan_for
     from qsweep.service.downloads import as_json
     from qsweep.service.submissions import submitted
-    from qsweep.sweeps.plan import Plan
     from qsweep.sweeps.space import Space
 
     study = submitted(body)
@@ -73,7 +71,7 @@ def _answer(action: str, body: bytes, limits: Limits) -> Any:
         advice = "submit it as a job" if action == "solve" else "split the sweep"
         raise Refusal(413, f"it has {points:,} points and the limit is {most:,}; {advice}", "sweep")
     optimizes = action == "optimize" or (action == "auto" and study.optimize is not None)
-    plan = Plan(study, dry=action != "solve", optimizes=optimizes)
+    plan = plan_for(study, dry=action != "solve", optimizes=optimizes)
     if action != "solve":
         return {
             "kind": "optimize" if optimizes else "sweep",

@@ -1,1 +1,1 @@
-"""Binds a model to kernels: picks the method, and maps a batch of points to metrics."""
+"""The methods, each behind one interface, and the planner that chooses among them."""

@@ -5,8 +5,8 @@ from typing import NamedTuple, Protocol
 
 from qsweep.model.network import Network, quantities_in
 from qsweep.model.parameters import Parameters
-from qsweep.solvers.batch import Batch, Points
-from qsweep.solvers.values import Values
+from qsweep.runtime.batch import Batch, Points
+from qsweep.runtime.values import Values
 
 # The values along each dimension of the results that is made of numbers.
 ReportAxes = Mapping[str, tuple[float, ...]]

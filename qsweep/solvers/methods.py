@@ -8,24 +8,24 @@ from qsweep.model.errors import StudyError, unknown
 from qsweep.model.metrics import DISTRIBUTIONS
 from qsweep.solvers.approximate.mean_values import MeanValueSolver
 from qsweep.solvers.approximate.overlap import OverlapSolver
-from qsweep.solvers.distributions import WithDistributions
 from qsweep.solvers.interface import Problem, Solver
 from qsweep.solvers.markov.branches import BranchSolver, independent_branches
 from qsweep.solvers.markov.solver import MarkovSolver
-from qsweep.solvers.nested.conditions import nested_obstacle
-from qsweep.solvers.nested.fixed_part import pays_to_aggregate
-from qsweep.solvers.nested.solver import NestedSolver
+from qsweep.solvers.policy_line.solver import PolicyLineSolver, has_policy_line
 from qsweep.solvers.product_form.conditions import product_form_obstacle
 from qsweep.solvers.product_form.solver import ProductFormSolver
+from qsweep.solvers.queue_lengths.solver import QueueLengthSolver
 from qsweep.solvers.simulation.solver import SimulationSolver
-from qsweep.solvers.two_servers import TwoServerSolver, has_policy_line
+from qsweep.solvers.tree_convolution.aggregates import pays_to_aggregate
+from qsweep.solvers.tree_convolution.conditions import tree_convolution_obstacle
+from qsweep.solvers.tree_convolution.solver import TreeConvolutionSolver
 
 
 def _auto(problem: Problem) -> Solver:
     if product_form_obstacle(problem, everywhere=False) is None:
         return _product_form(problem, "auto")
-    if nested_obstacle(problem, everywhere=False) is None:
-        return NestedSolver(problem)
+    if tree_convolution_obstacle(problem, everywhere=False) is None:
+        return TreeConvolutionSolver(problem)
     try:
         return _markov(problem, "markov")
     except StudyError:
@@ -38,17 +38,19 @@ def _auto(problem: Problem) -> Solver:
 def _convolution(problem: Problem) -> Solver:
     if product_form_obstacle(problem) is None:
         return _product_form(problem, "convolution")
-    if obstacle := nested_obstacle(problem):
+    if obstacle := tree_convolution_obstacle(problem):
         raise obstacle.error()
-    return NestedSolver(problem)
+    return TreeConvolutionSolver(problem)
 
 
 def _product_form(problem: Problem, method: str) -> Solver:
     if DISTRIBUTIONS.keys() & problem.metrics:
-        return WithDistributions(problem, method)
+        return QueueLengthSolver(problem, method)
     solver = ProductFormSolver(problem, method)
     return (
-        NestedSolver(problem) if method != "mva" and pays_to_aggregate(problem, solver) else solver
+        TreeConvolutionSolver(problem)
+        if method != "mva" and pays_to_aggregate(problem, solver)
+        else solver
     )
 
 
@@ -59,10 +61,10 @@ def _markov(problem: Problem, method: str) -> Solver:
         and has_policy_line(network)
         and not DISTRIBUTIONS.keys() & problem.metrics
     ):
-        return TwoServerSolver(problem, method)
+        return PolicyLineSolver(problem, method)
     obstacle = product_form_obstacle(problem, everywhere=False)
     if obstacle and (
-        (deeper := nested_obstacle(problem, everywhere=False))
+        (deeper := tree_convolution_obstacle(problem, everywhere=False))
         or not any(station.admissions for station in network.stations)
     ):
         obstacle = deeper

@@ -1,1 +1,1 @@
-"""Parameter spaces, chunks, result stores and the in-process executor."""
+"""From a study to its chunks of points, and the executor that solves them in this process."""

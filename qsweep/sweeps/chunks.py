@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qsweep.solvers.batch import Points
+from qsweep.runtime.batch import Points
 from qsweep.sweeps.axes import Columns
 from qsweep.sweeps.space import Space
 

@@ -2,18 +2,37 @@
 
 from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import numpy as np
+import xarray as xr
 
-from qsweep.solvers.batch import Batch, Points
-from qsweep.solvers.devices import device_of
+from qsweep.runtime.batch import Batch, Points
+from qsweep.runtime.devices import device_of
 from qsweep.sweeps.chunks import Chunk
 from qsweep.sweeps.plan import Plan
 from qsweep.sweeps.receipts import Receipt
-from qsweep.sweeps.recipes import PlanSolver
-from qsweep.sweeps.stores.contents import Store
+from qsweep.sweeps.recipe import PlanSolver
+
+
+class Store(Protocol):
+    """Its constructor refuses what would not fit or would overwrite, and allocates nothing."""
+
+    @property
+    def writer(self) -> Any:
+        """Once it is open: what lets another process write chunks, or None."""
+
+    def open(self, attributes: dict[str, Any]) -> dict[str, Receipt]:
+        """The receipts of the chunks that an earlier run has stored, by name."""
+
+    def write(self, chunk: Chunk, batch: Batch, receipt: Receipt) -> None:
+        """Called from several threads, each with a different chunk."""
+
+    def finish(self, attributes: dict[str, Any], is_whole: bool) -> xr.Dataset: ...
+
+    def close(self) -> None:
+        """Called last, whatever has happened."""
 
 
 class Work(NamedTuple):

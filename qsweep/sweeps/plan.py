@@ -1,5 +1,6 @@
 """All that is decided before anything is solved: the method, the chunks and the memory."""
 
+import dataclasses
 import functools
 import hashlib
 import json
@@ -7,13 +8,13 @@ import math
 from collections.abc import Collection, Container, Iterator
 from pathlib import Path
 
+from qsweep.formats.studies import files_of
 from qsweep.model.errors import StudyError
 from qsweep.model.schema import Study
-from qsweep.model.study_files import files_of
-from qsweep.solvers.machine import cores, usable_memory
+from qsweep.runtime.machine import cores, usable_memory
 from qsweep.solvers.methods import caveat_of
 from qsweep.sweeps.chunks import Chunk, chunks_of, fit_box, shared_axes
-from qsweep.sweeps.recipes import recipe_for
+from qsweep.sweeps.recipe import Recipe
 from qsweep.sweeps.report_axes import fitting_times
 from qsweep.sweeps.space import Space
 
@@ -33,15 +34,15 @@ class Plan:
         study: Study,
         chunk_bytes: float = CHUNK_BYTES,
         dry: bool = False,
-        optimizes: bool = False,
+        kind: type[Recipe] = Recipe,
     ) -> None:
         """A `dry` plan is only looked at, and spares the rough solve that chooses the times."""
         if not 0 < chunk_bytes <= usable_memory():
             raise StudyError(f"give from 1 to {usable_memory():,} bytes", "chunk_bytes")
         self.study = study
         self.space = space = Space(study)
-        self.optimizes = optimizes
-        self.recipe = recipe_for(study, space, optimizes)
+        self.optimizes = kind.optimizes
+        self.recipe = kind.of(study, space)
         self.solver = solver = self.recipe.solver()
         outline = self.recipe.outline
         for name in set(space.swept) & {*solver.labels, *solver.variables}:
@@ -66,7 +67,7 @@ class Plan:
             )
         if "time" in outline.report and study.report.times is None and not dry:
             report = {**outline.report, "time": fitting_times(study, space)}
-            self.recipe = self.recipe._replace(outline=outline._replace(report=report))
+            self.recipe = dataclasses.replace(self.recipe, outline=outline._replace(report=report))
             self.solver = self.recipe.solver()
         lane_bytes = _COPIES * self.point_bytes * requests + estimate.lane_bytes
         quick_lanes = max(_CHUNK_OPERATIONS / estimate.lane_operations, _FEWEST_LANES)

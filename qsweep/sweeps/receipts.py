@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from qsweep.model.metrics import ERROR_ESTIMATE, VARIABLES
-from qsweep.solvers.batch import Batch, Cause, Status
+from qsweep.runtime.batch import Batch, Cause, Status
 
 BY_CLASS = ("system_throughput", "response_time", "loss_rate")
 BY_STATION = ("utilization", "queue_length", "throughput", "availability")

@@ -5,18 +5,19 @@ from collections.abc import Callable
 
 import numpy as np
 
+from qsweep.formats.studies import with_table_rows
 from qsweep.model.errors import StudyError
 from qsweep.model.metrics import REPORT_KEYS, VARIABLES, reported_metrics
 from qsweep.model.parameters import Parameters
 from qsweep.model.quantities import Domain
 from qsweep.model.resolve import resolve
 from qsweep.model.schema import Range, Report, Study
-from qsweep.solvers.batch import Batch
+from qsweep.runtime.batch import Batch
+from qsweep.runtime.values import Values, sum_of
 from qsweep.solvers.interface import Outline
-from qsweep.solvers.study_solver import StudySolver
-from qsweep.solvers.values import Values, sum_of
 from qsweep.sweeps.axes import listed_axis, range_axis
 from qsweep.sweeps.space import Space
+from qsweep.sweeps.study_solver import StudySolver
 
 MOST_VALUES = 10_000
 MOST_JOBS = 100_000
@@ -82,7 +83,7 @@ def _most_jobs(study: Study, space: Space) -> int:
     else:
         points = space.probe()
         values = Values(Parameters(study), points, Batch(points.shape))
-        sizes = [each.population or each.limit for each in resolve(study).classes]
+        sizes = [each.population or each.limit for each in resolve(with_table_rows(study)).classes]
         most = sum_of(values(each) for each in sizes if each).max() + _OPEN_JOBS * (None in sizes)
     if most >= MOST_JOBS:
         raise StudyError(f"the limit is {MOST_JOBS - 1:,} jobs; give fewer", "report.jobs")

@@ -10,11 +10,10 @@ import jax
 import numpy as np
 import xarray as xr
 
-from qsweep.model.metrics import NEEDS_TIME_SCALE
-from qsweep.sweeps.executor import Executor, Work
+from qsweep.model.metrics import NEEDS_TIME_SCALE, RESULT_FORMAT
+from qsweep.sweeps.executor import Executor, Store, Work
 from qsweep.sweeps.plan import Plan
 from qsweep.sweeps.receipts import Receipt
-from qsweep.sweeps.stores.contents import RESULT_FORMAT, Store
 
 
 def run_plan(

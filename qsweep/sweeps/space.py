@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from qsweep.formats.studies import read_study
 from qsweep.model.errors import StudyError, unknown
 from qsweep.model.metrics import VARIABLES
 from qsweep.model.parameters import Parameters
 from qsweep.model.quantities import Domain, as_whole_if_so
 from qsweep.model.schema import Range, Solver, Study
-from qsweep.model.study_files import read_study
-from qsweep.solvers.batch import Points
+from qsweep.runtime.batch import Points
 from qsweep.sweeps.axes import Axis, Columns, ListedAxis, listed_axis, range_axis
 from qsweep.sweeps.samples import SampleAxis
 
@@ -28,7 +28,7 @@ class Space:
         sweep = study.sweep
         table: Columns = {}
         if sweep.table is not None:
-            from qsweep.model.point_tables import read_points  # Only tables need pyarrow.
+            from qsweep.formats.tables.points import read_points  # Only tables need pyarrow.
 
             table = read_points(Path(sweep.table), parameters)
         keys = [

@@ -8,7 +8,7 @@ import pytest
 import qsweep
 from qsweep.model.expressions import parse
 from qsweep.model.intervals import bounds
-from qsweep.sweeps.optimization import solver
+from qsweep.optimization import solver
 from studies import grid, queue
 
 NAMES, MOST = ["a", "b", "c", "d"], 16

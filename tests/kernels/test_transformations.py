@@ -7,7 +7,7 @@ import pytest
 
 from qsweep.kernels import squaring, step_counts
 from qsweep.kernels.approximate_mva import Network, approximate_mva
-from qsweep.kernels.arrivals import population_law
+from qsweep.kernels.arrivals import population_distribution
 from qsweep.kernels.banded import banded_stationary
 from qsweep.kernels.banded_rewards import banded_rewards
 from qsweep.kernels.banded_visits import banded_visits
@@ -24,7 +24,7 @@ from qsweep.kernels.quantiles import quantiles
 from qsweep.kernels.tiles import map_tiles
 from qsweep.kernels.traffic import mean_visits
 from qsweep.kernels.tree_convolution import Tree, tree_convolution
-from qsweep.solvers import compiled
+from qsweep.runtime import compiled
 
 QUICK = (("xla_backend_optimization_level", 0), ("xla_cpu_use_fusion_emitters", False))
 ONE_EACH = np.ones((2, 1))
@@ -96,9 +96,11 @@ KERNELS = {
     "tree": over_a_tree,
     "uniformization": by_steps,
     "squaring": by_squaring,
-    "banded": lambda x: banded_stationary(x[:, None], ORIGINS, TARGETS, 2, 4).law ** 2,
+    "banded": lambda x: banded_stationary(x[:, None], ORIGINS, TARGETS, 2, 4).distribution ** 2,
     "visits": lambda x: banded_visits(x[:, None], ORIGINS, TARGETS, np.array([2]), 2, 4) ** 2,
-    "krylov": lambda x: iterated_stationary(x[:, None], ORIGINS, TARGETS, 4, 2, 1e-12).law ** 2,
+    "krylov": lambda x: (
+        iterated_stationary(x[:, None], ORIGINS, TARGETS, 4, 2, 1e-12).distribution ** 2
+    ),
     "policy line": lambda x: policy_line(x[:1], x[1:3, None], LINE, np.array([6]))[:3],
     "mva": lambda x: single_class_mva(x[:5, None], x[5:], np.array([9])),
     "multiclass": lambda x: multiclass_mva(x[:4].reshape(2, 2, 1), x[4:, None], TWO_CLASSES),
@@ -107,7 +109,7 @@ KERNELS = {
     ),
     "convolution": by_convolution,
     "open load": lambda x: effective_speeds(SPEEDS + x[:3, None], SPEEDS, x[5:, None], 3),
-    "arrivals": lambda x: population_law([x[:3, None]], x[3:].reshape(1, 3, 1, 1)) ** 2,
+    "arrivals": lambda x: population_distribution([x[:3, None]], x[3:].reshape(1, 3, 1, 1)) ** 2,
     "traffic": lambda x: mean_visits(x[:4, None], [(0, 1), (1, 0), (1, 2), (2, 1)], [0], 3).visits,
 }
 

@@ -7,8 +7,8 @@ import pytest
 import xarray as xr
 
 import qsweep
-from qsweep.sweeps.optimization import slsqp
-from qsweep.sweeps.stores.files import open_result
+from qsweep.optimization import slsqp
+from qsweep.stores.files import open_result
 from studies import causes, dispatched, grid, queue, repairman
 
 RATES = np.array([8, 5, 3, 2, 1, 0.5])

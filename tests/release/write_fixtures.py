@@ -14,9 +14,8 @@ from pathlib import Path
 from offered import interface
 
 import qsweep
-from qsweep.api import execute
+from qsweep.api import execute, plan_for
 from qsweep.service.jobs import Jobs
-from qsweep.sweeps.plan import Plan
 
 SHIPPED = [
     *("cache-misses", "mixed-workload", "overlap", "time-sharing", "chow/table-5-1"),
@@ -44,7 +43,7 @@ def write_half(study, out):
         if done >= 2:
             raise KeyboardInterrupt
 
-    plan = Plan(qsweep.load(study), 1, optimizes="optimize" in study)
+    plan = plan_for(qsweep.load(study), "optimize" in study, chunk_bytes=1)
     plan.worker_bytes = float("1e18")
     with contextlib.suppress(KeyboardInterrupt):
         execute(plan, out, watch=stop)

@@ -7,8 +7,8 @@ from qsweep.model import schema
 from qsweep.model.errors import StudyError, unknown
 from qsweep.model.expressions import jobs_at
 from qsweep.model.network import JOBS, SERVICE_RATE, Dispatcher, Fork, Places, Transfer
-from qsweep.model.policy_tables import read_policy_table
 from qsweep.model.quantities import Domain, Quantity
+from qsweep.model.resolve.policy_tables import resolve_policy_table
 from qsweep.model.resolve.scope import Scope
 
 # The keys that each policy reads, with their defaults; `...` marks one that has to be given.
@@ -121,7 +121,7 @@ def _dispatcher(scope: Scope, reachable: int, name: str, table: schema.Dispatche
     rows: dict[tuple[int, ...], int] = {}
     is_partial = False
     if "table" in read:
-        rows, is_partial = read_policy_table(read["table"], table.targets, f"{key}.table")
+        rows, is_partial = resolve_policy_table(read["table"], table.targets, f"{key}.table")
     return Dispatcher(
         name,
         targets,

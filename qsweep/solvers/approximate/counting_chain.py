@@ -7,9 +7,9 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import scipy
 
+from qsweep.runtime.values import stack
 from qsweep.solvers.approximate.job_kinds import Kind
-from qsweep.solvers.markov.stationary import Pattern, stationary_laws
-from qsweep.solvers.values import stack
+from qsweep.solvers.markov.stationary import Pattern, stationary_distributions
 
 Chances = Mapping[int, Mapping[Kind, np.ndarray]]  # of the next kind, by routing row
 
@@ -44,10 +44,10 @@ class CountingChain:
         origins = np.concatenate([each[1] for each in self._ways])
         self.pattern = Pattern(len(counts), origins, np.array(targets))
 
-    def laws(
+    def distributions(
         self, speeds: Sequence[np.ndarray], chances: Chances, tolerance: float
     ) -> tuple[list[np.ndarray], np.ndarray]:
-        """Each pool's law of its tasks, like its `speeds` [tasks, lane], and the error [lane]."""
+        """For each pool the chances [tasks, lane], shaped like its `speeds`; and the error."""
         rates = np.concatenate(
             [
                 speeds[pool][self._tasks[states, pool]]
@@ -56,13 +56,15 @@ class CountingChain:
                 for pool, states, share, routed in self._ways
             ]
         )
-        found = stationary_laws(self.pattern, rates, np.zeros(1, int), "markov", tolerance)
+        found = stationary_distributions(self.pattern, rates, np.zeros(1, int), "markov", tolerance)
         columns = {
-            lane: (law[:, at], error[at])
-            for lanes, law, error in found
+            lane: (distribution[:, at], error[at])
+            for lanes, distribution, error in found
             for at, lane in enumerate(lanes.tolist())
         }
-        law, error = (stack([columns[lane][at] for lane in sorted(columns)]) for at in range(2))
+        distribution, error = (
+            stack([columns[lane][at] for lane in sorted(columns)]) for at in range(2)
+        )
         states = np.arange(self.pattern.states)
         by_tasks = (
             scipy.sparse.csr_array(
@@ -70,4 +72,4 @@ class CountingChain:
             )
             for tasks, speed in zip(self._tasks.T, speeds, strict=True)
         )
-        return [each @ law.T for each in by_tasks], error
+        return [each @ distribution.T for each in by_tasks], error

@@ -12,9 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qsweep.dynamics.fixed_routing import fixed_shares
 from qsweep.model.network import Dispatcher, Fork, Move, Network
-from qsweep.solvers.product_form.dispatch import fixed_shares
-from qsweep.solvers.values import Values
+from qsweep.runtime.values import Values
 
 
 class Kind(NamedTuple):

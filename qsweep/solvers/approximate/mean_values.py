@@ -5,23 +5,23 @@ import math
 import jax
 import numpy as np
 
+from qsweep.dynamics.fixed_routing import routed_moves
 from qsweep.model.errors import StudyError
 from qsweep.model.metrics import ERROR_ESTIMATE
-from qsweep.solvers import compiled
+from qsweep.runtime import compiled
+from qsweep.runtime.batch import Batch, Cause, Points, Status
+from qsweep.runtime.devices import tile_for
+from qsweep.runtime.padding import bucket, pad, padded_lanes
+from qsweep.runtime.values import Values, stack
 from qsweep.solvers.approximate.conditions import refusal, require_means_of_product_form
 from qsweep.solvers.approximate.program import BOUNDS, Program, solve_batch
-from qsweep.solvers.batch import Batch, Cause, Points, Status
-from qsweep.solvers.devices import tile_for
 from qsweep.solvers.interface import Estimate, Problem
-from qsweep.solvers.padding import bucket, pad, padded_lanes
 from qsweep.solvers.product_form.conditions import flag_exceptions
-from qsweep.solvers.product_form.dispatch import routed_moves
 from qsweep.solvers.product_form.inputs import inputs_at
 from qsweep.solvers.product_form.layout import layout_of
 from qsweep.solvers.product_form.sizes import Sizes, closed_populations, sizes_at
 from qsweep.solvers.product_form.solver import COMPUTED, flag_faults
 from qsweep.solvers.product_form.tables import arrival_tables
-from qsweep.solvers.values import Values, stack
 
 MOST_JOBS, MOST_SERVERS = 10**9, 10**4
 _LIMITS = f"has over {MOST_JOBS:,} jobs in a class or {MOST_SERVERS:,} servers at a station"

@@ -9,20 +9,20 @@ import functools
 
 import numpy as np
 
+from qsweep.dynamics.operational_laws import per_job_times
 from qsweep.model.errors import StudyError
 from qsweep.model.network import Chain, Network, Node
 from qsweep.model.parameters import HIDDEN
 from qsweep.model.quantities import Domain, hidden
+from qsweep.runtime.batch import Batch, Cause, Points, Status
+from qsweep.runtime.values import Values, sum_of
 from qsweep.solvers.approximate.conditions import refusal, require_means_of_product_form
 from qsweep.solvers.approximate.counting_chain import CountingChain, state_count
 from qsweep.solvers.approximate.job_kinds import JobKinds
-from qsweep.solvers.batch import Batch, Cause, Points, Status
 from qsweep.solvers.interface import Estimate, Problem
-from qsweep.solvers.laws import per_job_times
 from qsweep.solvers.markov.evaluation import BATCH_ENTRIES, NOT_SOLVED
 from qsweep.solvers.product_form.flows import flows_at
 from qsweep.solvers.product_form.solver import ProductFormSolver
-from qsweep.solvers.values import Values, sum_of
 
 METHOD = "overlap"
 MOST_STATES = 250_000
@@ -106,15 +106,18 @@ class OverlapSolver:
                 {name: np.where(batch.failed, 1.0, found.metrics[name]) for name in _BY_STATION}
             )
 
-        laws = [np.ones((1, 1))] * len(alone)
+        distributions = [np.ones((1, 1))] * len(alone)
         if jobs:
             chances = {each.row: self._reduced.after(each.row, values) for each in self._kinds}
             speeds = [each["throughput"].sum(axis=(0, 1)) for each in alone]
-            laws, error = self._chain(jobs).laws(speeds, chances, self._problem.tolerance)
+            distributions, error = self._chain(jobs).distributions(
+                speeds, chances, self._problem.tolerance
+            )
             batch.flag(~(error <= self._problem.tolerance), NOT_SOLVED)
         metrics = {
             name: sum_of(
-                (each[name] * law).sum(axis=2) for each, law in zip(alone, laws, strict=True)
+                (each[name] * distribution).sum(axis=2)
+                for each, distribution in zip(alone, distributions, strict=True)
             )
             for name in _BY_STATION
         }

@@ -15,10 +15,10 @@ from qsweep.solvers.markov.chain import MarkovChain
 from qsweep.solvers.markov.measures import BUSY, JOBS, PRESENT, UP, Measures
 from qsweep.solvers.markov.rules import (
     ADMITTED,
-    ASTRAY,
     COMPLETED,
     DEPARTED,
     LOST,
+    OUT_OF_BOUNDS,
     REJECTED,
     REPEATED,
     STARTED,
@@ -114,8 +114,8 @@ class Accuracy:
         return self.totals.over(np.flatnonzero(levels == levels.max()))
 
     @functools.cached_property
-    def walls(self) -> PartialTotals:
-        """Over the states in which the corridor stops a move."""
+    def bounds(self) -> PartialTotals:
+        """Over the states in which the queue bound stops a move."""
         chain = self.chain
-        groups = chain.counted[[chain.tallies.index((ASTRAY, 0, 0))]].indices
+        groups = chain.counted[[chain.tallies.index((OUT_OF_BOUNDS, 0, 0))]].indices
         return self.totals.over(np.unique(chain.groups[groups].indices))

@@ -2,14 +2,14 @@
 
 import numpy as np
 
+from qsweep.dynamics.operational_laws import per_job_times
+from qsweep.dynamics.policies import is_blind
+from qsweep.model.errors import Obstacle
 from qsweep.model.metrics import ERROR_ESTIMATE, VARIABLES
 from qsweep.model.network import SINK, SOURCE, Network
-from qsweep.solvers.batch import Batch, Points
+from qsweep.runtime.batch import Batch, Points
 from qsweep.solvers.interface import Estimate, Problem, combined
-from qsweep.solvers.laws import per_job_times
 from qsweep.solvers.markov.solver import MarkovSolver
-from qsweep.solvers.policies import is_blind
-from qsweep.solvers.product_form.conditions import Obstacle
 
 
 def independent_branches(network: Network) -> list[frozenset[int]]:

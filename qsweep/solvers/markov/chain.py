@@ -8,24 +8,24 @@ import scipy
 
 from qsweep.model.network import MovePattern, Network
 from qsweep.solvers.markov import limits
-from qsweep.solvers.markov.corridor import Corridor
 from qsweep.solvers.markov.factors import Factors
-from qsweep.solvers.markov.paths import Tally
+from qsweep.solvers.markov.initial_states import seed_states, start_states
+from qsweep.solvers.markov.queue_bounds import QueueBounds
 from qsweep.solvers.markov.rules import Rules
 from qsweep.solvers.markov.search import Search
-from qsweep.solvers.markov.start import seed_states, start_states
 from qsweep.solvers.markov.states import StateLayout
+from qsweep.solvers.markov.station_states import Numbering
 from qsweep.solvers.markov.structure import Structure
-from qsweep.solvers.markov.tables import Numbering
+from qsweep.solvers.markov.transitions import Tally
 
 
-class Extent(NamedTuple):
+class ChainShape(NamedTuple):
     """Which chain of a network to build."""
 
     structure: Structure
     level: int  # the most open jobs
     ignored: frozenset[int] = frozenset()  # stations at which jobs vanish
-    corridor: Corridor = ()
+    queue_bounds: QueueBounds = ()
 
 
 @dataclass(frozen=True)
@@ -49,15 +49,15 @@ class MarkovChain:
 
 
 def explore(
-    network: Network, extent: Extent, factors: Factors, start: MovePattern | None
+    network: Network, extent: ChainShape, factors: Factors, start: MovePattern | None
 ) -> MarkovChain:
-    structure, level, ignored, corridor = extent
+    structure, level, ignored, queue_bounds = extent
     limits.check_structure(network, structure, level)
     rules = Rules(network, structure, level, ignored, factors, start)
-    search = Search(rules, corridor)
+    search = Search(rules, queue_bounds)
     starts = search.number(start_states(rules, structure))
-    search.number(seed_states(rules.layout, search.states, corridor, level))
-    origin, target, weight, term, kind = search.run(looks_ahead=not corridor)
+    search.number(seed_states(rules.layout, search.states, queue_bounds, level))
+    origin, target, weight, term, kind = search.run(looks_ahead=not queue_bounds)
     states, terms, kinds = search.states, search.terms, search.kinds
     size = len(states)
     order = narrow_order(origin, target, size)

@@ -5,9 +5,9 @@ from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from typing import Generic, NamedTuple, Protocol, TypeVar
 
+from qsweep.runtime.values import Values
 from qsweep.solvers.markov.factors import Factors
-from qsweep.solvers.markov.tables import TooLargeError
-from qsweep.solvers.values import Values
+from qsweep.solvers.markov.station_states import TooLargeError
 
 _KEPT_STATES = 2_000_000
 _KEPT_CHAINS = 200

@@ -4,15 +4,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qsweep.dynamics.operational_laws import is_stuck
 from qsweep.model.metrics import ERROR_ESTIMATE, OPTIMALITY_GAP
-from qsweep.solvers.batch import DEADLOCK, Batch, Cause, Points, Status
-from qsweep.solvers.dual import envelope, plain
+from qsweep.runtime.batch import DEADLOCK, Batch, Cause, Points, Status
+from qsweep.runtime.dual import envelope, plain
+from qsweep.runtime.padding import bucket
 from qsweep.solvers.interface import Problem
-from qsweep.solvers.laws import is_stuck
 from qsweep.solvers.markov import truncation
-from qsweep.solvers.markov.built import Built
 from qsweep.solvers.markov.measures import LEVELS
-from qsweep.solvers.padding import bucket
+from qsweep.solvers.markov.prepared_chain import PreparedChain
 
 # Transitions times lanes in one batch of rates.
 BATCH_ENTRIES = 2**19
@@ -31,27 +31,35 @@ class Evaluated(NamedTuple):
     ratio: np.ndarray  # [lane]: of neighbouring levels, for what is furthest from its tolerance
     growth: np.ndarray  # [lane]: the same, of the stationary distribution itself
     top: np.ndarray  # [lane]: the chance of the top level
-    walls: np.ndarray  # [lane]: the part of the error that is the corridor's
+    bounds: np.ndarray  # [lane]: the part of the error that the queue bounds cause
     is_unfinished: np.ndarray  # [lane]: as in `truncation.Errors`
     support: np.ndarray  # [state]: the most that it has of its level, at any lane
 
 
-def evaluate(problem: Problem, method: str, built: Built, level: int, points: Points) -> Evaluated:
+def evaluate(
+    problem: Problem, method: str, prepared: PreparedChain, level: int, points: Points
+) -> Evaluated:
     count = points.shape[1]
-    ratio, growth, top, walls = np.zeros((4, count))
+    ratio, growth, top, bounds = np.zeros((4, count))
     found = Evaluated(
         Batch(points.shape),
         ratio,
         growth,
         top,
-        walls,
+        bounds,
         np.zeros(count, bool),
-        np.zeros(built.states),
+        np.zeros(prepared.states),
     )
-    step = bucket(max(BATCH_ENTRIES // max(len(built.pattern.origins), 1), 1))
+    step = bucket(max(BATCH_ENTRIES // max(len(prepared.pattern.origins), 1), 1))
     for start in range(0, count, step):
         _fill(
-            found, np.arange(start, min(start + step, count)), problem, method, built, level, points
+            found,
+            np.arange(start, min(start + step, count)),
+            problem,
+            method,
+            prepared,
+            level,
+            points,
         )
     return found
 
@@ -61,24 +69,26 @@ def _fill(
     block: np.ndarray,
     problem: Problem,
     method: str,
-    built: Built,
+    prepared: PreparedChain,
     level: int,
     points: Points,
 ) -> None:
-    measures = built.measures
+    measures = prepared.measures
     together, seen = problem.values_at(points.take(1, block)), np.zeros(len(block), bool)
-    terms, improved = built.terms(together, problem.tolerance)
-    for own, law, error in built.laws(together, terms.values, problem.tolerance):
+    terms, improved = prepared.terms(together, problem.tolerance)
+    for own, distribution, error in prepared.distributions(
+        together, terms.values, problem.tolerance
+    ):
         lanes = block[own]
         values = problem.values_at(points.take(1, lanes))
         own_terms = terms.values if len(own) == len(block) else terms.values[:, own]
-        totals = measures.totals(law, own_terms)
+        totals = measures.totals(distribution, own_terms)
         batch, metrics = values.batch, measures.means(totals, values)
         for message, undefined in terms.undefined.items():
-            values.invalid(measures.reaches(undefined[:, own], law), message)
+            values.invalid(measures.reaches(undefined[:, own], distribution), message)
         batch.flag(~(error <= problem.tolerance), NOT_SOLVED)
         batch.flag(is_stuck(metrics), DEADLOCK)
-        metrics |= measures.distributions(law, problem)
+        metrics |= measures.distributions(distribution, problem)
         gap = np.full(len(own), np.nan)
         if improved:
             gap = improved.gap[own]
@@ -95,20 +105,30 @@ def _fill(
             continue
         seen[own] = True
         if level:
-            weights, own_terms, rows = envelope(law), plain(own_terms), measures.totals.rows[LEVELS]
+            weights, own_terms, rows = (
+                envelope(distribution),
+                plain(own_terms),
+                measures.totals.rows[LEVELS],
+            )
             levels = plain(totals)[rows]
-            whole = totals if weights is law else measures.totals(weights, own_terms)
-            tail, walls, ratio, found.is_unfinished[lanes] = truncation.errors(
-                built.accuracy, weights, plain(whole), own_terms, level, values, problem.tolerance
+            whole = totals if weights is distribution else measures.totals(weights, own_terms)
+            tail, bounds, ratio, found.is_unfinished[lanes] = truncation.errors(
+                prepared.accuracy,
+                weights,
+                plain(whole),
+                own_terms,
+                level,
+                values,
+                problem.tolerance,
             )
             if improved:
                 forced = measures.flow(improved.forced, weights, own_terms)
-                moves = plain(whole)[built.accuracy.departures].sum(axis=0)
-                walls = walls + truncation.disturbance(
+                moves = plain(whole)[prepared.accuracy.departures].sum(axis=0)
+                bounds = bounds + truncation.disturbance(
                     forced, moves, truncation.capped(ratio, level)
                 )
-            error = error + tail + walls
-            found.ratio[lanes], found.walls[lanes] = ratio, walls
+            error = error + tail + bounds
+            found.ratio[lanes], found.bounds[lanes] = ratio, bounds
             found.growth[lanes], found.top[lanes] = truncation.decay(levels, level), levels[-1]
             if (rough := (error > problem.tolerance) | found.is_unfinished[lanes]).any():
                 of_level = plain(whole)[rows][:, rough][measures.levels]

@@ -9,12 +9,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qsweep.solvers.dual import off_zero
+from qsweep.dynamics.disciplines import Atom, Undefined
+from qsweep.runtime.dual import off_zero
+from qsweep.runtime.values import Values
 from qsweep.solvers.markov.rows import distinct_rows, unique_rows
-from qsweep.solvers.values import Values
 
-# A function from (values, *arguments) to [lane], with its arguments.
-Atom = tuple[Any, ...]
 ONE = 0
 # Values that a policy works on at a time.
 _BLOCK = 2**18
@@ -35,13 +34,6 @@ class Choices(NamedTuple):
         for start in range(0, len(views), step):
             block = first if len(views) == 1 else self.chances(values, views[start : start + step])
             yield block.reshape(-1, block.shape[-1])
-
-
-class Undefined(NamedTuple):
-    """What an atom returns if it may be negative or NaN, which matters only where it is reached."""
-
-    value: np.ndarray
-    message: str
 
 
 class Factors:

@@ -8,12 +8,12 @@ import scipy
 
 from qsweep.model.graphs import reached
 from qsweep.model.network import SINK, Network
+from qsweep.runtime.values import sum_of
 from qsweep.solvers.markov.rows import unique_rows
 from qsweep.solvers.markov.rules import Rules
 from qsweep.solvers.markov.states import StateLayout
+from qsweep.solvers.markov.station_states import MOST_STATION_STATES, TooLargeError
 from qsweep.solvers.markov.structure import Structure
-from qsweep.solvers.markov.tables import MOST_STATION_STATES, TooLargeError
-from qsweep.solvers.values import sum_of
 
 MOST_STATES = 1_250_000
 MOST_TRANSITIONS = 40_000_000
@@ -67,7 +67,7 @@ def check_implied(rules: Rules, states: np.ndarray) -> None:
         _check_at_least(int(np.exp(min(implied.max(), 700))), _SURELY)
         best, stalled = max(best, implied.max()), (stalled + 1) * (implied.max() <= best)
         beam = states[np.argsort(-implied, kind="stable")[:_BEAM]]
-        found = [paths.state for paths in rules.transitions(beam) if len(paths)]
+        found = [transitions.state for transitions in rules.transitions(beam) if len(transitions)]
         if stalled > _MOST_STALLED or not found:
             break
         states = unique_rows(layout.canonical(np.concatenate(found)))[0]

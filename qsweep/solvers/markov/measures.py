@@ -1,4 +1,4 @@
-"""From a chain and the parameters to rates, and from its stationary law to metrics."""
+"""From a chain and the parameters to rates, and from its stationary distribution to metrics."""
 
 import functools
 from collections import defaultdict
@@ -8,11 +8,17 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
+from qsweep.dynamics.feedback import Queue, feedbacks
+from qsweep.dynamics.operational_laws import (
+    per_job_times,
+    queue_metrics,
+    share_of,
+    split_utilization,
+)
 from qsweep.model.metrics import DISTRIBUTIONS
 from qsweep.model.quantities import Quantity
-from qsweep.solvers.feedback import Queue, feedbacks
+from qsweep.runtime.values import Values
 from qsweep.solvers.interface import Problem
-from qsweep.solvers.laws import per_job_times, queue_metrics, share_of, split_utilization
 from qsweep.solvers.markov.chain import MarkovChain
 from qsweep.solvers.markov.factors import Factors
 from qsweep.solvers.markov.rules import (
@@ -25,7 +31,6 @@ from qsweep.solvers.markov.rules import (
     STARTED,
 )
 from qsweep.solvers.markov.totals import Totals
-from qsweep.solvers.values import Values
 
 # The names of what states hold. The first three are by station.
 PRESENT, BUSY, UP, JOBS, LEVELS = "present", "busy", "up", "jobs", "levels"
@@ -88,16 +93,18 @@ class Measures:
         is_early = self.levels[self._chain.targets] <= self.levels.max() // 2
         return lengths.max() > after[is_early & (after > before)].max(initial=0)
 
-    def reaches(self, undefined: np.ndarray, law: np.ndarray) -> np.ndarray:
+    def reaches(self, undefined: np.ndarray, distribution: np.ndarray) -> np.ndarray:
         """[lane]: whether a state that has weight has one of the `undefined` terms."""
-        return ((self._chain.groups @ law > 0) & undefined[self._chain.group_terms]).any(axis=0)
+        return ((self._chain.groups @ distribution > 0) & undefined[self._chain.group_terms]).any(
+            axis=0
+        )
 
-    def flow(self, chosen: np.ndarray, law: np.ndarray, terms: np.ndarray) -> np.ndarray:
+    def flow(self, chosen: np.ndarray, distribution: np.ndarray, terms: np.ndarray) -> np.ndarray:
         """[lane]: the rate of the transitions with the `chosen` terms."""
         groups = self._chain.group_terms
-        return (self._chain.groups @ law * terms[groups])[chosen[groups]].sum(axis=0)
+        return (self._chain.groups @ distribution * terms[groups])[chosen[groups]].sum(axis=0)
 
-    def distributions(self, law: np.ndarray, problem: Problem) -> dict[str, np.ndarray]:
+    def distributions(self, distribution: np.ndarray, problem: Problem) -> dict[str, np.ndarray]:
         """Those that are asked for."""
         layout, found = self._chain.layout, {}
         if not DISTRIBUTIONS.keys() & problem.metrics:
@@ -108,11 +115,13 @@ class Measures:
         ]
         if "jobs" in problem.report:
             found = queue_metrics(
-                [by_count(each) @ law for each in jobs], len(problem.report["jobs"])
+                [by_count(each) @ distribution for each in jobs], len(problem.report["jobs"])
             )
         if "joint_busy" in problem.metrics:
             busy = scipy.sparse.csr_array(np.array(jobs) > 0, dtype=float)
-            found["joint_busy"] = np.stack([busy @ (law * (each > 0)[:, None]) for each in jobs])
+            found["joint_busy"] = np.stack(
+                [busy @ (distribution * (each > 0)[:, None]) for each in jobs]
+            )
         return found
 
     def means(self, totals: np.ndarray, values: Values) -> dict[str, np.ndarray]:

@@ -5,16 +5,16 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
+from qsweep.dynamics.policies import POLICIES
 from qsweep.model.errors import StudyError
 from qsweep.model.network import Dispatcher, Network
-from qsweep.solvers.dual import plain
+from qsweep.runtime.dual import plain
+from qsweep.runtime.values import Decisions, Values, stack
 from qsweep.solvers.markov.chain import MarkovChain
 from qsweep.solvers.markov.factors import ONE
 from qsweep.solvers.markov.measures import terms_at
-from qsweep.solvers.markov.rules import ASTRAY, COMPLETED
-from qsweep.solvers.markov.stationary import Pattern, rewards_until, stationary_laws
-from qsweep.solvers.policies import POLICIES
-from qsweep.solvers.values import Decisions, Values, stack
+from qsweep.solvers.markov.rules import COMPLETED, OUT_OF_BOUNDS
+from qsweep.solvers.markov.stationary import Pattern, rewards_until, stationary_distributions
 
 OPTIMAL = "optimal"
 _MOST_ROUNDS = 100
@@ -25,7 +25,7 @@ _SELDOM = 1e-4
 
 class Improved(NamedTuple):
     gap: np.ndarray  # [lane]: by what share the best policy of this chain may still be cheaper
-    forced: np.ndarray  # [term]: choices that a wall of the corridor leaves no alternative to
+    forced: np.ndarray  # [term]: choices that a queue bound leaves no alternative to
 
 
 def optimal_dispatcher(network: Network) -> Dispatcher | None:
@@ -83,7 +83,7 @@ class PolicyIteration:
         def groups_of(name: str) -> np.ndarray:
             return np.array([each[0] == name for each in chain.tallies], float) @ chain.counted
 
-        stopped = self._choice[chain.group_terms[groups_of(ASTRAY) > 0]]
+        stopped = self._choice[chain.group_terms[groups_of(OUT_OF_BOUNDS) > 0]]
         self._barred = np.isin(np.arange(self._numbers.size), stopped).reshape(self._numbers.shape)
         self._barred &= ~self._barred.all(axis=1, keepdims=True)
         self._forced = np.append(self._barred.any(axis=1).repeat(self._numbers.shape[1]), False)[
@@ -168,10 +168,10 @@ class PolicyIteration:
             if (at_home >= _SELDOM).all():
                 return found[0], found[1]
         home = np.zeros(rates.shape[1], int)
-        for own, law, _ in stationary_laws(
+        for own, distribution, _ in stationary_distributions(
             self._pattern, rates, self._chain.starts, "markov-direct", 1
         ):
-            home[own] = law.argmax(axis=0)
+            home[own] = distribution.argmax(axis=0)
         return self._from_home(rates, earning, home)[:2]
 
     def _from_home(

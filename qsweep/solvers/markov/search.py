@@ -5,12 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from qsweep.solvers.markov import limits
-from qsweep.solvers.markov.corridor import Corridor, outside
 from qsweep.solvers.markov.factors import ONE
-from qsweep.solvers.markov.paths import Paths, Tally
+from qsweep.solvers.markov.queue_bounds import QueueBounds, outside
 from qsweep.solvers.markov.rows import Growing, distinct_rows, unique_rows
-from qsweep.solvers.markov.rules import ASTRAY, Rules
-from qsweep.solvers.markov.tables import Numbering
+from qsweep.solvers.markov.rules import OUT_OF_BOUNDS, Rules
+from qsweep.solvers.markov.station_states import Numbering
+from qsweep.solvers.markov.transitions import Tally, Transitions
 
 # Entries of the states that are expanded at a time.
 _FRONTIER_ENTRIES = 400_000
@@ -32,9 +32,9 @@ class Edges(NamedTuple):
 class Search:
     """Many states at a time, along transitions that some lane can take."""
 
-    def __init__(self, rules: Rules, corridor: Corridor = ()) -> None:
+    def __init__(self, rules: Rules, queue_bounds: QueueBounds = ()) -> None:
         self._rules = rules
-        self._corridor = corridor
+        self._queue_bounds = queue_bounds
         self._numbers: dict[bytes, int] = {}
         self._states = Growing(rules.layout.width, np.int32)
         self._waiting: list[int] = []
@@ -67,16 +67,20 @@ class Search:
         self._waiting.extend(range(known, len(numbers)))
         return found[position]
 
-    def edges(self, found: list[Paths], frontier: np.ndarray) -> Edges:
+    def edges(self, found: list[Transitions], frontier: np.ndarray) -> Edges:
         """Of paths from the `frontier`, with their origins as positions in it."""
-        origin = np.concatenate([paths.origin for paths in found], dtype=np.int32)
-        reached = self._rules.canonical(np.concatenate([paths.state for paths in found]))
-        kind = np.repeat([self._kinds(paths.tallies) for paths in found], list(map(len, found)))
-        if self._corridor:
-            stopped = outside(self._corridor, self._rules.layout, reached)
+        origin = np.concatenate([transitions.origin for transitions in found], dtype=np.int32)
+        reached = self._rules.canonical(
+            np.concatenate([transitions.state for transitions in found])
+        )
+        kind = np.repeat(
+            [self._kinds(transitions.tallies) for transitions in found], list(map(len, found))
+        )
+        if self._queue_bounds:
+            stopped = outside(self._queue_bounds, self._rules.layout, reached)
             reached[stopped] = frontier[origin[stopped]]
-            kind[stopped] = self._kinds(((ASTRAY, 0, 0),))
-        weight = np.concatenate([paths.weight for paths in found])
+            kind[stopped] = self._kinds(((OUT_OF_BOUNDS, 0, 0),))
+        weight = np.concatenate([transitions.weight for transitions in found])
         return Edges(origin, self.number(reached), weight, _terms_of(found, self._terms), kind)
 
     def run(self, looks_ahead: bool = False) -> Edges:
@@ -88,7 +92,9 @@ class Search:
             expanded = np.array(self._waiting[taken], np.int32)
             del self._waiting[taken]
             frontier = self.states[expanded]
-            if found := [paths for paths in self._rules.transitions(frontier) if len(paths)]:
+            if found := [
+                transitions for transitions in self._rules.transitions(frontier) if len(transitions)
+            ]:
                 edges = self.edges(found, frontier)
                 parts.append(edges._replace(origin=expanded[edges.origin]))
                 transitions += len(edges.origin)
@@ -104,15 +110,17 @@ def joined(parts: list[Edges]) -> Edges:
     return Edges(*(columns or [np.zeros(0, int)] * len(Edges._fields)))
 
 
-def _terms_of(found: list[Paths], terms: Numbering) -> np.ndarray:
+def _terms_of(found: list[Transitions], terms: Numbering) -> np.ndarray:
     table = np.full(
-        (sum(map(len, found)), max(len(paths.factors) for paths in found)), ONE, np.int32
+        (sum(map(len, found)), max(len(transitions.factors) for transitions in found)),
+        ONE,
+        np.int32,
     )
     start = 0
-    for paths in found:
-        for column, factor in enumerate(paths.factors):
-            table[start : start + len(paths), column] = factor
-        start += len(paths)
+    for transitions in found:
+        for column, factor in enumerate(transitions.factors):
+            table[start : start + len(transitions), column] = factor
+        start += len(transitions)
     distinct, position = unique_rows(table)
     products = (tuple(factor for factor in row if factor != ONE) for row in distinct.tolist())
     return np.array([terms(product) for product in products], np.int32)[position]

@@ -5,18 +5,18 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from qsweep.dynamics.disciplines import NO_FORK, Job, Undefined
+from qsweep.dynamics.policies import POLICIES, Option, View, chances, options_of, stations_read
 from qsweep.model.network import SINK, Dispatcher, Fork
 from qsweep.model.quantities import Domain, Quantity
-from qsweep.solvers.markov.disciplines import NO_FORK, Job
-from qsweep.solvers.markov.factors import Choices, Factors, Undefined
-from qsweep.solvers.markov.paths import Paths
+from qsweep.runtime.values import Values
+from qsweep.solvers.markov.factors import Choices, Factors
 from qsweep.solvers.markov.states import StateLayout
 from qsweep.solvers.markov.structure import Structure
-from qsweep.solvers.policies import POLICIES, Option, View, chances, options_of, stations_read
-from qsweep.solvers.values import Values
+from qsweep.solvers.markov.transitions import Transitions
 
-# Paths, and whether their job was taken.
-Sent = Iterator[tuple[Paths, bool]]
+# Transitions, and whether their job was taken.
+Sent = Iterator[tuple[Transitions, bool]]
 
 
 class Sender:
@@ -30,38 +30,38 @@ class Sender:
         self._factors = factors
         self._choices = functools.cache(self._choices_for)
 
-    def send(self, paths: Paths, place: int, job: Job) -> Sent:
+    def send(self, transitions: Transitions, place: int, job: Job) -> Sent:
         """If the job is a task, `paths` notes its rank."""
-        if not len(paths):
+        if not len(transitions):
             return
         if job.fork == NO_FORK:
-            paths = paths.passing(place)
+            transitions = transitions.passing(place)
         if place == SINK:
-            yield paths, True
+            yield transitions, True
         elif isinstance(target := self._network.place(place), Dispatcher):
-            yield from self._dispatch(paths, place, target, job)
+            yield from self._dispatch(transitions, place, target, job)
         elif isinstance(target, Fork):
-            tasks = [paths.noting(rank=self._layout.forked(paths.state, place))]
+            tasks = [transitions.noting(rank=self._layout.forked(transitions.state, place))]
             for branch in target.targets:
                 task = job._replace(fork=place)
                 tasks = [sent for each in tasks for sent, _ in self.send(each, branch, task)]
             yield from ((each, True) for each in tasks)
         else:
             columns = np.array(self._layout.columns[place])
-            spread = paths[np.repeat(np.arange(len(paths)), len(columns))].weighted(
+            spread = transitions[np.repeat(np.arange(len(transitions)), len(columns))].weighted(
                 1 / len(columns)
             )
-            yield from self.enter(spread, place, np.tile(columns, len(paths)), job)
+            yield from self.enter(spread, place, np.tile(columns, len(transitions)), job)
 
-    def enter(self, paths: Paths, station: int, columns: np.ndarray, job: Job) -> Sent:
+    def enter(self, transitions: Transitions, station: int, columns: np.ndarray, job: Job) -> Sent:
         if station in self._ignored:
-            yield paths, True
+            yield transitions, True
             return
         table = self._layout.tables[station]
-        paths = paths.noting(entering=columns)
+        transitions = transitions.noting(entering=columns)
 
         def held(counted: int | None) -> np.ndarray:
-            present = table.present(paths.read(paths.notes["entering"])).astype(int)
+            present = table.present(transitions.read(transitions.notes["entering"])).astype(int)
             return present.sum(axis=1) if counted is None else present[:, counted]
 
         for admission in self._network.stations[station].admissions:
@@ -69,34 +69,38 @@ class Sender:
                 continue
             if admission.capacity:
                 full = held(admission.job_class) >= self._structure.of(admission.capacity)
-                yield paths[full], False
-                paths = paths[~full]
+                yield transitions[full], False
+                transitions = transitions[~full]
             if accept := admission.accept:
                 jobs = held(admission.job_class)
-                yield self._by_chance(paths, accept, False, jobs), False
-                paths = self._by_chance(paths, accept, True, jobs)
+                yield self._by_chance(transitions, accept, False, jobs), False
+                transitions = self._by_chance(transitions, accept, True, jobs)
 
-        jobs = np.full(len(paths), self._layout.jobs(job))
+        jobs = np.full(len(transitions), self._layout.jobs(job))
         if job.fork != NO_FORK:
-            ranks, position = np.unique(paths.notes["rank"], return_inverse=True)
+            ranks, position = np.unique(transitions.notes["rank"], return_inverse=True)
             tasks = [job._replace(rank=rank) for rank in ranks.tolist()]
             jobs = np.array([self._layout.jobs(task) for task in tasks], int)[position]
-        columns = paths.notes["entering"]
-        yield paths.after(table.join(paths.read(columns), jobs), columns), True
+        columns = transitions.notes["entering"]
+        yield transitions.after(table.join(transitions.read(columns), jobs), columns), True
 
-    def _by_chance(self, paths: Paths, accept: Quantity, taken: bool, jobs: np.ndarray) -> Paths:
+    def _by_chance(
+        self, transitions: Transitions, accept: Quantity, taken: bool, jobs: np.ndarray
+    ) -> Transitions:
         factor = self._factors.by_count((_acceptance, accept, taken), jobs)
-        return paths.times(factor)[self._factors.matter(factor)]
+        return transitions.times(factor)[self._factors.matter(factor)]
 
-    def _dispatch(self, paths: Paths, place: int, dispatcher: Dispatcher, job: Job) -> Sent:
+    def _dispatch(
+        self, transitions: Transitions, place: int, dispatcher: Dispatcher, job: Job
+    ) -> Sent:
         layout = self._layout
         options = options_of(dispatcher, layout.copies)
-        views = self._views(paths.state, place, dispatcher, options, job.job_class)
+        views = self._views(transitions.state, place, dispatcher, options, job.job_class)
         first = self._factors.choices(self._choices(place, job.job_class), views)
         for target, destination in enumerate(dispatcher.targets):
             own = np.flatnonzero([option.target == target for option in options])
             index, which = np.nonzero(self._factors.matter(first[:, None] + own))
-            chosen = paths[index].times(first[index] + own[which])
+            chosen = transitions[index].times(first[index] + own[which])
             if place in layout.turns:
                 chosen.state[:, layout.turns[place]] = (own[which] + 1) % len(options)
             if options[own[0]].copy is None:

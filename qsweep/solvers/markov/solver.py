@@ -4,27 +4,28 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from qsweep.model.errors import StudyError
+from qsweep.dynamics import stability
+from qsweep.dynamics.feedback import Pressures
+from qsweep.dynamics.routing import with_routing
+from qsweep.model.errors import Obstacle, StudyError
 from qsweep.model.metrics import ERROR_ESTIMATE
-from qsweep.solvers.batch import DIVERGES, NO_ROOM, Batch, Cause, Points, Status
-from qsweep.solvers.feedback import Pressures
+from qsweep.runtime.batch import DIVERGES, NO_ROOM, Batch, Cause, Points, Status
+from qsweep.runtime.padding import bucket
+from qsweep.runtime.values import Values
 from qsweep.solvers.interface import Estimate, Problem
-from qsweep.solvers.markov import stability, truncation
+from qsweep.solvers.markov import truncation
 from qsweep.solvers.markov.accuracy import PassageStart
-from qsweep.solvers.markov.built import Built
-from qsweep.solvers.markov.chain import Extent, explore
+from qsweep.solvers.markov.chain import ChainShape, explore
 from qsweep.solvers.markov.chain_cache import ChainCache
-from qsweep.solvers.markov.corridor import Corridor, corridor_of
+from qsweep.solvers.markov.divergence import History
 from qsweep.solvers.markov.evaluation import BATCH_ENTRIES, evaluate
 from qsweep.solvers.markov.factors import Factors
-from qsweep.solvers.markov.routes import with_routing
-from qsweep.solvers.markov.start import NoRoomError
+from qsweep.solvers.markov.initial_states import NoRoomError
+from qsweep.solvers.markov.prepared_chain import PreparedChain
+from qsweep.solvers.markov.queue_bounds import QueueBounds, queue_bounds_for
+from qsweep.solvers.markov.station_states import TooLargeError
 from qsweep.solvers.markov.stationary import Pattern
 from qsweep.solvers.markov.structure import Structure, structures
-from qsweep.solvers.markov.tables import TooLargeError
-from qsweep.solvers.padding import bucket
-from qsweep.solvers.product_form.conditions import Obstacle
-from qsweep.solvers.values import Values
 
 # Above this many states a closer fit of the level is worth building and compiling for.
 COSTLY_STATES = 3000
@@ -60,18 +61,18 @@ class MarkovSolver:
         self._costly = costly
         self._start = start
         self._network, self._total_visits = with_routing(problem.network, obstacle)
-        self._chains: ChainCache[Built] = ChainCache()
+        self._chains: ChainCache[PreparedChain] = ChainCache()
 
-    def built(self, extent: Extent, values: Values) -> Built:
-        def build(factors: Factors) -> Built:
+    def prepared(self, extent: ChainShape, values: Values) -> PreparedChain:
+        def build(factors: Factors) -> PreparedChain:
             chain = explore(self._network, extent, factors, self._start and self._start.move)
-            return Built(
+            return PreparedChain(
                 chain, self._total_visits, self._method, self._problem.metrics, self._start
             )
 
         return self._chains.get(extent, values, build)
 
-    def extremes(self, points: Points) -> Iterator[tuple[Extent, Values]]:
+    def extremes(self, points: Points) -> Iterator[tuple[ChainShape, Values]]:
         """The smallest and the largest structure, at their first levels, with a few lanes."""
         groups = list(structures(self._network, self._problem.values_at(points)))
         groups.sort(
@@ -83,13 +84,13 @@ class MarkovSolver:
         for structure, lanes in groups[:1] + groups[1:][-1:]:
             few = points.take(1, lanes[:: max(len(lanes) // 16, 1)])
             level = truncation.first_level(self._network, structure)
-            yield Extent(structure, level, self._ignored), self._problem.values_at(few)
+            yield ChainShape(structure, level, self._ignored), self._problem.values_at(few)
 
     def estimate(self, points: Points, requests: int) -> Estimate:
         pattern, too_large, fitting = Pattern(1, np.zeros(0, int), np.zeros(0, int)), "", False
         for extent, values in self.extremes(points):
             try:
-                pattern, fitting = self.built(extent, values).pattern, True
+                pattern, fitting = self.prepared(extent, values).pattern, True
             except TooLargeError as error:
                 too_large = f"has a Markov chain with {error}; {_ADVICE}"
                 if not fitting:
@@ -118,19 +119,19 @@ class MarkovSolver:
     def solve(self, points: Points) -> Batch:
         return self._solve(points)[0]
 
-    def extents(self, points: Points) -> tuple[Batch, dict[int, Extent]]:
+    def extents(self, points: Points) -> tuple[Batch, dict[int, ChainShape]]:
         """For each good lane, the chain that meets the tolerance. A closed one is not solved."""
         if any(chain.is_open for chain in self._network.chains):
             return self._solve(points)
         values = self._problem.values_at(points)
-        extents: dict[int, Extent] = {}
+        extents: dict[int, ChainShape] = {}
         for structure, lanes in structures(self._network, values):
-            extents |= dict.fromkeys(lanes.tolist(), Extent(structure, 0))
+            extents |= dict.fromkeys(lanes.tolist(), ChainShape(structure, 0))
         return values.batch, extents
 
-    def _solve(self, points: Points) -> tuple[Batch, dict[int, Extent]]:
+    def _solve(self, points: Points) -> tuple[Batch, dict[int, ChainShape]]:
         values = self._problem.values_at(points)
-        extents: dict[int, Extent] = {}
+        extents: dict[int, ChainShape] = {}
         groups = list(structures(self._network, values))
         stability.flag_overloads(self._network, values)
         for structure, lanes in groups:
@@ -140,26 +141,26 @@ class MarkovSolver:
                 extents |= dict(zip(lanes[list(used)].tolist(), used.values(), strict=True))
         return values.batch, extents
 
-    def _deepen(self, structure: Structure, points: Points) -> tuple[Batch, dict[int, Extent]]:
+    def _deepen(self, structure: Structure, points: Points) -> tuple[Batch, dict[int, ChainShape]]:
         """Solve each lane at higher and higher levels, until its own error is small enough."""
         problem, count = self._problem, points.shape[1]
         batch = Batch(points.shape)
         first = truncation.first_level(self._network, structure)
-        history = stability.History(self._network, problem.values_at(points))
-        wanted, unwalled = np.full(count, float(first)), np.zeros(count, bool)
-        # A corridor would hide a queue that runs away once it is long.
-        unwalled |= Pressures(self._network, problem.values_at(points)).rises
-        corridors: dict[int, Corridor] = {}
-        used: dict[int, Extent] = {}
+        history = History(self._network, problem.values_at(points))
+        wanted, unbounded = np.full(count, float(first)), np.zeros(count, bool)
+        # A queue bound would hide a queue that runs away once it is long.
+        unbounded |= Pressures(self._network, problem.values_at(points)).rises
+        bounds_by_level: dict[int, QueueBounds] = {}
+        used: dict[int, ChainShape] = {}
         while wanted.min() < np.inf:
-            level, free = int(wanted.min()), unwalled[wanted.argmin()]
-            lanes = np.flatnonzero((wanted == level) & (unwalled == free))
+            level, free = int(wanted.min()), unbounded[wanted.argmin()]
+            lanes = np.flatnonzero((wanted == level) & (unbounded == free))
             part = points.take(1, lanes)
-            extent = Extent(
-                structure, level, self._ignored, () if free else corridors.get(level, ())
+            extent = ChainShape(
+                structure, level, self._ignored, () if free else bounds_by_level.get(level, ())
             )
             try:
-                built = self.built(extent, problem.values_at(part))
+                prepared = self.prepared(extent, problem.values_at(part))
             except (NoRoomError, TooLargeError) as error:
                 parts = error.parts if isinstance(error, TooLargeError) else ()
                 for own in (lanes[each] for each in parts):
@@ -172,31 +173,31 @@ class MarkovSolver:
                 continue
 
             used |= dict.fromkeys(lanes.tolist(), extent)
-            found = evaluate(problem, self._method, built, level, part)
+            found = evaluate(problem, self._method, prepared, level, part)
             errors = found.batch.metrics[ERROR_ESTIMATE][0]
             rough = (~(errors <= problem.tolerance) | found.is_unfinished) & ~found.batch.failed[0]
-            squeezed = rough & (
-                found.walls > np.maximum(errors - found.walls, problem.tolerance / 2)
+            too_tight = rough & (
+                found.bounds > np.maximum(errors - found.bounds, problem.tolerance / 2)
             )
             found.batch.flag(
-                rough & ~squeezed & history.diverges(lanes, level, found.top, found.growth),
+                rough & ~too_tight & history.diverges(lanes, level, found.top, found.growth),
                 DIVERGES,
             )
             batch.replace(1, lanes, found.batch)
-            rough &= ~found.batch.failed[0] & ~squeezed
+            rough &= ~found.batch.failed[0] & ~too_tight
 
-            if problem.may_approximate and built.states > _PATIENT_STATES:
-                found.batch.flag(rough | squeezed, truncation.not_converged("too many states"))
+            if problem.may_approximate and prepared.states > _PATIENT_STATES:
+                found.batch.flag(rough | too_tight, truncation.not_converged("too many states"))
                 batch.replace(1, lanes, found.batch)
-                rough[:] = squeezed[:] = False
-            steps = 8 if built.states > self._costly else 2
+                rough[:] = too_tight[:] = False
+            steps = 8 if prepared.states > self._costly else 2
             needed = truncation.wanted_level(level, found.ratio, errors, problem.tolerance)[rough]
             higher = [bucket(int(np.ceil(each)), steps) for each in needed]
-            wanted[lanes], unwalled[lanes] = np.where(squeezed, level, np.inf), free | squeezed
+            wanted[lanes], unbounded[lanes] = np.where(too_tight, level, np.inf), free | too_tight
             wanted[lanes[rough]] = higher
-            chain = built.chain
+            chain = prepared.chain
             for each in set(higher):
-                corridors[each] = corridor_of(
+                bounds_by_level[each] = queue_bounds_for(
                     chain.layout, chain.states, found.support, problem.tolerance, each
                 )
         return batch, used

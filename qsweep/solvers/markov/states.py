@@ -6,13 +6,13 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
+from qsweep.dynamics.disciplines import Discipline
+from qsweep.dynamics.policies import POLICIES
 from qsweep.model.network import SOURCE, Network
-from qsweep.solvers.markov.disciplines import Discipline
+from qsweep.runtime.values import Values, sum_of
 from qsweep.solvers.markov.factors import Factors
+from qsweep.solvers.markov.station_states import Numbering, StationTable
 from qsweep.solvers.markov.structure import Structure
-from qsweep.solvers.markov.tables import Numbering, StationTable
-from qsweep.solvers.policies import POLICIES
-from qsweep.solvers.values import Values, sum_of
 
 _count_bits = np.frompyfunc(int.bit_count, 1, 1)
 

@@ -12,11 +12,11 @@ from qsweep.kernels.banded import Stationary, banded_stationary
 from qsweep.kernels.banded_rewards import banded_rewards
 from qsweep.kernels.banded_visits import banded_visits
 from qsweep.kernels.krylov import Iterated, iterated_stationary
-from qsweep.solvers import compiled
-from qsweep.solvers.devices import tile_for
-from qsweep.solvers.dual import Dual, blank, envelope, plain
-from qsweep.solvers.machine import cores, usable_memory
-from qsweep.solvers.padding import bucket
+from qsweep.runtime import compiled
+from qsweep.runtime.devices import tile_for
+from qsweep.runtime.dual import Dual, blank, envelope, plain
+from qsweep.runtime.machine import cores, usable_memory
+from qsweep.runtime.padding import bucket
 
 # Iteration takes steps in proportion to states / band, so elimination is the faster while band**3
 # is below this many times the states. It is also the surer, so small chains always get it.
@@ -64,30 +64,30 @@ class Pattern(NamedTuple):
         return quick and self.can_eliminate
 
 
-class Laws(NamedTuple):
-    """Stationary laws of some lanes. A lane comes once for each closed class that it can reach."""
+class Distributions(NamedTuple):
+    """Of some lanes. A lane comes once for each closed class that it can reach."""
 
     lanes: np.ndarray
-    law: np.ndarray  # [state, lane]
+    distribution: np.ndarray  # [state, lane]
     error: np.ndarray  # [lane]
 
 
-def stationary_laws(
+def stationary_distributions(
     pattern: Pattern,
     rates: np.ndarray,
     starts: np.ndarray,
     method: str,
     tolerance: float,
     judge: Judge = lambda *_: 0.0,
-) -> Iterator[Laws]:
+) -> Iterator[Distributions]:
     """`rates` is [transition, lane]."""
     lanes = np.arange(rates.shape[1])
     if pattern.eliminates(method):
-        law, closed_classes = _eliminate(pattern, rates)
+        distribution, closed_classes = _eliminate(pattern, rates)
         unique = closed_classes == 1
         if unique.any():
-            law = law if unique.all() else law[:, unique]
-            yield Laws(lanes[unique], law, np.zeros(unique.sum()))
+            distribution = distribution if unique.all() else distribution[:, unique]
+            yield Distributions(lanes[unique], distribution, np.zeros(unique.sum()))
         lanes = lanes[~unique]
 
     alike: dict[bytes, list[int]] = {}
@@ -101,12 +101,12 @@ def stationary_laws(
             part = Pattern(
                 int(members.sum()), place[pattern.origins[inside]], place[pattern.targets[inside]]
             )
-            law = blank((pattern.states, len(group)), rates)
+            distribution = blank((pattern.states, len(group)), rates)
             own = functools.partial(_within, judge, members, group)
-            law[members], error = _irreducible(
+            distribution[members], error = _irreducible(
                 part, rates[inside][:, group], method, tolerance, own
             )
-            yield Laws(group, law, error)
+            yield Distributions(group, distribution, error)
 
 
 def _within(
@@ -138,19 +138,21 @@ def _irreducible(
     pattern: Pattern, rates: np.ndarray, method: str, tolerance: float, judge: Judge
 ) -> tuple[np.ndarray, np.ndarray]:
     lanes = rates.shape[1]
-    law, error = (
+    distribution, error = (
         blank((pattern.states, lanes), rates, fill=1.0),
         np.full(lanes, 0.0 if pattern.states == 1 else np.inf),
     )
     if pattern.states > 1 and not pattern.eliminates(method) and method != "markov-direct":
         for lane in range(lanes):
             own = functools.partial(judge, lane)
-            law[:, [lane]], error[lane] = _iterate(pattern, rates[:, [lane]], tolerance, own)
+            distribution[:, [lane]], error[lane] = _iterate(
+                pattern, rates[:, [lane]], tolerance, own
+            )
     rough = ~(error <= tolerance)
     if rough.any() and pattern.can_eliminate and method != "markov-iterative":
-        law[:, rough], closed_classes = _eliminate(pattern, rates[:, rough])
+        distribution[:, rough], closed_classes = _eliminate(pattern, rates[:, rough])
         error[rough] = np.where(closed_classes == 1, 0, np.inf)
-    return law, error
+    return distribution, error
 
 
 class _Tiles(NamedTuple):
@@ -208,20 +210,22 @@ def _rewards(
 
 def _eliminate(pattern: Pattern, rates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     lanes, tiles = rates.shape[1], _Tiles.of(pattern, rates.shape[1])
-    law, closed_classes = blank((pattern.states, lanes), rates), np.empty(lanes, int)
+    distribution, closed_classes = blank((pattern.states, lanes), rates), np.empty(lanes, int)
     is_light = tiles.lanes == 1 and tiles.capacity * tiles.band**2 < compiled.LIGHT_OPERATIONS / 100
     for start in range(0, lanes, tiles.lanes):
         own, sizes = tiles.cut(rates, start, len(tiles.origins)), (tiles.band, tiles.capacity)
         edges = tiles.origins, tiles.targets, np.int32(pattern.states)
         found = compiled.run(_banded, sizes, plain(own), *edges, is_light=is_light)
         if isinstance(own, Dual):
-            home = found.law[: pattern.states].argmax(axis=0).astype(np.int32)
+            home = found.distribution[: pattern.states].argmax(axis=0).astype(np.int32)
             found = found._replace(
-                law=compiled.run(_visits, sizes, own, home, *edges, is_light=is_light)
+                distribution=compiled.run(_visits, sizes, own, home, *edges, is_light=is_light)
             )
-        law[:, start : start + tiles.lanes] = found.law[: pattern.states, : lanes - start]
+        distribution[:, start : start + tiles.lanes] = found.distribution[
+            : pattern.states, : lanes - start
+        ]
         closed_classes[start : start + tiles.lanes] = found.closed_classes[: lanes - start]
-    return law, closed_classes
+    return distribution, closed_classes
 
 
 def _banded(
@@ -247,15 +251,17 @@ def _iterate(
     sizes = capacity, bucket(int(np.bincount(pattern.targets).max()), 4)
     guess, wanted = None, np.float64(tolerance / 100)
     for _ in range(_MOST_RESCALINGS):
-        law, error, change = compiled.run(_krylov, sizes, rates, origins, targets, wanted, guess)
-        own, error = law[: pattern.states], plain(error)[0]
+        distribution, error, change = compiled.run(
+            _krylov, sizes, rates, origins, targets, wanted, guess
+        )
+        own, error = distribution[: pattern.states], plain(error)[0]
         if not error <= (wanted if guess is None else tolerance):
             return own, np.inf
         error = max(error, judge(envelope(own), plain(change)[: pattern.states]))
         if error <= tolerance:
             break
         noise = _RESOLVED * (1 / pattern.states if guess is None else guess)
-        guess = np.maximum(plain(law), np.maximum(plain(change), noise))
+        guess = np.maximum(plain(distribution), np.maximum(plain(change), noise))
     return own, error
 
 

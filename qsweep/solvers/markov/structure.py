@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qsweep.dynamics.distributions import check_shape, phase_count
 from qsweep.model.network import Network, quantities_in
 from qsweep.model.quantities import Domain, Quantity
-from qsweep.solvers.phases import check_shape, phase_count
-from qsweep.solvers.values import Values, stack
+from qsweep.runtime.values import Values, stack
 
 
 class Structure(NamedTuple):

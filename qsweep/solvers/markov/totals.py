@@ -22,11 +22,11 @@ class Totals:
         self._held = scipy.sparse.vstack(list(held.values()), format="csr")
         self._chain = chain
 
-    def __call__(self, law: np.ndarray, terms: np.ndarray) -> np.ndarray:
+    def __call__(self, distribution: np.ndarray, terms: np.ndarray) -> np.ndarray:
         """[row, lane]"""
         chain = self._chain
-        flows = chain.counted @ (chain.groups @ law * terms[chain.group_terms])
-        return np.concatenate([self._held @ law, flows])
+        flows = chain.counted @ (chain.groups @ distribution * terms[chain.group_terms])
+        return np.concatenate([self._held @ distribution, flows])
 
     def over(self, states: np.ndarray) -> "PartialTotals":
         return PartialTotals(self._chain, self._held, states)

@@ -6,18 +6,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qsweep.dynamics.feedback import Pressures
+from qsweep.dynamics.stability import burst
 from qsweep.model.network import Network
-from qsweep.solvers.batch import Cause, Status
-from qsweep.solvers.dual import plain
-from qsweep.solvers.feedback import Pressures
+from qsweep.runtime.batch import Cause, Status
+from qsweep.runtime.dual import plain
+from qsweep.runtime.values import Values
 from qsweep.solvers.markov.accuracy import NEGLIGIBLE, UNDERFLOW, Accuracy
 from qsweep.solvers.markov.limits import MOST_LEVEL
 from qsweep.solvers.markov.measures import LEVELS
-from qsweep.solvers.markov.rules import ASTRAY, CUT
+from qsweep.solvers.markov.rare_flows import RareFlow, rare_flows
+from qsweep.solvers.markov.rules import CUT, OUT_OF_BOUNDS
 from qsweep.solvers.markov.structure import Structure
-from qsweep.solvers.markov.unseen import RareFlow, rare_flows
-from qsweep.solvers.phases import phase_count, phases_of
-from qsweep.solvers.values import Values, sum_of
 
 # A network that bounds its own jobs is solved whole if they have at most this many placements.
 _SMALL = 20_000
@@ -64,7 +64,7 @@ class Errors(NamedTuple):
     """Each is [lane]."""
 
     tail: np.ndarray  # relative, from the jobs beyond the level
-    walls: np.ndarray  # relative, from the moves that the corridor stops
+    bounds: np.ndarray  # relative, from the moves that a queue bound stops
     ratio: np.ndarray  # of the chances of neighbouring levels
     # Whether a negligible flow is inexact, and the chain so cheap that it should go on to find it.
     is_unfinished: np.ndarray
@@ -84,7 +84,7 @@ def errors(
     network, levels = chain.layout.network, whole[totals.rows[LEVELS]]
     measured = decay(levels, level)
     ratio = capped(measured, level)
-    tail, walls = np.zeros((2, len(ratio)))
+    tail, bounds = np.zeros((2, len(ratio)))
     is_unfinished = np.zeros(len(ratio), bool)
     if (CUT, 0, 0) in totals.flows:
         worst, is_cut = (
@@ -105,14 +105,14 @@ def errors(
             )
             tail = np.where(worst < 1, np.maximum(top * beyond, unseen), np.inf)
         tail, is_unfinished = np.where(is_cut, tail, 0.0), is_unfinished & is_cut
-    if (ASTRAY, 0, 0) in totals.flows:
-        stopped = accuracy.walls.rates(chain.tallies.index((ASTRAY, 0, 0)), terms)
-        doubt = weights[accuracy.walls.states] * stopped
+    if (OUT_OF_BOUNDS, 0, 0) in totals.flows:
+        stopped = accuracy.bounds.rates(chain.tallies.index((OUT_OF_BOUNDS, 0, 0)), terms)
+        doubt = weights[accuracy.bounds.states] * stopped
         worst = np.maximum(
-            accuracy.share(accuracy.walls(doubt, terms), whole, tolerance), doubt.sum(axis=0)
+            accuracy.share(accuracy.bounds(doubt, terms), whole, tolerance), doubt.sum(axis=0)
         )
-        walls = disturbance(worst, whole[accuracy.departures].sum(axis=0), ratio)
-    return Errors(tail, walls, measured, is_unfinished)
+        bounds = disturbance(worst, whole[accuracy.departures].sum(axis=0), ratio)
+    return Errors(tail, bounds, measured, is_unfinished)
 
 
 def capped(ratio: np.ndarray, level: np.ndarray | int) -> np.ndarray:
@@ -121,7 +121,7 @@ def capped(ratio: np.ndarray, level: np.ndarray | int) -> np.ndarray:
 
 
 def disturbance(stopped: np.ndarray, departures: np.ndarray, ratio: np.ndarray) -> np.ndarray:
-    """Each move that a wall stops disturbs the network for about one busy period."""
+    """Each move that a bound stops disturbs the network for about one busy period."""
     with np.errstate(all="ignore"):
         return np.where(stopped > 0, SAFETY * stopped / departures / (1 - ratio), 0.0)
 
@@ -170,23 +170,6 @@ def _runaway(accuracy: Accuracy, whole: np.ndarray, values: Values) -> np.ndarra
             )
         worst = np.maximum(worst, np.where(pressures.rises & (lengths[high] > 0), ratio, 0.0))
     return worst
-
-
-def burst(network: Network, values: Values) -> np.ndarray:
-    """[lane]: the mean arrivals during the longest repair or phase of service."""
-    longest = np.zeros(1)
-    for index, station in enumerate(network.stations):
-        slowest = np.ones(1)
-        if (shape := station.distribution) and shape.has_phases:
-            slowest = phases_of(shape, int(phase_count(shape, values).max()), values).rate.min(
-                axis=0
-            )
-        for job_class in (i for i, each in enumerate(network.classes) if index in each.stations):
-            longest = np.maximum(longest, 1 / (slowest * values.service_rate(station, job_class)))
-        if station.failures:
-            longest = np.maximum(longest, 1 / values(station.failures.repair_rate))
-    streams = [each.arrival_rate for each in network.classes if each.arrival_rate]
-    return longest * sum_of(values.against_jobs(each, np.zeros(1))[0] for each in streams)
 
 
 def wanted_level(

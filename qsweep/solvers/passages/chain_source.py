@@ -7,25 +7,25 @@ from typing import NamedTuple
 import numpy as np
 
 from qsweep.model.metrics import ERROR_ESTIMATE
-from qsweep.solvers.batch import Batch, Cause, Points, Status
-from qsweep.solvers.dual import plain
+from qsweep.runtime.batch import Batch, Cause, Points, Status
+from qsweep.runtime.dual import plain
+from qsweep.runtime.values import Values, sum_of
 from qsweep.solvers.interface import Problem
 from qsweep.solvers.markov.accuracy import PassageStart
-from qsweep.solvers.markov.built import Built
-from qsweep.solvers.markov.chain import Extent
+from qsweep.solvers.markov.chain import ChainShape
 from qsweep.solvers.markov.chain_cache import ChainCache
-from qsweep.solvers.markov.corridor import Corridor
 from qsweep.solvers.markov.factors import Factors
 from qsweep.solvers.markov.measures import terms_at
+from qsweep.solvers.markov.prepared_chain import PreparedChain
+from qsweep.solvers.markov.queue_bounds import QueueBounds
 from qsweep.solvers.markov.solver import COSTLY_STATES, MarkovSolver
-from qsweep.solvers.markov.tables import TooLargeError
-from qsweep.solvers.passages import caps
+from qsweep.solvers.markov.station_states import TooLargeError
+from qsweep.solvers.passages import queue_caps
 from qsweep.solvers.passages.absorbing import Absorbing
-from qsweep.solvers.passages.legs import Legs
 from qsweep.solvers.passages.relevance import Relevance
 from qsweep.solvers.passages.tagged_chain import TaggedChain, explore_tagged
 from qsweep.solvers.passages.tagged_rules import TaggedRules
-from qsweep.solvers.values import Values, sum_of
+from qsweep.solvers.passages.visits import VisitGraph
 
 # States times lanes that are held at a time.
 BATCH_ENTRIES = 2**19
@@ -33,7 +33,7 @@ BATCH_ENTRIES = 2**19
 _STARTING_SHARE = 0.02
 
 # One for each feed.
-Extents = tuple[Extent, ...]
+ChainShapes = tuple[ChainShape, ...]
 
 
 class Prepared(NamedTuple):
@@ -45,18 +45,18 @@ class Prepared(NamedTuple):
 
 class ChainSource:
     def __init__(
-        self, problem: Problem, method: str, legs: Legs, relevance: Relevance, order: int
+        self, problem: Problem, method: str, visits: VisitGraph, relevance: Relevance, order: int
     ) -> None:
         """`problem` has the tolerance that truncations have to meet, for moments up to `order`."""
         self._problem = problem
-        self._legs = legs
+        self._visits = visits
         self._relevance = relevance
         # A level costs far more once each of its states has many places for the tagged job.
         costly = COSTLY_STATES // (10 if any(map(len, relevance.whole.values())) else 1)
         stays = frozenset(
-            (station, leg.job_class)
-            for leg in legs.following
-            for station in legs.network.stations_behind(leg.place)
+            (station, visit.job_class)
+            for visit in visits.following
+            for station in visits.network.stations_behind(visit.place)
         )
         self._feeds = {
             feed: MarkovSolver(
@@ -65,17 +65,17 @@ class ChainSource:
                 None,
                 feed.ignored,
                 costly,
-                PassageStart(legs.passage.start, feed.places, stays, order),
+                PassageStart(visits.passage.start, feed.places, stays, order),
             )
             for feed in relevance.feeds()
         }
         self._chains: ChainCache[TaggedChain] = ChainCache()
 
-    def extremes(self, points: Points) -> Iterator[tuple[Extents, Values]]:
+    def extremes(self, points: Points) -> Iterator[tuple[ChainShapes, Values]]:
         for extent, values in next(iter(self._feeds.values())).extremes(points):
             yield tuple(extent._replace(ignored=feed.ignored) for feed in self._feeds), values
 
-    def groups(self, points: Points) -> tuple[Batch, dict[Extents, list[int]]]:
+    def groups(self, points: Points) -> tuple[Batch, dict[ChainShapes, list[int]]]:
         """The failures and the errors of truncation, and the good lanes by their chains."""
         batch, errors, found = Batch(points.shape), np.zeros(points.shape), []
         for solver in self._feeds.values():
@@ -90,7 +90,7 @@ class ChainSource:
             groups[tuple(each[lane] for each in found)].append(lane)
         return batch, groups
 
-    def lanes_at_a_time(self, extents: Extents, values: Values) -> int:
+    def lanes_at_a_time(self, extents: ChainShapes, values: Values) -> int:
         try:
             sources = self._sources(extents, values)
         except TooLargeError:
@@ -98,73 +98,85 @@ class ChainSource:
         size = max(self._likely(sources, ()), *(each.states for each in sources))
         return int(max(BATCH_ENTRIES // size // 32 * 32, 16 if size < BATCH_ENTRIES else 1))
 
-    def states(self, extents: Extents, values: Values) -> Absorbing:
-        """The chain alone. Only a large one needs the stationary law, for its caps."""
+    def states(self, extents: ChainShapes, values: Values) -> Absorbing:
+        """The chain alone. Only a large one needs the stationary distribution, for its caps."""
         sources = self._sources(extents, values)
         if self._is_large(extents, sources):
             return self.prepare(extents, values).chain
         return self._tagged(extents, sources, (), values).absorbing
 
-    def prepare(self, extents: Extents, values: Values) -> Prepared:
+    def prepare(self, extents: ChainShapes, values: Values) -> Prepared:
         sources, tolerance = self._sources(extents, values), self._problem.tolerance
         terms = [each.terms(values, tolerance)[0].values for each in sources]
-        laws = [self._law(*each, values) for each in zip(sources, terms, strict=True)]
+        distributions = [
+            self._distribution(*each, values) for each in zip(sources, terms, strict=True)
+        ]
 
-        def within(walls: Corridor) -> Prepared:
-            chain = self._tagged(extents, sources, walls, values)
+        def within(bounds: QueueBounds) -> Prepared:
+            chain = self._tagged(extents, sources, bounds, values)
             own = terms_at(chain.factors, chain.terms, values).values
-            return Prepared(chain.absorbing, own, chain.start_flows(laws, own), np.zeros(1))
+            return Prepared(
+                chain.absorbing, own, chain.start_flows(distributions, own), np.zeros(1)
+            )
 
         if not self._is_large(extents, sources):
             return within(())
         chains = (each.chain for each in sources)
-        exposures = [caps.Exposure(*each) for each in zip(chains, laws, terms, strict=True)]
+        exposures = [
+            queue_caps.Exposure(*each) for each in zip(chains, distributions, terms, strict=True)
+        ]
         starting = _STARTING_SHARE * exposures[0].total_flow
         for _ in range(2):
-            found = within(walls := caps.caps_for(exposures, tolerance * starting))
+            found = within(bounds := queue_caps.caps_for(exposures, tolerance * starting))
             starting = plain(found.flows).sum(axis=0)
-            error = sum_of(each.beyond(walls) for each in exposures) / np.maximum(starting, 1e-300)
+            error = sum_of(each.beyond(bounds) for each in exposures) / np.maximum(starting, 1e-300)
             if (error <= tolerance).all():
                 return found._replace(error=error)
         return within(())
 
-    def _sources(self, extents: Extents, values: Values) -> list[Built]:
+    def _sources(self, extents: ChainShapes, values: Values) -> list[PreparedChain]:
         pairs = zip(self._feeds.values(), extents, strict=True)
-        return [solver.built(extent, values) for solver, extent in pairs]
+        return [solver.prepared(extent, values) for solver, extent in pairs]
 
-    def _likely(self, sources: list[Built], walls: Corridor) -> float:
-        return caps.likely_states(self._relevance, sources[0].chain, walls)
+    def _likely(self, sources: list[PreparedChain], bounds: QueueBounds) -> float:
+        return queue_caps.likely_states(self._relevance, sources[0].chain, bounds)
 
-    def _is_large(self, extents: Extents, sources: list[Built]) -> bool:
-        # A corridor hides how many states there are, and the tagged chain has none.
-        least = 0 if extents[0].corridor else caps.MANY_STATES
+    def _is_large(self, extents: ChainShapes, sources: list[PreparedChain]) -> bool:
+        # A queue bound hides how many states there are, and the tagged chain has none.
+        least = 0 if extents[0].queue_bounds else queue_caps.MANY_STATES
         return self._problem.step is None and self._likely(sources, ()) > least
 
-    def _law(self, built: Built, terms: np.ndarray, values: Values) -> np.ndarray:
-        key, tolerance = self._legs.key, self._problem.tolerance
-        law = values.blank((built.states, values.batch.shape[1]))
-        found, error = np.zeros((2, law.shape[1]))
-        for lanes, own, own_error in built.laws(values, terms, tolerance):
-            law[:, lanes], error[lanes] = own, own_error
+    def _distribution(
+        self, prepared: PreparedChain, terms: np.ndarray, values: Values
+    ) -> np.ndarray:
+        key, tolerance = self._visits.key, self._problem.tolerance
+        distribution = values.blank((prepared.states, values.batch.shape[1]))
+        found, error = np.zeros((2, distribution.shape[1]))
+        for lanes, own, own_error in prepared.distributions(values, terms, tolerance):
+            distribution[:, lanes], error[lanes] = own, own_error
             found[lanes] += 1
         values.invalid(found > 1, f"{key} may depend on the order in which the jobs start")
         values.batch.flag(
             ~(error <= tolerance),
             Cause(Status.NOT_CONVERGED, f"the start of {key} did not reach solver.tolerance"),
         )
-        return law
+        return distribution
 
     def _tagged(
-        self, extents: Extents, sources: list[Built], walls: Corridor, values: Values
+        self,
+        extents: ChainShapes,
+        sources: list[PreparedChain],
+        bounds: QueueBounds,
+        values: Values,
     ) -> TaggedChain:
         def build(factors: Factors) -> TaggedChain:
-            caps.check_likely(self._likely(sources, walls))
+            queue_caps.check_likely(self._likely(sources, bounds))
             # One more, so that no arrival that starts a passage is cut off.
             level = max(each.level for each in extents) + 1
-            rules = TaggedRules(self._legs, self._relevance, extents[0].structure, level, factors)
+            rules = TaggedRules(self._visits, self._relevance, extents[0].structure, level, factors)
             return explore_tagged(
-                rules, dict(zip(self._feeds, sources, strict=True)), walls, factors
+                rules, dict(zip(self._feeds, sources, strict=True)), bounds, factors
             )
 
         patterns = tuple(each.chain.factors.pattern for each in sources)
-        return self._chains.get((extents, walls, patterns), values, build)
+        return self._chains.get((extents, bounds, patterns), values, build)

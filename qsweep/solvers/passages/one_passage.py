@@ -3,18 +3,18 @@
 import numpy as np
 
 from qsweep.model.metrics import ERROR_ESTIMATE
-from qsweep.solvers.batch import Batch, Cause, Points, Status
+from qsweep.runtime.batch import Batch, Cause, Points, Status
 from qsweep.solvers.interface import Estimate, Problem
 from qsweep.solvers.markov import truncation
-from qsweep.solvers.markov.built import PRODUCT_LAW
-from qsweep.solvers.markov.start import NoRoomError
-from qsweep.solvers.markov.tables import TooLargeError
-from qsweep.solvers.passages.chain_source import BATCH_ENTRIES, ChainSource, Extents
-from qsweep.solvers.passages.hitting import hitting_times
-from qsweep.solvers.passages.legs import Legs
+from qsweep.solvers.markov.initial_states import NoRoomError
+from qsweep.solvers.markov.prepared_chain import PRODUCT_DISTRIBUTION
+from qsweep.solvers.markov.station_states import TooLargeError
+from qsweep.solvers.passages.absorption_time import absorption_times
+from qsweep.solvers.passages.chain_source import BATCH_ENTRIES, ChainShapes, ChainSource
 from qsweep.solvers.passages.overtake_free import OvertakeFree, is_overtake_free
 from qsweep.solvers.passages.relevance import Relevance
 from qsweep.solvers.passages.request import request_of
+from qsweep.solvers.passages.visits import VisitGraph
 from qsweep.solvers.product_form.conditions import product_form_obstacle
 
 _TYPICAL_STEPS = 100
@@ -22,21 +22,29 @@ _FINEST = 1e-15
 
 
 class OnePassage:
-    def __init__(self, problem: Problem, method: str, legs: Legs) -> None:
-        self._problem = problem = problem._replace(network=legs.network)
-        self._key = legs.key
+    def __init__(self, problem: Problem, method: str, visits: VisitGraph) -> None:
+        self._problem = problem = problem._replace(network=visits.network)
+        self._key = visits.key
         # Yu's recurrence depends on all that happens in a state, relevant or not.
-        relevance = Relevance(legs, forgets=problem.step is None)
+        relevance = Relevance(visits, forgets=problem.step is None)
         if not method.startswith("markov"):
-            method = "markov" if product_form_obstacle(problem, everywhere=False) else PRODUCT_LAW
+            method = (
+                "markov"
+                if product_form_obstacle(problem, everywhere=False)
+                else PRODUCT_DISTRIBUTION
+            )
         self._short_cut = None
-        if method == PRODUCT_LAW and problem.step is None and is_overtake_free(legs, relevance):
-            self._short_cut = OvertakeFree(legs)
+        if (
+            method == PRODUCT_DISTRIBUTION
+            and problem.step is None
+            and is_overtake_free(visits, relevance)
+        ):
+            self._short_cut = OvertakeFree(visits)
         self._sensitivity = request_of(problem).sensitivity
         tolerance = max(problem.tolerance / self._sensitivity, _FINEST)
         untagged = problem._replace(metrics=(), tolerance=tolerance)
         self._source = ChainSource(
-            untagged, method, legs, relevance, max(request_of(problem).moments, 1)
+            untagged, method, visits, relevance, max(request_of(problem).moments, 1)
         )
 
     def estimate(self, points: Points) -> Estimate:
@@ -72,7 +80,9 @@ class OnePassage:
     def solve(self, points: Points) -> Batch:
         if self._short_cut:
             terms, flows = self._short_cut.at(self._problem.values_at(points))
-            return hitting_times(self._problem, self._key, self._short_cut.absorbing, terms, flows)
+            return absorption_times(
+                self._problem, self._key, self._short_cut.absorbing, terms, flows
+            )
         batch, groups = self._source.groups(points)
         truncated = self._sensitivity * batch.metrics.pop(ERROR_ESTIMATE)
         for extents, members in groups.items():
@@ -85,7 +95,7 @@ class OnePassage:
         batch.metrics[ERROR_ESTIMATE] = np.maximum(batch.metrics.get(ERROR_ESTIMATE, 0), truncated)
         return batch
 
-    def _block(self, extents: Extents, points: Points) -> Batch:
+    def _block(self, extents: ChainShapes, points: Points) -> Batch:
         values = self._problem.values_at(points)
         batch = values.batch
         try:
@@ -98,7 +108,7 @@ class OnePassage:
                 cause = truncation.not_converged(f"{error} for {self._key}")
             batch.flag(np.full(points.shape, not error.parts), cause)
             return batch
-        found = hitting_times(self._problem, self._key, chain, terms, flows)
+        found = absorption_times(self._problem, self._key, chain, terms, flows)
         batch.flag_like(found)
         errors = np.maximum(found.metrics.get(ERROR_ESTIMATE, 0), self._sensitivity * capped)
         batch.metrics = found.metrics | {ERROR_ESTIMATE: errors + np.zeros(points.shape)}

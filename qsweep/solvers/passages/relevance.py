@@ -1,21 +1,21 @@
 """Which parts of a network can still affect a tagged job. Forgetting the rest is exact.
 
 Jobs behind it at a FCFS station matter only if they can overtake it later. At the last station of
-its passage only those ahead of it are left, which makes the time a mixture of Erlang laws.
+its passage only those ahead of it are left, which makes the time a mixture of Erlang distributions.
 """
 
 from collections.abc import Iterable
 from typing import NamedTuple
 
+from qsweep.dynamics.policies import is_blind
 from qsweep.model.graphs import reached
 from qsweep.model.network import SINK, SOURCE, Dispatcher, Station
-from qsweep.solvers.passages.legs import Leg, Legs
-from qsweep.solvers.policies import is_blind
+from qsweep.solvers.passages.visits import Visit, VisitGraph
 
 Stations = frozenset[int]
 
 
-class Feed(NamedTuple):
+class StartChain(NamedTuple):
     """A chain from which the passages that begin at some places take their start."""
 
     ignored: Stations
@@ -23,9 +23,9 @@ class Feed(NamedTuple):
 
 
 class Relevance:
-    def __init__(self, legs: Legs, forgets: bool) -> None:
-        self._legs = legs
-        self._network = network = legs.network
+    def __init__(self, visits: VisitGraph, forgets: bool) -> None:
+        self._visits = visits
+        self._network = network = visits.network
         self.everything = frozenset(range(len(network.stations)))
         self._forgets = forgets and not network.forks
         self._coupled = not self._forgets or bool(
@@ -41,35 +41,39 @@ class Relevance:
             for route in network.routes(move.target.place)
             if move.origin.place != SOURCE and route[-1] != SINK
         }
-        # The stations that matter whole. If a leg's own is not among them, those ahead there do.
-        self.whole = dict.fromkeys(legs.following, Stations())
-        while (wider := {leg: self._needs(leg) for leg in self.whole}) != self.whole:
+        # The stations that matter whole. If a visit's own is not among them, those ahead there do.
+        self.whole = dict.fromkeys(visits.following, Stations())
+        while (wider := {visit: self._needs(visit) for visit in self.whole}) != self.whole:
             self.whole = wider
 
-    def feeds(self) -> list[Feed]:
+    def feeds(self) -> list[StartChain]:
         """In an open network that nothing couples, a start needs only what lies upstream."""
         needed: dict[int, Stations] = {}
-        for _, route, leg in self._legs.starts:
-            assert leg is not None
-            own = {route[0], leg.place, *self.whole[leg], *needed.get(leg.place, ())}
-            needed[leg.place] = self._upstream(own - {SOURCE})
+        for _, route, visit in self._visits.starts:
+            assert visit is not None
+            own = {route[0], visit.place, *self.whole[visit], *needed.get(visit.place, ())}
+            needed[visit.place] = self._upstream(own - {SOURCE})
         if not all(chain.is_open for chain in self._network.chains):
-            return [Feed(Stations(), Stations(needed))]
+            return [StartChain(Stations(), Stations(needed))]
         widest = sorted(needed.values(), key=len, reverse=True)
         chosen = {
             place: next(each for each in widest if own <= each) for place, own in needed.items()
         }
         return [
-            Feed(self.everything - each, Stations(p for p in chosen if chosen[p] == each))
+            StartChain(self.everything - each, Stations(p for p in chosen if chosen[p] == each))
             for each in dict.fromkeys(chosen.values())
         ]
 
-    def _needs(self, leg: Leg) -> Stations:
-        following = self._legs.following[leg]
+    def _needs(self, visit: Visit) -> Stations:
+        following = self._visits.following[visit]
         later = Stations().union(*(self.whole[each] | {each.place} for each in following))
-        if not self._forgets or leg.place in later or not self._keeps_order(leg.place, not later):
-            return self._upstream(later | {leg.place})
-        return self._upstream(later, but=leg.place) if later else later
+        if (
+            not self._forgets
+            or visit.place in later
+            or not self._keeps_order(visit.place, not later)
+        ):
+            return self._upstream(later | {visit.place})
+        return self._upstream(later, but=visit.place) if later else later
 
     def _upstream(self, stations: Iterable[int], but: int | None = None) -> Stations:
         if self._coupled:

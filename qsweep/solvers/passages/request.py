@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array
 
 from qsweep.kernels.quantiles import Curve, quantiles
-from qsweep.solvers.dual import blank
+from qsweep.runtime.dual import blank
+from qsweep.runtime.padding import bucket
 from qsweep.solvers.interface import Problem
-from qsweep.solvers.padding import bucket
 
 
 class Places(NamedTuple):

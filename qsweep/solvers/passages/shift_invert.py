@@ -11,11 +11,11 @@ import math
 import numpy as np
 import scipy
 
-from qsweep.solvers.dual import Dual, plain
-from qsweep.solvers.machine import cores, usable_memory
+from qsweep.runtime.dual import Dual, plain
+from qsweep.runtime.machine import cores, usable_memory
 from qsweep.solvers.passages.absorbing import Absorbing
 from qsweep.solvers.passages.request import Answers, Request
-from qsweep.solvers.passages.stepping import Lanes
+from qsweep.solvers.passages.uniformization import Lanes
 
 _MOST_OPERATIONS = 5e10
 # The shift times the time that it suits best.
@@ -37,24 +37,29 @@ def can_invert(chain: Absorbing) -> bool:
 
 def by_inversion(chain: Absorbing, lane: Lanes, request: Request) -> tuple[Answers, float] | None:
     """The answers, and an estimate of their error."""
-    law = _Law(chain, Lanes(*map(plain, lane)), request.tolerance)
+    distribution = _Law(chain, Lanes(*map(plain, lane)), request.tolerance)
     times, levels, arguments = (each.ravel() for each in request.places)
     curve = np.empty((2, len(times)))
-    moments = law.moments(max(request.moments, 1))
+    moments = distribution.moments(max(request.moments, 1))
     try:
         for index in np.argsort(times):
-            curve[:, index] = law.at(times[index])
-        quantiles = [law.quantile(level, moments[0]) for level in levels]
+            curve[:, index] = distribution.at(times[index])
+        quantiles = [distribution.quantile(level, moments[0]) for level in levels]
     except _NotConvergedError:
         return None
-    found = *curve, quantiles, moments[: request.moments], list(map(law.transform, arguments))
+    found = (
+        *curve,
+        quantiles,
+        moments[: request.moments],
+        list(map(distribution.transform, arguments)),
+    )
     # This method gives no derivatives.
     answers = request.blank(1, *lane)
     for whole, values in zip(answers, found, strict=True):
         plain(whole)[:, 0] = values
         if isinstance(whole, Dual):
             whole.tangent[:] = np.nan
-    return answers, law.error
+    return answers, distribution.error
 
 
 class _Law:

@@ -5,11 +5,11 @@ from collections.abc import Callable
 import numpy as np
 
 from qsweep.model.metrics import ERROR_ESTIMATE, PASSAGE_METRICS
-from qsweep.solvers.batch import Batch, Points
-from qsweep.solvers.dual import plain
+from qsweep.runtime.batch import Batch, Points
+from qsweep.runtime.dual import plain
 from qsweep.solvers.interface import Estimate, Problem, Solver, combined
-from qsweep.solvers.passages.legs import legs_of
 from qsweep.solvers.passages.one_passage import OnePassage
+from qsweep.solvers.passages.visits import visit_graphs
 
 
 class PassageSolver:
@@ -18,7 +18,9 @@ class PassageSolver:
 
     def __init__(self, problem: Problem, method: str, means: Callable[[Problem], Solver]) -> None:
         self._metrics = problem.metrics
-        self._passages = [OnePassage(problem, method, legs) for legs in legs_of(problem.network)]
+        self._passages = [
+            OnePassage(problem, method, visits) for visits in visit_graphs(problem.network)
+        ]
         # The means are solved even if not asked for: they find the unstable and the invalid points.
         others = tuple(name for name in problem.metrics if name not in PASSAGE_METRICS)
         self._means = means(problem._replace(metrics=others or ("system_throughput",)))

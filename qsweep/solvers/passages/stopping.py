@@ -6,7 +6,7 @@ import numpy as np
 import scipy
 
 from qsweep.kernels.jump_chain import BLOCK
-from qsweep.solvers.dual import Dual, envelope, plain
+from qsweep.runtime.dual import Dual, envelope, plain
 from qsweep.solvers.passages.request import Request
 
 # Tails down to this keep their relative accuracy.

@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from qsweep.solvers.markov.built import Built
-from qsweep.solvers.markov.corridor import Corridor, outside
 from qsweep.solvers.markov.factors import Factors
-from qsweep.solvers.markov.rules import ASTRAY
+from qsweep.solvers.markov.prepared_chain import PreparedChain
+from qsweep.solvers.markov.queue_bounds import QueueBounds, outside
+from qsweep.solvers.markov.rules import OUT_OF_BOUNDS
 from qsweep.solvers.markov.search import Edges, Search, joined
 from qsweep.solvers.passages.absorbing import END, Absorbing
-from qsweep.solvers.passages.relevance import Feed
+from qsweep.solvers.passages.relevance import StartChain
 from qsweep.solvers.passages.tagged_rules import ENDED, TaggedRules
 
 
@@ -26,24 +26,29 @@ class TaggedChain(NamedTuple):
     def states(self) -> int:
         return self.absorbing.states
 
-    def start_flows(self, laws: Sequence[np.ndarray], terms: np.ndarray) -> np.ndarray:
+    def start_flows(self, distributions: Sequence[np.ndarray], terms: np.ndarray) -> np.ndarray:
         """[start, lane]: the rate at which passages begin in each state (Yu, 4.3)."""
         flows = np.zeros((self.absorbing.starts, terms.shape[1]))
-        for law, (origin, target, weight, term, _) in zip(laws, self.entries, strict=True):
+        for distribution, (origin, target, weight, term, _) in zip(
+            distributions, self.entries, strict=True
+        ):
             into = (weight, (target, np.arange(len(target))))
             flows = flows + scipy.sparse.csr_array(into, (len(flows), len(target))) @ (
-                law[origin] * terms[term]
+                distribution[origin] * terms[term]
             )
         return flows
 
 
 def explore_tagged(
-    rules: TaggedRules, feeds: Mapping[Feed, Built], caps: Corridor, factors: Factors
+    rules: TaggedRules,
+    feeds: Mapping[StartChain, PreparedChain],
+    caps: QueueBounds,
+    factors: Factors,
 ) -> TaggedChain:
     search = Search(rules, caps)
     entries = []
-    for feed, built in feeds.items():
-        states, parts = rules.adopt(built.chain.layout, built.chain.states), []
+    for feed, prepared in feeds.items():
+        states, parts = rules.adopt(prepared.chain.layout, prepared.chain.states), []
         for first in range(0, len(states), search.stride):
             block = states[first : first + search.stride]
             starts = rules.starts(block, feed.places)
@@ -54,7 +59,9 @@ def explore_tagged(
         entries.append(joined(parts))
     first_states = len(search.states)
     origin, target, weight, term, kind = search.run()
-    ends = np.array([ENDED in each or (ASTRAY, 0, 0) in each for each in search.kinds], bool)[kind]
+    ends = np.array(
+        [ENDED in each or (OUT_OF_BOUNDS, 0, 0) in each for each in search.kinds], bool
+    )[kind]
     terms = search.terms
     absorbing = Absorbing(
         len(search.states),

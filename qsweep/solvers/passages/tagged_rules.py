@@ -5,16 +5,16 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from qsweep.dynamics.disciplines import NO_FORK, Job
 from qsweep.model.network import Move, Route
-from qsweep.solvers.markov.disciplines import NO_FORK, Job
 from qsweep.solvers.markov.factors import Factors
-from qsweep.solvers.markov.paths import Paths
 from qsweep.solvers.markov.rules import Rules
 from qsweep.solvers.markov.sending import Sent
 from qsweep.solvers.markov.states import StateLayout
 from qsweep.solvers.markov.structure import Structure
-from qsweep.solvers.passages.legs import Legs
+from qsweep.solvers.markov.transitions import Transitions
 from qsweep.solvers.passages.relevance import Relevance
+from qsweep.solvers.passages.visits import VisitGraph
 
 ENDED = ("ended", 0, 0)
 _STARTING = "starting"
@@ -27,12 +27,19 @@ class TaggedRules(Rules):
     _spare_columns = 1
 
     def __init__(
-        self, legs: Legs, relevance: Relevance, structure: Structure, level: int, factors: Factors
+        self,
+        visits: VisitGraph,
+        relevance: Relevance,
+        structure: Structure,
+        level: int,
+        factors: Factors,
     ) -> None:
-        super().__init__(legs.network, structure, level, frozenset(), factors)
-        self._passage = legs.passage
+        super().__init__(visits.network, structure, level, frozenset(), factors)
+        self._passage = visits.passage
         self._forgetful = {
-            leg: whole for leg, whole in relevance.whole.items() if whole != relevance.everything
+            visit: whole
+            for visit, whole in relevance.whole.items()
+            if whole != relevance.everything
         }
 
     def adopt(self, layout: StateLayout, states: np.ndarray) -> np.ndarray:
@@ -45,35 +52,45 @@ class TaggedRules(Rules):
                 own[:, column] = table.adopt(other, states[:, column])
         return self.layout.canonical(own)
 
-    def starts(self, states: np.ndarray, places: frozenset[int]) -> Iterator[Paths]:
+    def starts(self, states: np.ndarray, places: frozenset[int]) -> Iterator[Transitions]:
         """The transitions out of untagged states that start a passage at one of the `places`."""
         count = len(states)
-        paths = Paths(np.arange(count), states, np.ones(count), notes={_STARTING: np.ones(count)})
+        transitions = Transitions(
+            np.arange(count), states, np.ones(count), notes={_STARTING: np.ones(count)}
+        )
         started = {(_STARTING, place, 0) for place in places}
-        return (each for each in self._from(paths) if started.intersection(each.tallies))
+        return (each for each in self._from(transitions) if started.intersection(each.tallies))
 
-    def transitions(self, states: np.ndarray) -> Iterator[Paths]:
-        for paths in super().transitions(states):
-            ended = ENDED in paths.tallies
-            yield dataclasses.replace(paths, state=states[paths.origin]) if ended else paths
+    def transitions(self, states: np.ndarray) -> Iterator[Transitions]:
+        for transitions in super().transitions(states):
+            ended = ENDED in transitions.tallies
+            yield (
+                dataclasses.replace(transitions, state=states[transitions.origin])
+                if ended
+                else transitions
+            )
 
     def canonical(self, states: np.ndarray) -> np.ndarray:
         layout = self.layout
-        for leg, whole in self._forgetful.items():
-            table, own = layout.tables[leg.place], np.array(layout.columns[leg.place])
-            there = (table.tagged_class(layout.at(states, leg.place)) == leg.job_class).any(axis=1)
-            if not (rows := np.flatnonzero(there & (states[:, _STAGE] == leg.stage))).size:
+        for visit, whole in self._forgetful.items():
+            table, own = layout.tables[visit.place], np.array(layout.columns[visit.place])
+            there = (table.tagged_class(layout.at(states, visit.place)) == visit.job_class).any(
+                axis=1
+            )
+            if not (rows := np.flatnonzero(there & (states[:, _STAGE] == visit.stage))).size:
                 continue
-            kept = [column for station in (*whole, leg.place) for column in layout.columns[station]]
+            kept = [
+                column for station in (*whole, visit.place) for column in layout.columns[station]
+            ]
             kept += layout.turns.values() if whole else ()
             states[np.ix_(rows, np.setdiff1d(np.arange(layout.width - 1), kept))] = 0
-            if leg.place not in whole:
+            if visit.place not in whole:
                 states[np.ix_(rows, own)] = table.ahead_of_tag(states[np.ix_(rows, own)])
         return layout.canonical(states)
 
-    def _move(self, paths: Paths, move: Move, tagged: bool) -> Sent:
-        starting, passage = _STARTING in paths.notes, self._passage
-        for sent, taken in super()._move(paths, move, tagged or starting):
+    def _move(self, transitions: Transitions, move: Move, tagged: bool) -> Sent:
+        starting, passage = _STARTING in transitions.notes, self._passage
+        for sent, taken in super()._move(transitions, move, tagged or starting):
             if not (taken and (tagged or starting)):
                 yield sent, taken
             elif starting:
@@ -89,16 +106,16 @@ class TaggedRules(Rules):
             else:
                 yield self._past(sent, sent.route), True
 
-    def _transfer(self, paths: Paths, station: int, job: Job) -> Iterator[Paths]:
+    def _transfer(self, transitions: Transitions, station: int, job: Job) -> Iterator[Transitions]:
         visits = job.tagged and job.fork == NO_FORK
-        for sent in super()._transfer(paths, station, job):
+        for sent in super()._transfer(transitions, station, job):
             yield self._past(sent, (station, station)) if visits else sent
 
-    def _past(self, paths: Paths, route: Route) -> Paths:
+    def _past(self, transitions: Transitions, route: Route) -> Transitions:
         if not self._passage.via:
-            return paths
+            return transitions
         stages = range(len(self._passage.via) + 1)
         later = np.array([self._passage.stage_after(stage, route) for stage in stages])
-        state = paths.state.copy()
+        state = transitions.state.copy()
         state[:, _STAGE] = later[state[:, _STAGE]]
-        return dataclasses.replace(paths, state=state)
+        return dataclasses.replace(transitions, state=state)

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from qsweep.kernels.arrays import LONGEST_WRITTEN_SUM, over_points, ratio, total
-from qsweep.kernels.arrivals import population_law, truncation_error
+from qsweep.kernels.arrivals import population_distribution, truncation_error
 from qsweep.kernels.convolution import Convolved, Speeds, convolution
 from qsweep.kernels.multiclass_mva import multiclass_mva
 from qsweep.kernels.multiserver_mva import multiserver_mva
@@ -190,19 +190,21 @@ def _average(layout: Layout, inputs: Inputs, given: Convolved) -> tuple[Convolve
 
     rates = [jnp.asarray(each) for each in arrivals.rates]
     leaving = unfolded(over_points(given.throughput, *rates), extents)[len(layout.closed) :]
-    law = population_law(rates, leaving)
-    error = truncation_error(law, leaving, jnp.asarray(arrivals.peak_rates))
+    distribution = population_distribution(rates, leaving)
+    error = truncation_error(distribution, leaving, jnp.asarray(arrivals.peak_rates))
 
     axes = range(len(extents))
     lost = [
-        (law.sum(axis=[other for other in axes if other != axis]) * refused[:, None]).sum(axis=0)
+        (distribution.sum(axis=[other for other in axes if other != axis]) * refused[:, None]).sum(
+            axis=0
+        )
         for axis, refused in enumerate(arrivals.refused)
     ]
 
     # What a job meets is weighted by how often jobs of its chain move; an outside job sees time.
     flat = [int(np.prod(extents))]
-    law = law.reshape(1, *flat, *law.shape[-2:])
-    weights = join([law * unfolded(given.throughput, flat), law])
+    distribution = distribution.reshape(1, *flat, *distribution.shape[-2:])
+    weights = join([distribution * unfolded(given.throughput, flat), distribution])
     flows = weights.sum(axis=1)
 
     def mean(array: Array) -> Array:

@@ -1,29 +1,18 @@
 """Whether a network has a product form (Baskett, Chandy, Muntz and Palacios, 1975)."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 
-from qsweep.model.errors import StudyError
+from qsweep.dynamics.distributions import check_shape
+from qsweep.dynamics.fixed_routing import is_fixed
+from qsweep.model.errors import Obstacle
 from qsweep.model.network import Network, Station
-from qsweep.solvers.batch import Points
+from qsweep.runtime.batch import Points
+from qsweep.runtime.values import Values, stack
 from qsweep.solvers.interface import Problem
-from qsweep.solvers.phases import check_shape
-from qsweep.solvers.product_form.dispatch import is_fixed
-from qsweep.solvers.values import Values, stack
 
 _SAME_MEAN = 1e-12
-
-
-class Obstacle(NamedTuple):
-    key: str
-    reason: str
-    advice: str  # on how to get a product form, if there is a way
-
-    def error(self) -> StudyError:
-        advice = self.advice or 'use the method "auto"'
-        return StudyError(f"{self.reason}; {advice}", self.key)
 
 
 def product_form_obstacle(

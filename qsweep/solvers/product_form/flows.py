@@ -3,15 +3,15 @@
 import numpy as np
 from jax import Array
 
+from qsweep.dynamics.fixed_routing import routed_moves
 from qsweep.kernels.traffic import Traffic, mean_visits
 from qsweep.model.network import Network, Node
-from qsweep.solvers import compiled
-from qsweep.solvers.batch import Cause, Status
-from qsweep.solvers.padding import pad, padded_lanes
-from qsweep.solvers.product_form.dispatch import routed_moves
+from qsweep.runtime import compiled
+from qsweep.runtime.batch import Cause, Status
+from qsweep.runtime.padding import pad, padded_lanes
+from qsweep.runtime.values import Values
 from qsweep.solvers.product_form.inputs import rates_and_shares, routing_probabilities
 from qsweep.solvers.product_form.layout import Routing, chains_by_kind, routing_of
-from qsweep.solvers.values import Values
 
 STRANDED = Cause(Status.INVALID, "the routing keeps some jobs from their reference")
 

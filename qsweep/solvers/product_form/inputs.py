@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qsweep.model.network import Move, Network
+from qsweep.runtime.values import Values, stack, sum_of
 from qsweep.solvers.product_form.layout import Layout, Routing, chains_by_kind
 from qsweep.solvers.product_form.sizes import Sizes
 from qsweep.solvers.product_form.tables import Arrivals, Speeds, far_speeds
-from qsweep.solvers.values import Values, stack, sum_of
 
 _ZERO, _ONE = np.zeros(1), np.ones(1)
 

@@ -2,8 +2,8 @@
 
 from typing import NamedTuple
 
+from qsweep.dynamics.fixed_routing import routed_moves
 from qsweep.model.network import SINK, SOURCE, Chain, Network, Node
-from qsweep.solvers.product_form.dispatch import routed_moves
 
 Indices = tuple[int, ...]
 

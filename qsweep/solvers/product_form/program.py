@@ -13,10 +13,10 @@ from qsweep.kernels.arrays import over_points, ratio, total
 from qsweep.kernels.tiles import map_tiles
 from qsweep.kernels.traffic import mean_visits
 from qsweep.model.metrics import ERROR_ESTIMATE
+from qsweep.runtime.values import FULL_LOAD
 from qsweep.solvers.product_form.chain_means import ChainMeans, Recursion, chain_means, pick
 from qsweep.solvers.product_form.inputs import Inputs
 from qsweep.solvers.product_form.layout import Layout
-from qsweep.solvers.values import FULL_LOAD
 
 
 class Fault(IntEnum):

@@ -10,9 +10,9 @@ from qsweep.kernels.multiserver_mva import MOST_SERVERS
 from qsweep.model.errors import byte_size
 from qsweep.model.network import Network
 from qsweep.model.quantities import Quantity
-from qsweep.solvers.machine import usable_memory
+from qsweep.runtime.machine import usable_memory
+from qsweep.runtime.values import Values, stack, sum_of
 from qsweep.solvers.product_form.layout import Layout, chains_by_kind
-from qsweep.solvers.values import Values, stack, sum_of
 
 MOST_CELLS = 10**8
 MOST_OPERATIONS = 10**12

@@ -5,18 +5,19 @@ import math
 import jax
 import numpy as np
 
+from qsweep.dynamics.fixed_routing import routed_moves
 from qsweep.model.metrics import ERROR_ESTIMATE
 from qsweep.model.network import Network, quantities_in
 from qsweep.model.quantities import Quantity
-from qsweep.solvers import compiled
-from qsweep.solvers.batch import Batch, Cause, Points, Status, overload
-from qsweep.solvers.devices import tile_for
-from qsweep.solvers.dual import plain
+from qsweep.runtime import compiled
+from qsweep.runtime.batch import Batch, Cause, Points, Status, overload
+from qsweep.runtime.devices import tile_for
+from qsweep.runtime.dual import plain
+from qsweep.runtime.padding import bucket, pad, padded_lanes
+from qsweep.runtime.values import Values
 from qsweep.solvers.interface import Estimate, Problem
-from qsweep.solvers.padding import bucket, pad, padded_lanes
 from qsweep.solvers.product_form.choice import KernelChoice
 from qsweep.solvers.product_form.conditions import flag_exceptions, product_form_obstacle
-from qsweep.solvers.product_form.dispatch import routed_moves
 from qsweep.solvers.product_form.flows import STRANDED
 from qsweep.solvers.product_form.inputs import Inputs, inputs_at
 from qsweep.solvers.product_form.layout import Layout, chains_by_kind, layout_of
@@ -29,7 +30,6 @@ from qsweep.solvers.product_form.sizes import (
     sizes_at,
 )
 from qsweep.solvers.product_form.tables import arrival_tables, speed_tables
-from qsweep.solvers.values import Values
 
 # The most open jobs that truncation allows for.
 MOST_JOBS = 2**18

@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qsweep.dynamics.long_queues import FAR, probes, slowdown
 from qsweep.model.network import Network, Station
 from qsweep.model.quantities import Quantity
-from qsweep.solvers.padding import bucket
+from qsweep.runtime.padding import bucket
+from qsweep.runtime.values import Values, stack, sum_of
 from qsweep.solvers.product_form.layout import Layout, chains_by_kind
 from qsweep.solvers.product_form.sizes import Sizes
-from qsweep.solvers.tails import FAR, probes, slowdown
-from qsweep.solvers.values import Values, stack, sum_of
 
 _FASTEST = 1e150
 

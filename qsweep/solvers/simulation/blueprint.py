@@ -10,13 +10,13 @@ import itertools
 from collections.abc import Iterable
 from typing import NamedTuple
 
+from qsweep.dynamics.policies import POLICIES, Option, options_of, stations_read
 from qsweep.model.errors import StudyError
 from qsweep.model.expressions import Tree
 from qsweep.model.metrics import PASSAGE_METRICS
 from qsweep.model.network import JOBS, MovePattern, Network
 from qsweep.model.quantities import Quantity
 from qsweep.solvers.interface import Problem
-from qsweep.solvers.policies import POLICIES, Option, options_of, stations_read
 
 Indices = tuple[int, ...]
 

@@ -8,12 +8,12 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy import special
 
+from qsweep.dynamics.policies import POLICIES, View
 from qsweep.kernels.arrays import total
 from qsweep.kernels.draws import by_weight, folded, uniform
 from qsweep.kernels.slots import first, least, numbered, only, read
 from qsweep.model.expressions import evaluate
 from qsweep.model.network import JOBS, SERVICE_RATE
-from qsweep.solvers.policies import POLICIES, View
 from qsweep.solvers.simulation.rates import Model, sums
 
 _NODES = 128

@@ -6,10 +6,10 @@ import jax
 import numpy as np
 import scipy
 
+from qsweep.dynamics.operational_laws import per_job_times, queue_metrics, share_of
 from qsweep.model.metrics import DISTRIBUTIONS
 from qsweep.model.network import Network
 from qsweep.solvers.interface import Problem
-from qsweep.solvers.laws import per_job_times, queue_metrics, share_of
 from qsweep.solvers.simulation.blueprint import Blueprint
 from qsweep.solvers.simulation.state import BINS, BINS_AN_OCTAVE, LOWEST_OCTAVE, Durations, Totals
 from qsweep.solvers.simulation.tables import Tables

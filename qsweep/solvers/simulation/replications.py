@@ -9,8 +9,8 @@ from jax import Array, lax
 
 from qsweep.kernels.draws import exponential, folded
 from qsweep.kernels.slots import least, numbered
-from qsweep.solvers import compiled
-from qsweep.solvers.devices import tile_for
+from qsweep.runtime import compiled
+from qsweep.runtime.devices import tile_for
 from qsweep.solvers.simulation.blueprint import Blueprint
 from qsweep.solvers.simulation.events import next_event
 from qsweep.solvers.simulation.moves import happen

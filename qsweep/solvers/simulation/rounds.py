@@ -6,11 +6,11 @@ Each round doubles their length. The last two count, so the first quarter is alw
 import jax
 import numpy as np
 
+from qsweep.dynamics.operational_laws import is_stuck
 from qsweep.model.metrics import ERROR_ESTIMATE
 from qsweep.model.network import Network
-from qsweep.solvers.batch import DEADLOCK, DIVERGES, NO_ROOM, Batch, Cause, Status
+from qsweep.runtime.batch import DEADLOCK, DIVERGES, NO_ROOM, Batch, Cause, Status
 from qsweep.solvers.interface import Problem
-from qsweep.solvers.laws import is_stuck
 from qsweep.solvers.simulation.blueprint import Blueprint
 from qsweep.solvers.simulation.estimates import Estimates, Estimator, with_intervals
 from qsweep.solvers.simulation.replications import MOST_SLOTS, Replications

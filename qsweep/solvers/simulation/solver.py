@@ -2,14 +2,15 @@
 
 import numpy as np
 
+from qsweep.dynamics.distributions import check_shape, phase_count, rarest_draw
+from qsweep.dynamics.routing import with_routing
+from qsweep.dynamics.stability import flag_overloads, patience
 from qsweep.model.errors import StudyError
-from qsweep.solvers.batch import Batch, Cause, Points, Status
-from qsweep.solvers.dual import Dual
+from qsweep.runtime.batch import Batch, Cause, Points, Status
+from qsweep.runtime.dual import Dual
+from qsweep.runtime.padding import bucket
+from qsweep.runtime.values import Values, stack, sum_of
 from qsweep.solvers.interface import Estimate, Problem
-from qsweep.solvers.markov.routes import with_routing
-from qsweep.solvers.markov.stability import flag_overloads, patience
-from qsweep.solvers.padding import bucket
-from qsweep.solvers.phases import check_shape, phase_count, rarest_draw
 from qsweep.solvers.product_form.conditions import product_form_obstacle
 from qsweep.solvers.simulation.blueprint import blueprint_of
 from qsweep.solvers.simulation.estimates import Estimator
@@ -18,7 +19,6 @@ from qsweep.solvers.simulation.replications import MOST_SLOTS, Replications
 from qsweep.solvers.simulation.rounds import METHOD, Rounds
 from qsweep.solvers.simulation.state import BINS
 from qsweep.solvers.simulation.tables import tables_at
-from qsweep.solvers.values import Values, stack, sum_of
 
 MOST_QUEUES, MOST_PHASES = 4096, 1000
 _LIMITS = (

@@ -10,14 +10,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from qsweep.dynamics.distributions import phase_count, phases_of
+from qsweep.dynamics.policies import View
 from qsweep.kernels.draws import Phases
 from qsweep.model.network import SOURCE, Network, Station
 from qsweep.model.quantities import Quantity
+from qsweep.runtime.values import Values, stack
 from qsweep.solvers.interface import Problem
-from qsweep.solvers.phases import phase_count, phases_of
-from qsweep.solvers.policies import View
 from qsweep.solvers.simulation.blueprint import Blueprint, Chooser, classes_served
-from qsweep.solvers.values import Values, stack
 
 SHARED = ("ps", "delay")
 DISCIPLINES = (*SHARED, "lcfs-pr", "priority-preemptive", "fcfs", "priority", "random")

@@ -1,1 +1,0 @@
-"""Look at what dispatchers do: their lines, the optimal table, and how policies compare."""

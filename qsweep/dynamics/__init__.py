@@ -1,0 +1,1 @@
+"""What jobs do, for chains and simulation alike: disciplines, policies and distributions."""

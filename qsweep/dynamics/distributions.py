@@ -1,0 +1,111 @@
+"""Service times as phases in a row: start at one, and after each go on to the next or finish."""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+
+from qsweep.model.network import Distribution, quantities_in
+from qsweep.runtime.dual import nudged, off_zero, plain
+from qsweep.runtime.values import Values, stack, sum_of
+
+_ABOVE_ONE = 1e-10
+# Of the mean square of a service time whose mean is 1.
+_SLIGHT_SQUARE = 0.005
+
+
+class Phases(NamedTuple):
+    """Each is [phase, lane]. The mean time is 1."""
+
+    start: np.ndarray
+    rate: np.ndarray
+    go_on: np.ndarray
+
+
+def check_shape(shape: Distribution | None, values: Values) -> None:
+    for quantity in quantities_in(shape):
+        values(quantity)
+    if shape and shape.type in ("hyperexponential", "erlang-mixture"):
+        values.require_sum_of_one(shape.probabilities, f"{shape.key}.probabilities")
+
+
+def phase_count(shape: Distribution | None, values: Values) -> np.ndarray:
+    """[lane]"""
+    if shape is None or not shape.has_phases:
+        return np.ones(1)
+    if shape.type == "fitted":
+        scv = _scv(shape, values)
+        return np.where(scv > 1, 2, np.ceil(1 / scv - 1e-12))
+    if shape.type == "erlang":
+        return values(shape.phases[0])
+    if shape.type == "erlang-mixture":
+        return functools.reduce(np.maximum, map(values, shape.phases))
+    return np.full(1, len(shape.rates))
+
+
+def phases_of(shape: Distribution, count: int, values: Values) -> Phases:
+    """For lanes that all have `count` phases."""
+    position = np.arange(count)[:, None]
+    first, not_last = 1.0 * (position == 0), 1.0 * (position < count - 1)
+    chances = [values(each) for each in shape.probabilities]
+    rates = stack([values(each) for each in shape.rates])
+    if shape.type == "erlang":
+        phases = Phases(first, np.ones((count, 1)), not_last)
+    elif shape.type == "erlang-mixture":
+        lengths = map(values, shape.phases)
+        start = sum_of(p * (position == count - k) for p, k in zip(chances, lengths, strict=True))
+        phases = Phases(start, np.ones((count, 1)), not_last)
+    elif shape.type == "hyperexponential":
+        phases = Phases(stack(chances), rates, np.zeros((count, 1)))
+    elif shape.type == "coxian":
+        phases = Phases(first, rates, stack([*chances, np.zeros(1)]))
+    else:
+        phases = _fitted(_scv(shape, values), position)
+
+    return phases._replace(rate=phases.rate * sum_of(time_in_phases(phases)))
+
+
+def time_in_phases(phases: Phases) -> list[np.ndarray]:
+    """The mean time that a service spends in each, [lane]."""
+    times, reached = [], np.zeros(1)
+    for start, rate, go_on in zip(*phases, strict=True):
+        times.append((reached + start) / rate)
+        reached = (reached + start) * go_on
+    return times
+
+
+def rarest_draw(shape: Distribution | None, values: Values) -> np.ndarray:
+    """[lane]: the least share of services that reach a phase which the variance depends on."""
+    if shape is None or not shape.has_phases:
+        return np.ones(1)
+    phases = phases_of(shape, int(phase_count(shape, values).max()), values)
+    times = stack(time_in_phases(phases))
+    matters = times / phases.rate > _SLIGHT_SQUARE
+    return np.where(matters, times * phases.rate, 1.0).min(axis=0)
+
+
+def _scv(shape: Distribution, values: Values) -> np.ndarray:
+    """One phase cannot vary its shape, so a slope at 1 is taken just above."""
+    assert shape.scv is not None
+    scv = values(shape.scv)
+    return nudged(scv, np.abs(scv - 1) < _ABOVE_ONE / 2, _ABOVE_ONE)
+
+
+def _fitted(scv: np.ndarray, position: np.ndarray) -> Phases:
+    """Above 1, two phases side by side with balanced means; below, Erlang k - 1 or k (Tijms)."""
+    count = len(position)
+    root = np.sqrt(np.maximum(count * (1 + scv) - count**2 * scv, 0))
+    shorter = np.clip((count * scv - root) / (1 + scv), 0, 1)
+    # Rounding must not add a branch to a pure Erlang. Its slope is that toward a larger scv.
+    shorter = shorter - np.where(np.abs(count * scv - 1) < 1e-12, plain(shorter), 0)
+    shorter = off_zero(shorter)
+    erlang = (position == 0) * (1 - shorter) + (position == 1) * shorter
+
+    spread = np.sqrt(np.maximum(scv - 1, 0) / (scv + 1))
+    rare = 1 / ((scv + 1) * (1 + spread))
+    branches = np.where(position == 0, 1 - rare, rare)
+    return Phases(
+        np.where(scv > 1, branches, erlang),
+        np.where(scv > 1, branches, 1.0),
+        np.where(scv > 1, 0.0, position < count - 1),
+    )

@@ -1,0 +1,279 @@
+"""Dispatcher policies. Each maps what a dispatcher sees to a weight for each of its options.
+
+An option is a target, or one copy of it. Arrays are [state, option, lane], with length 1 along
+whatever they do not depend on. They are NumPy's for a chain and JAX's in a simulation, so a policy
+uses `view.xp`.
+"""
+
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+import scipy
+
+from qsweep.model.expressions import jobs_at
+from qsweep.model.network import JOBS, SERVICE_RATE, Dispatcher, Network, Station, quantities_in
+from qsweep.model.quantities import Domain, Quantity, derived
+from qsweep.runtime.dual import plain
+from qsweep.runtime.values import Values, stack, sum_of
+
+# Scores that are this close are a tie: 3 / 0.3 is not quite 10 / 1.
+_TIE = 1e-13
+
+
+class Option(NamedTuple):
+    target: int  # its position among the targets
+    place: int
+    copy: int | None  # None is the whole place
+
+
+@dataclass(frozen=True)
+class View:
+    """What a dispatcher sees, in several states at once, of a job of one class."""
+
+    network: Network
+    dispatcher: Dispatcher
+    options: Sequence[Option]
+    job_class: int
+    values: Values
+    jobs: np.ndarray  # [state, option, 1 or lane], without the job that is moving
+    elsewhere: Mapping[str, np.ndarray] = field(default_factory=dict)  # by name, [state, 1]
+    turn: np.ndarray | int = 0  # [state, 1, 1]
+
+    xp: ClassVar[Any] = np
+    # In a simulation, which options a policy with the key `d` has drawn.
+    sampled: ClassVar[Any] = None
+
+    special = property(lambda _: scipy.special)
+
+    @functools.cached_property
+    def rates(self) -> np.ndarray:
+        """Of all an option's servers together, for this class."""
+        return stack([self._rate(option) for option in self.options])[None]
+
+    @property
+    def arrival_rate(self) -> np.ndarray:
+        """The dispatcher's own, that of the open classes, or else the most that it could send."""
+        streams = [each.arrival_rate for each in self.network.classes if each.arrival_rate]
+        if "arrival_rate" in self.dispatcher.settings:
+            return self.setting("arrival_rate")
+        if streams:
+            return sum_of(self.values.against_jobs(each, np.zeros(1)) for each in streams)[None]
+        return self.rates.sum(axis=1, keepdims=True)
+
+    @property
+    def table(self) -> tuple[Mapping[tuple[int, ...], int], bool]:
+        return self.dispatcher.table, self.dispatcher.table_is_partial
+
+    def least(self, array: np.ndarray) -> np.ndarray:
+        """Over the options."""
+        return array.min(axis=1, keepdims=True)
+
+    def ends_last(self) -> np.ndarray:
+        return _ends_last(self.jobs, plain(self.rates))
+
+    def setting(self, name: str) -> np.ndarray:
+        entries = self.dispatcher.settings[name]
+        if len(entries) == 1:
+            return self.values(entries[0])[None, None]
+        return stack([self.values(entries[option.target]) for option in self.options])[None]
+
+    def expression(self, name: str) -> np.ndarray:
+        """A setting that may read the state."""
+        columns = []
+        for index, option in enumerate(self.options):
+            state = dict(self.elsewhere)
+            if name == "score":
+                state |= {JOBS: self.jobs[:, index], SERVICE_RATE: self.rates[:, index]}
+            entry = self.dispatcher.settings[name][option.target]
+            columns.append(self.values.in_states(entry, state, len(self.jobs)))
+        return stack(columns).swapaxes(0, 1)
+
+    def _rate(self, option: Option) -> np.ndarray:
+        stations = (self.network.stations[at] for at in self.network.stations_behind(option.place))
+        rates = (total_rate(each, self.job_class, option.copy is None) for each in stations)
+        return sum_of(map(self.values, rates))
+
+
+class Policy(NamedTuple):
+    weights: Callable[[View], np.ndarray]
+    # "jobs" at each option, "own" jobs of the class in each branch, "all" jobs everywhere, its
+    # "turn", or "nothing".
+    sees: str = "jobs"
+    # Whether each copy of a target is an option, and whether the copies are then treated alike.
+    splits_copies: bool = True
+    symmetric: bool = True
+    # Whether it can prefer a queue for being long.
+    may_herd: bool = False
+
+
+def chances(view: View) -> np.ndarray:
+    """The probability of each option, and NaN where the weights make none."""
+    with np.errstate(all="ignore"):
+        weights = POLICIES[view.dispatcher.policy].weights(view)
+        found = weights / weights.sum(axis=1, keepdims=True)
+    found = np.where((weights >= 0).all(axis=1, keepdims=True), found, np.nan)
+    return np.broadcast_to(found, (*view.jobs.shape[:2], found.shape[-1]))
+
+
+def options_of(dispatcher: Dispatcher, copies: Sequence[int]) -> list[Option]:
+    """`copies` has an entry for each station."""
+    splits = POLICIES[dispatcher.policy].splits_copies
+    return [
+        Option(target, place, copy)
+        for target, place in enumerate(dispatcher.targets)
+        for copy in (range(copies[place]) if splits and place < len(copies) else [None])
+    ]
+
+
+def total_rate(station: Station, job_class: int, all_copies: bool = True) -> Quantity:
+    """Of its servers together."""
+    service = station.service[job_class]
+    assert service is not None
+    servers = (
+        "Mult",
+        station.servers.expression.tree,
+        station.copies.expression.tree if all_copies else 1.0,
+    )
+    tree = ("Mult" if station.service_is_rate else "Div", servers, service.expression.tree)
+    return derived(tree, [station.servers, station.copies, service], service.key, Domain.POSITIVE)
+
+
+def stations_read(network: Network, dispatcher: Dispatcher) -> dict[str, int]:
+    """The stations whose jobs the dispatcher's expressions read, by the name that they use."""
+    names = {name for each in quantities_in(dispatcher.settings) for name in each.expression.names}
+    found = {jobs_at(station.name): index for index, station in enumerate(network.stations)}
+    return {name: index for name, index in found.items() if name in names}
+
+
+def is_blind(network: Network, dispatcher: Dispatcher) -> bool:
+    """Whether it chooses without looking at any queue."""
+    sees = POLICIES[dispatcher.policy].sees
+    return sees in ("nothing", "turn") and not stations_read(network, dispatcher)
+
+
+def _ahead(scores: np.ndarray, other: np.ndarray) -> np.ndarray:
+    """Whether `scores` are lower by more than rounding."""
+    return (scores < other - _TIE * abs(scores)) | (scores < other - _TIE * abs(other))
+
+
+def _lowest(scores: np.ndarray, view: View) -> np.ndarray:
+    """Ties go to the faster option, and then split evenly."""
+    xp, best = view.xp, view.least(scores)
+    rates = xp.where(_ahead(best, scores), 0, view.rates)
+    return xp.where(xp.isnan(best), np.nan, ~_ahead(rates, -view.least(-rates)))
+
+
+def _only(chosen: np.ndarray | int, view: View) -> np.ndarray:
+    return view.xp.where(chosen == np.arange(len(view.options))[None, :, None], 1.0, 0.0)
+
+
+def _max_ratio(view: View) -> np.ndarray:
+    return _lowest((view.jobs + 1) / view.rates, view)
+
+
+def _power_of_d(view: View) -> np.ndarray:
+    """An option's group of equals wins if the sample has none better and one of the group."""
+    if view.sampled is not None:
+        return _lowest(view.xp.where(view.sampled, view.jobs, np.inf), view)
+    jobs, rates = view.jobs[:, :, None], view.rates[:, :, None]
+    others, their_rates = view.jobs[:, None], view.rates[:, None]
+    better = ((others < jobs) | ((others == jobs) & _ahead(rates, their_rates))).sum(axis=2)
+    worse = ((others > jobs) | ((others == jobs) & _ahead(their_rates, rates))).sum(axis=2)
+    rest, sample = len(view.options) - better, np.minimum(view.setting("d"), len(view.options))
+    return (scipy.special.comb(rest, sample) - scipy.special.comb(worse, sample)) / (rest - worse)
+
+
+def _max_throughput(view: View) -> np.ndarray:
+    """The highest (rate / (arrivals + rate)) ** (jobs + 1), compared as logarithms."""
+    return _lowest((view.jobs + 1) * view.xp.log1p(view.arrival_rate / view.rates), view)
+
+
+def _min_system_time(view: View) -> np.ndarray:
+    """One more job delays the end of all work by its service time, if its queue ends last."""
+    xp, rates = view.xp, plain(view.rates)
+    if len(view.options) != 2:
+        return _lowest(view.ends_last() / rates, view)
+    other, share = view.jobs[:, ::-1], rates[:, ::-1] / rates.sum(axis=1, keepdims=True)
+    last = xp.where(
+        other > 0, view.special.betainc(xp.maximum(other, 1), view.jobs + 1, share), 1.0
+    )
+    return _lowest(last / view.rates, view)
+
+
+def _ends_last(jobs: np.ndarray, rates: np.ndarray) -> np.ndarray:
+    """The chance that an option with one more job finishes last.
+
+    The integrand is smooth and dies off quickly against log(time), so the trapezoidal rule there
+    is exact to rounding. Its grid is the same for all states, and rounds alike for equal options.
+    """
+    counts = jobs[..., 0].astype(int)
+    most = counts.max()
+    step = 0.35 / np.sqrt(counts.sum(axis=1).max() + 2)
+    distinct, lane_of = np.unique(rates[0], axis=1, return_inverse=True)
+    found = np.empty((*counts.shape, distinct.shape[1]))
+    held = np.arange(most + 1)[:, None, None]
+    for lane, rate in enumerate(distinct.T):
+        longest = (most + 10 * np.sqrt(most) + 40) / rate.min()
+        work = rate[:, None] * np.exp(np.arange(np.log(1e-16 / rate.max()), np.log(longest), step))
+        done = np.where(held > 0, scipy.special.gammainc(np.maximum(held, 1), work), 1.0)
+        ending = np.exp(
+            scipy.special.xlogy(held + 1, work) - work - scipy.special.gammaln(held + 1)
+        )
+        for option in range(len(rate)):
+            integrand = ending[counts[:, option], option]
+            for other in set(range(len(rate))) - {option}:
+                integrand *= done[counts[:, other], other]
+            found[:, option, lane] = step * integrand.sum(axis=1)
+    return found[..., lane_of.ravel()]
+
+
+def _overflow(view: View) -> np.ndarray:
+    has_room, count = view.jobs < view.setting("thresholds"), len(view.options)
+    return _only(view.least(view.xp.where(has_room, np.arange(count)[:, None], count - 1)), view)
+
+
+def _linear(view: View) -> np.ndarray:
+    return linear_weights(view.setting("offsets"), view.setting("slope"), view.jobs)
+
+
+def linear_weights(offsets: np.ndarray, slope: np.ndarray, jobs: np.ndarray) -> np.ndarray:
+    weights = offsets + slope * jobs
+    return weights * ~(abs(weights) <= _TIE * offsets)
+
+
+def _table(view: View) -> np.ndarray:
+    """Counts past the table's largest are read as that; a state that it lacks is undefined."""
+    xp, (table, is_partial) = view.xp, view.table
+    # Each state as one number, with a digit for each target.
+    most = np.max(list(table), axis=0) + is_partial
+    digits = np.cumprod([1, *(most[:-1] + 1)])
+    listed, targets = np.array(sorted(zip(list(table) @ digits, table.values(), strict=True))).T
+    counts = xp.minimum(view.jobs.astype(int), most[:, None])
+    state = (counts * digits[:, None]).sum(axis=1, keepdims=True)
+    row = xp.searchsorted(listed[:-1], state)
+    otherwise = _max_ratio(view) if is_partial else 0.0
+    chosen = _only(xp.asarray(targets)[row], view)
+    return xp.where(xp.asarray(listed)[row] == state, chosen, otherwise)
+
+
+POLICIES = {
+    "random": Policy(
+        lambda view: view.expression("weights"), "nothing", splits_copies=False, may_herd=True
+    ),
+    "proportional": Policy(lambda view: view.rates, "nothing", splits_copies=False),
+    "round-robin": Policy(lambda view: _only(view.turn, view), "turn", symmetric=False),
+    "shortest-queue": Policy(lambda view: _lowest(view.jobs, view)),
+    "power-of-d": Policy(_power_of_d),
+    "max-ratio": Policy(_max_ratio),
+    "min-system-time": Policy(_min_system_time),
+    "max-throughput": Policy(_max_throughput),
+    "overflow": Policy(_overflow, symmetric=False),
+    "score": Policy(lambda view: _lowest(view.expression("score"), view), may_herd=True),
+    "linear": Policy(_linear, "own", splits_copies=False, may_herd=True),
+    "table": Policy(_table, splits_copies=False, may_herd=True),
+    # Where policy iteration starts. No weight is 0, so that the chain has every choice.
+    "optimal": Policy(lambda view: _max_ratio(view) + 1e-100, "all", symmetric=False),
+}

@@ -1,0 +1,1 @@
+"""Models of JMVA, the analytical solver of Java Modelling Tools."""

@@ -1,0 +1,153 @@
+"""Read studies from TOML, JSON, JMVA or dictionaries."""
+
+import json
+import os
+import re
+import tomllib
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from qsweep.formats.jmva.reader import study_in
+from qsweep.formats.tables.policies import policy_rows
+from qsweep.formats.text import decoded, read_bytes
+from qsweep.model.errors import StudyError
+from qsweep.model.schema import Dispatcher, Study, Submodel
+
+MOST_BYTES = 16_000_000
+SUFFIXES = (".toml", ".json", ".jmva")
+_SLIPS = {
+    "[\u201c\u201d\u201e\u2018\u2019]": "use straight quotes",
+    "[\xa0\u200b\u202f\u3000]": "the line has an unusual space, so type it again",
+    r"[=:]\s*-?\d+,\d": "write decimals with a point",
+    r"=\s*-?\.\d": "write a digit before the point",
+    r"(^|[\[.{,])\s*[\w-]*[^\x00-\x7f]": "put quotes around a name with letters outside A to Z",
+    r"=\s*([\d.]+\s*[-+*/]|[^\W\d])": "put quotes around a text or an expression",
+}
+
+StudySource = Study | Mapping[str, Any] | str | os.PathLike[str]
+
+
+def read_study(source: StudySource) -> Study:
+    """The study, with its keys and the types of their values checked."""
+    if isinstance(source, Study):
+        return source
+    if isinstance(source, Mapping):
+        return Study(**{str(key): value for key, value in source.items()})
+    if not isinstance(source, str | os.PathLike):
+        raise StudyError(f"give a Study, a path or a dict, not {type(source).__name__}")
+    path = Path(source)
+    with naming_file(str(path)):
+        study = Study(**_parse(path))
+
+    def anchored(table: Any, _: str = "") -> Any:
+        if not isinstance(table.table, str):
+            return table
+        return table.model_copy(update={"table": str(path.absolute().parent / table.table)})
+
+    study = _with_dispatchers(study, anchored).model_copy(update={"sweep": anchored(study.sweep)})
+    study._file = str(path)
+    return study
+
+
+def with_table_rows(study: Study) -> Study:
+    """With the rows of its dispatchers' table files in it, which is how it is resolved or sent."""
+
+    def filled(table: Dispatcher, key: str) -> Dispatcher:
+        if not isinstance(table.table, str):
+            return table
+        return table.model_copy(
+            update={"table": policy_rows(Path(table.table), table.targets, key)}
+        )
+
+    return _with_dispatchers(study, filled)
+
+
+def _with_dispatchers(study: Study, changed: Callable[[Dispatcher, str], Dispatcher]) -> Study:
+    def dispatchers(part: Study | Submodel, within: str) -> dict[str, Any]:
+        tables = part.dispatchers.items()
+        return {
+            "dispatchers": {
+                name: changed(each, f"{within}dispatchers.{name}.table") for name, each in tables
+            }
+        }
+
+    submodels = {
+        name: each.model_copy(update=dispatchers(each, f"submodels.{name}."))
+        for name, each in study.submodels.items()
+    }
+    return study.model_copy(update={"submodels": submodels} | dispatchers(study, ""))
+
+
+def files_of(study: Study) -> dict[str, str]:
+    """The files that it reads, by key."""
+    parts: dict[str, Study | Submodel] = {"": study}
+    parts |= {f"submodels.{name}.": each for name, each in study.submodels.items()}
+    tables: dict[str, Any] = {"sweep.table": study.sweep.table}
+    for within, part in parts.items():
+        tables |= {
+            f"{within}dispatchers.{name}.table": each.table
+            for name, each in part.dispatchers.items()
+        }
+    return {key: str(each) for key, each in tables.items() if isinstance(each, str | Path)}
+
+
+def as_toml(study: Study) -> str:
+    import tomli_w
+
+    return tomli_w.dumps(study.model_dump(mode="json", exclude_defaults=True))
+
+
+@contextmanager
+def naming_file(file: str) -> Iterator[None]:
+    """Add `file` to a `StudyError` that names none."""
+    try:
+        yield
+    except StudyError as error:
+        raise StudyError(error.problem, error.key, error.file or file) from None
+
+
+def _parse(path: Path) -> dict[str, Any]:
+    if path.suffix.lower() not in SUFFIXES:
+        raise StudyError(f"a study file ends in {', '.join(SUFFIXES)}")
+    content = read_bytes(path, MOST_BYTES, "move long lists of points into sweep.table")
+    return parse_study(content, path.suffix.lower())
+
+
+def parse_study(content: bytes, suffix: str | None = None) -> dict[str, Any]:
+    """Without a suffix, its first character tells the format."""
+    text = decoded(content)
+    suffix = suffix or {"{": ".json", "<": ".jmva"}.get(text.lstrip()[:1], ".toml")
+    if suffix == ".jmva":
+        return study_in(text)
+    try:
+        if suffix == ".toml":
+            return tomllib.loads(text)
+        tables = json.loads(text, object_pairs_hook=_without_repeats)
+    except (ValueError, RecursionError) as error:
+        raise StudyError(
+            f"this is not valid {suffix[1:].upper()}: {error}{_hint(text, str(error))}"
+        ) from None
+    if not isinstance(tables, dict):
+        raise StudyError("a study is a JSON object with stations and classes; wrap it in { }")
+    tables.pop("$schema", None)
+    return tables
+
+
+def _hint(text: str, error: str) -> str:
+    """What people do that the parser's own words do not name."""
+    number = re.search(r"line (\d+)", error)
+    line = "".join(text.split("\n")[int(number[1]) - 1 :][:1]) if number else ""
+    return next(
+        (f"; {advice}" for pattern, advice in _SLIPS.items() if re.search(pattern, line)), ""
+    )
+
+
+def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    table: dict[str, Any] = {}
+    for key, value in pairs:
+        if key in table:
+            raise ValueError(f"the key {key!r} appears twice; remove one")
+        table[key] = value
+    return table

@@ -1,0 +1,1 @@
+"""Choosing a design: searches, Pareto fronts, and the comparison of dispatchers."""

@@ -1,0 +1,206 @@
+"""What the commands print: a plan, one point, or the outline of a sweep."""
+
+import json
+
+import numpy as np
+import xarray as xr
+from rich.console import Console
+
+from qsweep.model.errors import byte_size
+from qsweep.model.metrics import (
+    DERIVATIVES,
+    DISTRIBUTIONS,
+    ENDS,
+    ERROR_ESTIMATE,
+    OFFERED,
+    OPTIMALITY_GAP,
+    PASSAGE_METRICS,
+    REPORT_KEYS,
+    VARIABLES,
+)
+from qsweep.reports.text import method_of, new_console, number, table_of, titled_console
+from qsweep.runtime.machine import usable_memory
+from qsweep.sweeps.plan import Plan
+from qsweep.sweeps.receipts import BY_CLASS, BY_PASSAGE, BY_STATION, Receipt, busiest
+
+_MOST_QUANTILES = 6
+_MOST_ROWS = 41
+
+
+def print_plan(plan: Plan) -> None:
+    estimate = plan.estimate
+    result = byte_size(plan.result_bytes)
+    if plan.result_bytes > usable_memory():
+        result += ", too much for memory here: write it to a .zarr output"
+    quality = f"approximate: {plan.approximation()}" if plan.approximation() else "exact"
+    lines = {
+        "Method": f"{estimate.method}, {quality}",
+        "Why": estimate.reason.replace("; ", "\n" + " " * 9),
+        "Points": _points(plan),
+        "Chunks": f"{plan.chunk_count:,}, on {plan.workers} of this machine's cores",
+        "Memory": f"about {byte_size(plan.worker_bytes)} a core while solving",
+        "Result": result,
+    }
+    if estimate.too_large:
+        lines["Warning"] = f"some points will be too large; the largest {estimate.too_large}"
+    console = titled_console(plan)
+    for label, text in lines.items():
+        console.print(f"{label:<8} {text}", soft_wrap=True)
+
+
+def print_point(plan: Plan, result: xr.Dataset) -> None:
+    console = titled_console(plan)
+    if failures := json.loads(result.attrs["failures"]):
+        console.print(
+            f"Not solved, {failures[0]['status']}: {failures[0]['cause']}", soft_wrap=True
+        )
+        return
+    error = float(result[ERROR_ESTIMATE]) if ERROR_ESTIMATE in result else 0.0
+    console.print(f"Solved by {method_of(result, error)}")
+    _print_metrics(console, result)
+    found = {name: _with_margins(result, name) for name in BY_PASSAGE if name in result}
+    _print_passages(console, plan, found)
+    report = plan.study.report
+    for name, variable in plan.solver.variables.items():
+        is_listed = name in (report.metrics or ()) or any(
+            getattr(report, REPORT_KEYS[each])
+            for each in variable.dimensions
+            if each in REPORT_KEYS
+        )
+        is_new = name in PASSAGE_METRICS and name not in BY_PASSAGE
+        if (is_new and is_listed) or name in DERIVATIVES:
+            _print_variable(console, result, name)
+    if OPTIMALITY_GAP in result and result[OPTIMALITY_GAP].notnull():
+        console.print(
+            f"No policy is better by more than {float(result[OPTIMALITY_GAP]):.1g} of the cost."
+        )
+    if "utilization" in result:
+        limiting = busiest(plan.queues, result["utilization"].values.sum(axis=1))
+        if limiting.any():
+            console.print(f"Bottleneck: {', '.join(result['station'].values[limiting])}")
+
+
+def print_sweep(plan: Plan, result: xr.Dataset, total: Receipt, seconds: float) -> None:
+    console = titled_console(plan)
+    failures = json.loads(result.attrs["failures"])
+    solved = plan.space.size - sum(failure["points"] for failure in failures)
+    method = method_of(result, float(total.ranges.get(ERROR_ESTIMATE, (0, 0))[1]))
+    console.print(f"Points: {_points(plan)}", soft_wrap=True)
+    console.print(f"Solved {solved:,} by {method} in {seconds:.1f} s", soft_wrap=True)
+    for failure in failures:
+        console.print(
+            f"{failure['points']:,} {failure['status']}: {failure['cause']}", soft_wrap=True
+        )
+    if not solved:
+        return
+    for dimension, metrics in (("job_class", BY_CLASS), ("station", BY_STATION)):
+        columns = {
+            name: list(_ranges(*total.ranges[name])) for name in metrics if name in total.ranges
+        }
+        if "utilization" in columns:
+            columns["bottleneck at"] = [
+                _share(count, solved) for count in total.bottlenecks.astype(int)
+            ]
+        if columns:
+            rows = zip(plan.solver.labels[dimension], *columns.values(), strict=True)
+            console.print(table_of([dimension, *columns], rows, labels=1))
+    ranges = {name: _ranges(*total.ranges[name]) for name in BY_PASSAGE if name in total.ranges}
+    _print_passages(console, plan, ranges)
+
+
+def print_measured(result: xr.Dataset, heading: str) -> None:
+    console = new_console()
+    console.print(heading, soft_wrap=True)
+    _print_metrics(console, result)
+    if note := result.attrs.get("note"):
+        console.print(f"Times are relative: {note}.", soft_wrap=True)
+
+
+def _print_metrics(console: Console, result: xr.Dataset) -> None:
+    for dimensions in (("job_class",), ("station", "job_class"), ("station",)):
+        names = [str(name) for name in result if OFFERED.get(str(name), ((),))[0] == dimensions]
+        if not names:
+            continue
+        texts = [_with_margins(result, name) for name in names]
+        # A class that never visits a station has no row there.
+        is_shown = np.nansum([result[name] for name in names], axis=0) != 0
+        rows = [
+            [
+                *(result[each].values[i] for each, i in zip(dimensions, at, strict=True)),
+                *(each[at] for each in texts),
+            ]
+            for at in np.ndindex(is_shown.shape)
+            if len(dimensions) == 1 or is_shown[at]
+        ]
+        console.print(table_of([*dimensions, *names], rows, labels=len(dimensions)))
+    for name in (each for each in DISTRIBUTIONS if each in result):
+        _print_variable(console, result, name)
+
+
+def _print_variable(console: Console, result: xr.Dataset, name: str) -> None:
+    """A column for each label of its first dimension, and a row for each of the others."""
+    first, *others = map(str, result[name].dims)
+    texts = _with_margins(result, name)
+    places = list(np.ndindex(texts.shape[1:]))
+    shown = np.linspace(0, len(places) - 1, min(len(places), _MOST_ROWS)).round().astype(int)
+    rows = [
+        [
+            *(_label(result[each].values[i]) for each, i in zip(others, places[at], strict=True)),
+            *texts[:, *places[at]],
+        ]
+        for at in shown
+    ]
+    console.print(f"{name}: {VARIABLES[name].description}", soft_wrap=True)
+    headers = [
+        *(each.replace("job_", "").replace("_", " ") for each in others),
+        *result[first].values,
+    ]
+    console.print(table_of(headers, rows, labels=len(others), plain=True))
+    if len(rows) < len(places):
+        console.print(f"These are {len(rows)} of {len(places):,} rows; store them all with -o.")
+
+
+def _label(value: object) -> str:
+    return value if isinstance(value, str) else f"{value:g}"
+
+
+def _print_passages(console: Console, plan: Plan, texts: dict[str, np.ndarray]) -> None:
+    labels = plan.solver.labels
+    columns = {"mean": texts["passage_mean"]} if "passage_mean" in texts else {}
+    for index, level in list(enumerate(plan.recipe.outline.report.get("quantile", ())))[
+        -_MOST_QUANTILES:
+    ]:
+        columns[f"p{100 * level:g}"] = texts["passage_quantile"][:, index]
+    if columns:
+        rows = zip(labels["passage"], *columns.values(), strict=True)
+        console.print(table_of(["passage", *columns], rows, labels=1))
+
+
+def _points(plan: Plan) -> str:
+    axes = " x ".join(f"{axis.size:,} {'/'.join(axis.parameters)}" for axis in plan.space.axes)
+    return f"{plan.space.size:,} ({axes})" if axes else "1"
+
+
+def _with_margins(result: xr.Dataset, name: str) -> np.ndarray:
+    values = result[name].values
+    low, high = (result.get(f"{name}_{end}", result[name]).values for end in ENDS)
+    margins = np.fmax(high - values, values - low)
+    texts = [
+        number(value) + f" \u00b1{margin:.2g}" * bool(margin > 1e-12 * abs(value))
+        for value, margin in zip(values.flat, margins.flat, strict=True)
+    ]
+    return np.array(texts, object).reshape(values.shape)
+
+
+def _ranges(lowest: np.ndarray, highest: np.ndarray) -> np.ndarray:
+    ends = zip(map(number, lowest.flat), map(number, highest.flat), strict=True)
+    texts = [low if low == high else f"{low} to {high}" for low, high in ends]
+    return np.array(texts, object).reshape(lowest.shape)
+
+
+def _share(count: int, solved: int) -> str:
+    if not count:
+        return ""
+    return (
+        f"{100 * count / solved:.3g}% of points" if count * 1000 >= solved else f"{count:,} points"
+    )

@@ -1,0 +1,1 @@
+"""Running kernels: batches of points, compiling, the program cache, devices and derivatives."""

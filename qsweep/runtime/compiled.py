@@ -1,0 +1,121 @@
+"""Compile each program once, and run it in float64."""
+
+import functools
+import threading
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from qsweep.runtime import program_cache
+from qsweep.runtime.devices import device
+from qsweep.runtime.dual import Dual, plain
+
+Options = tuple[tuple[str, Any], ...]
+CPU_OPTIONS: dict[str, Any] = {
+    # XLA stops at 256 bits by default, which leaves half of an AVX-512 unit idle.
+    "xla_cpu_prefer_vector_width": 512,
+    # Higher levels take a third longer to compile, and run no faster.
+    "xla_backend_optimization_level": 1,
+    # Cores get whole chunks, and the first pass would wake them all to update one row of a table.
+    # The second drops the barriers that keep a lane's scalars from being recomputed for every row.
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,cse_barrier_expander",
+}
+# XLA's older code generator takes half as long, and its programs up to twice as long.
+_LIGHT_OPTIONS = {"xla_cpu_use_fusion_emitters": False}
+LIGHT_OPERATIONS = 3e8
+
+# Workers that all need the same program wait for one compilation.
+_lock = threading.Lock()
+
+
+def run(
+    function: Callable[..., Any], static: Hashable, *arrays: Any, is_light: bool = False
+) -> Any:
+    """`function(static, *arrays)` in float64, as NumPy arrays.
+
+    The `repr` of `static` has to tell it from every other value, in every process. A program
+    that `is_light` runs for less time than it compiles.
+    """
+    leaves, tree = jax.tree.flatten(arrays)
+    if any(isinstance(leaf, Dual) for leaf in leaves):
+        tangents = {at: leaf.tangent for at, leaf in enumerate(leaves) if isinstance(leaf, Dual)}
+        found, slopes = run(
+            _Differentiated(function),
+            static,
+            jax.tree.map(plain, arrays),
+            tangents,
+            is_light=is_light,
+        )
+        return jax.tree.map(lambda a, b: Dual(a, b) if a.dtype.kind == "f" else a, found, slopes)
+    types = tuple((leaf.shape, leaf.dtype.name) for leaf in leaves)
+    chosen = tuple((CPU_OPTIONS | (_LIGHT_OPTIONS if is_light else {})).items())
+    with jax.enable_x64(True):
+        with _lock:
+            executable = _executable(function, static, tree, types, device(), chosen)
+        return jax.tree.map(np.asarray, executable(*arrays))
+
+
+@dataclass(frozen=True)
+class _Differentiated:
+    """The function, and its derivatives along each direction of the `tangents`, by leaf."""
+
+    function: Callable[..., Any]
+
+    def __call__(self, static: Hashable, arrays: Any, tangents: dict[int, Any]) -> Any:
+        leaves, tree = jax.tree.flatten(arrays)
+
+        def of(moving: dict[int, Any]) -> Any:
+            given = (moving.get(at, leaf) for at, leaf in enumerate(leaves))
+            return self.function(static, *jax.tree.unflatten(tree, given))
+
+        def along(direction: dict[int, Any]) -> Any:
+            found, slopes = jax.jvp(of, ({at: leaves[at] for at in direction},), (direction,))
+            return found, jax.tree.map(lambda a, b: b if b.dtype.kind == "f" else a, found, slopes)
+
+        found, slopes = jax.vmap(along)(tangents)
+        return jax.tree.map(lambda each: each[0], found), slopes
+
+    def __repr__(self) -> str:
+        return f"derivatives of {_name(self.function)}"
+
+
+def _name(function: Callable[..., Any]) -> str:
+    if isinstance(function, _Differentiated):
+        return repr(function)
+    return f"{function.__module__}.{function.__name__}"
+
+
+@functools.lru_cache(maxsize=128)
+def _executable(
+    function: Callable[..., Any], static: Hashable, tree: Any, types: Any, on: Any, chosen: Options
+) -> Any:
+    path = program_cache.path_for((chosen, _name(function), static, tree, types), on)
+    if path and (stored := program_cache.load(path)):
+        return stored
+    arrays = tree.unflatten([jax.ShapeDtypeStruct(*each) for each in types])
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        lowered = jax.jit(functools.partial(function, static)).lower(*arrays)
+    executable = lowered.compile(known_options(chosen) if on.platform == "cpu" else None)
+    if path:
+        program_cache.store(path, executable)
+    return executable
+
+
+@functools.cache
+def known_options(chosen: Options) -> dict[str, Any]:
+    """Those that this XLA knows. They only tune."""
+    wanted = dict(chosen)
+
+    def are_known(options: dict[str, Any]) -> bool:
+        try:
+            jax.jit(lambda: 0).lower().compile(options)
+        except jax.errors.JaxRuntimeError:
+            return False
+        return True
+
+    if are_known(wanted):
+        return wanted
+    return {name: value for name, value in wanted.items() if are_known({name: value})}

@@ -1,0 +1,1 @@
+"""Two servers behind a dispatcher, by Chow's recursion along the policy line."""

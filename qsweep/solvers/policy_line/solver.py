@@ -1,0 +1,220 @@
+"""A stream of jobs, a dispatcher and two exponential servers: solved along the policy line."""
+
+import jax
+import numpy as np
+from jax import Array
+
+from qsweep.dynamics import stability
+from qsweep.dynamics.policies import View, chances, options_of
+from qsweep.kernels.policy_line import TwoQueues, policy_line
+from qsweep.kernels.tiles import map_tiles
+from qsweep.model.metrics import ERROR_ESTIMATE, METRICS
+from qsweep.model.network import SINK, SOURCE, Network
+from qsweep.runtime import compiled
+from qsweep.runtime.batch import Batch, Points
+from qsweep.runtime.devices import tile_for
+from qsweep.runtime.dual import nudged, plain
+from qsweep.runtime.padding import pad
+from qsweep.runtime.values import Values, stack
+from qsweep.solvers.interface import Estimate, Problem
+from qsweep.solvers.markov import truncation
+from qsweep.solvers.markov.limits import MOST_LEVEL
+from qsweep.solvers.markov.rare_flows import RareFlow
+
+# Under these, a queue is the less likely to get a job the longer it is and the shorter the other.
+_MONOTONE = ("shortest-queue", "max-ratio", "min-system-time", "max-throughput")
+_CAPACITIES = (256, 2048, MOST_LEVEL)
+_LANES_AT_A_TIME = 512
+_TILE = 64
+_LIGHTEST = 1e-8
+
+
+def has_policy_line(network: Network) -> bool:
+    if (len(network.classes), len(network.stations), len(network.dispatchers)) != (1, 2, 1):
+        return False
+    (job_class,), (dispatcher,) = network.classes, network.dispatchers
+    moves = sorted((move.origin.place, move.target.place) for move in job_class.moves)
+    return (
+        moves == [(SOURCE, 2), (0, SINK), (1, SINK)]
+        and not (job_class.arrivals_depend_on_jobs or network.transfers or network.forks)
+        and not network.groups
+        and dispatcher.policy in _MONOTONE
+        and len(dispatcher.targets) == 2
+        and not any(
+            each.is_delay
+            or each.is_load_dependent
+            or each.copies.constant != 1
+            or each.distribution
+            or each.admissions
+            or each.failures
+            for each in network.stations
+        )
+    )
+
+
+class PolicyLineSolver:
+    shared: frozenset[str] = frozenset()
+    truncates = True
+
+    def __init__(self, problem: Problem, method: str) -> None:
+        self._problem = problem
+        self._network = problem.network
+        self._method = method
+
+    def estimate(self, points: Points, requests: int) -> Estimate:
+        values = self._problem.values_at(points)
+        load = self._rates(values)[2]
+        steps = self._first_steps(load[(load > 0) & (load < 1)])
+        return Estimate(
+            method=self._method,
+            reason="two servers behind a dispatcher, along its policy line",
+            lane_bytes=500,
+            lane_operations=1000 + 2 * float(np.square(steps).mean()) if steps.size else 1000,
+            workspace_bytes=40 * _LANES_AT_A_TIME * steps.max(initial=256),
+        )
+
+    def solve(self, points: Points) -> Batch:
+        values, tolerance = self._problem.values_at(points), self._problem.tolerance
+        batch = values.batch
+        values.check(self._network)
+        load = np.broadcast_to(plain(self._rates(values)[2]), points.shape[1])
+        stability.flag_overloads(self._network, values)
+
+        steps = np.zeros(len(load))
+        lanes = np.flatnonzero(~batch.failed[0])
+        steps[lanes] = self._first_steps(load[lanes])
+        while lanes.size:
+            batch.flag(
+                steps > MOST_LEVEL, truncation.not_converged(f"over {MOST_LEVEL:,} open jobs")
+            )
+            lanes = lanes[~batch.failed[0, lanes]]
+            # Lanes of like length share a tile, so that light points do not pay for heavy ones.
+            lanes = lanes[np.argsort(steps[lanes], kind="stable")]
+            rough = []
+            for start in range(0, len(lanes), _LANES_AT_A_TIME):
+                part = lanes[start : start + _LANES_AT_A_TIME]
+                found, ratio, is_unfinished = self._along(
+                    points.take(1, part), steps[part].astype(np.int32)
+                )
+                batch.replace(1, part, found)
+                error = found.metrics[ERROR_ESTIMATE][0]
+                again = ~(error <= tolerance) | is_unfinished
+                steps[part[again]] = np.ceil(
+                    truncation.wanted_level(steps[part], ratio, error, tolerance)
+                )[again]
+                rough.append(part[again])
+            lanes = np.concatenate([lanes[:0], *rough])
+        return batch
+
+    def _along(self, points: Points, steps: np.ndarray) -> tuple[Batch, np.ndarray, np.ndarray]:
+        values = self._problem.values_at(points)
+        arrivals, rates, load = self._rates(values)
+        capacity = next(each for each in _CAPACITIES if each >= steps.max())
+        line, tied = self._line(values, int(steps.max()), capacity)
+        width = 1 if len(steps) == 1 else _LANES_AT_A_TIME
+        inputs = [
+            np.broadcast_to(each, (*each.shape[:-1], len(steps)))
+            for each in (arrivals, rates, line, steps)
+        ]
+        padded = [pad(each.copy(), -1, width) for each in inputs]
+        found = compiled.run(
+            _tiled,
+            tile_for(_TILE, width, 100 * capacity),
+            padded,
+            np.int32(len(steps)),
+            is_light=width == 1,
+        )
+        jobs, busy, full, decay = jax.tree.map(lambda each: each[..., : len(steps)], found)
+        # Equal servers split their ties; that is the mean of favouring either.
+        jobs, busy = (np.where(tied, each.mean(axis=0), each) for each in (jobs, busy))
+
+        throughput = busy * rates
+        total, idle = throughput.sum(axis=0), arrivals == 0
+        # Without arrivals, the times are those of a job that finds both queues empty.
+        alone = np.where(tied, 0.5, np.array([[0], [1]]) == line[0]) / rates
+        residence = np.where(idle, alone, jobs / np.where(idle, 1, total))
+        ratio = truncation.capped(plain(np.maximum(decay, load)), steps)
+        error, is_unfinished = self._error(
+            plain(full), plain(jobs), plain(throughput), rates, ratio, steps
+        )
+        metrics = {
+            "throughput": throughput[:, None],
+            "queue_length": jobs[:, None],
+            "utilization": busy[:, None],
+            "residence_time": residence[:, None],
+            "system_throughput": total[None],
+            "response_time": residence.sum(axis=0)[None],
+            ERROR_ESTIMATE: error,
+        }
+        wanted = (*self._problem.metrics, ERROR_ESTIMATE)
+        values.batch.metrics = {
+            name: each[..., None, :] for name, each in metrics.items() if name in wanted
+        }
+        values.batch.methods.add(self._method)
+        return values.batch, ratio, is_unfinished
+
+    def _error(
+        self,
+        full: np.ndarray,
+        jobs: np.ndarray,
+        throughput: np.ndarray,
+        rates: np.ndarray,
+        ratio: np.ndarray,
+        steps: np.ndarray,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """As `truncation.errors` does for any chain. `full` is the chance of the top level."""
+        total, tolerance = throughput.sum(axis=0), self._problem.tolerance
+        by_station = any("station" in METRICS[name].dimensions for name in self._problem.metrics)
+        beyond = truncation.SAFETY * full / (1 - ratio)
+        with np.errstate(all="ignore"):
+            # A job that spills past the top may stay for long at the slower server.
+            held = steps * truncation.tail_weight(ratio, steps) * (1 - ratio) + total / plain(
+                rates
+            ).min(axis=0)
+            error = beyond * held / jobs.sum(axis=0)
+            flows = [RareFlow(each / total) for each in throughput if by_station]
+            unseen, is_unfinished = truncation.unseen_error(
+                flows, beyond, ratio, steps, steps, tolerance
+            )
+        return np.where(total > 0, np.maximum(error, unseen), 0.0), is_unfinished
+
+    def _line(self, values: Values, steps: int, capacity: int) -> tuple[np.ndarray, np.ndarray]:
+        """[step, lane]: 1 where the second station gets the job; and [lane]: whether ties split."""
+        (dispatcher,) = self._network.dispatchers
+        options = sorted(options_of(dispatcher, [1, 1]), key=lambda option: option.place)
+        view = View(self._network, dispatcher, options, 0, values, np.zeros((1, 2, 1)))
+        empty = chances(view)[0, 1]
+        # A monotone policy sends the k-th job to the second queue if the first holds enough of
+        # the k before it, so a bisection on each diagonal finds the whole line at once.
+        before = np.arange(steps)[:, None]
+        low, high = np.zeros((steps, len(empty)), int), before + np.ones(len(empty), int)
+        while (open_ := low < high).any():
+            second = np.minimum((low + high) // 2, before)
+            jobs = np.stack([before - second, second], axis=1).astype(float)
+            joins = chances(View(self._network, dispatcher, options, 0, values, jobs))[:, 1] > 0.5
+            low, high = (
+                np.where(open_ & joins, second + 1, low),
+                np.where(open_ & ~joins, second, high),
+            )
+        line = np.zeros((capacity, len(empty)), np.int32)
+        line[:steps] = np.diff(low, axis=0, prepend=0)
+        return line, empty == 0.5
+
+    def _first_steps(self, load: np.ndarray) -> np.ndarray:
+        """Enough for one fast server at this load, with a margin."""
+        with np.errstate(divide="ignore"):
+            return np.ceil(np.log(self._problem.tolerance / 200) / np.log(load)) + 4
+
+    def _rates(self, values: Values) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The arrival rate, the service rates and the load."""
+        rate = self._network.classes[0].arrival_rate
+        assert rate is not None
+        rates = stack([values.service_rate(each, 0) for each in self._network.stations])
+        # Times are ratios to the arrivals, and lose their slopes to rounding where those are fewer.
+        lightest = _LIGHTEST * plain(rates).min(axis=0)
+        arrivals = nudged(values(rate), values(rate) < lightest, lightest)
+        return arrivals, rates, arrivals / rates.sum(axis=0)
+
+
+def _tiled(tile: int, inputs: list[Array], lanes: Array) -> TwoQueues:
+    return map_tiles(lambda part: policy_line(*part), inputs, tile, lanes)

@@ -1,0 +1,1 @@
+"""The queue-length distributions of a product form."""

@@ -1,0 +1,141 @@
+"""The queue-length distributions of independent stations, beside the solver of their means."""
+
+import dataclasses
+
+import numpy as np
+import scipy
+
+from qsweep.dynamics.operational_laws import queue_metrics, running_logs
+from qsweep.model.metrics import DISTRIBUTIONS, ERROR_ESTIMATE
+from qsweep.model.network import Station
+from qsweep.model.quantities import Quantity
+from qsweep.runtime.batch import Batch, Points
+from qsweep.runtime.dual import blank
+from qsweep.runtime.values import Values, sum_of
+from qsweep.solvers.interface import Estimate, Problem, Solver, combined
+from qsweep.solvers.markov.prepared_chain import PRODUCT_DISTRIBUTION
+from qsweep.solvers.markov.solver import MarkovSolver
+from qsweep.solvers.product_form.inputs import time_and_visits
+from qsweep.solvers.product_form.solver import ProductFormSolver
+from qsweep.solvers.tree_convolution.solver import TreeConvolutionSolver
+
+
+class QueueLengthSolver:
+    """A closed network is convolved, an open one has closed forms, and others list states."""
+
+    shared: frozenset[str] = frozenset()
+
+    def __init__(self, problem: Problem, method: str) -> None:
+        self._problem = problem
+        network = problem.network
+        means = dict.fromkeys(
+            [*(n for n in problem.metrics if n not in DISTRIBUTIONS), "throughput"]
+        )
+        self._means = ProductFormSolver(problem._replace(metrics=tuple(means)), method)
+        distributions = problem._replace(
+            metrics=tuple(n for n in problem.metrics if n in DISTRIBUTIONS)
+        )
+        self._distributions: Solver | None = None
+        if all(each.population for each in network.classes):
+            self._distributions = TreeConvolutionSolver(distributions)
+        elif any(
+            each.population or each.arrivals_depend_on_jobs for each in network.classes
+        ) or any(isinstance(each.speed, Quantity) for each in network.stations):
+            # Processor sharing gives the same answer, without a state for each order of the jobs.
+            stations = tuple(
+                dataclasses.replace(
+                    each, discipline="delay" if each.is_delay else "ps", distribution=None
+                )
+                for each in network.stations
+            )
+            shared = distributions._replace(network=dataclasses.replace(network, stations=stations))
+            self._distributions = MarkovSolver(shared, PRODUCT_DISTRIBUTION, None)
+        self.truncates = self._means.truncates or bool(
+            self._distributions and self._distributions.truncates
+        )
+
+    def estimate(self, points: Points, requests: int) -> Estimate:
+        means = self._means.estimate(points, requests)
+        if self._distributions is None or means.all_too_large:
+            return means
+        distributions = self._distributions.estimate(points, requests)
+        return combined([means, distributions])._replace(
+            method=means.method, reason=means.reason, all_too_large=distributions.all_too_large
+        )
+
+    def solve(self, points: Points) -> Batch:
+        batch = self._means.solve(points)
+        if not (lanes := np.flatnonzero(~batch.failed[0])).size:
+            return batch
+        good, distributions = points.take(1, lanes), Batch(points.shape)
+        if self._distributions:
+            distributions.replace(1, lanes, self._distributions.solve(good))
+        else:
+            distributions.replace(
+                1, lanes, self._open(good, batch.metrics["throughput"][:, :, 0, lanes])
+            )
+        distributions.methods.discard(PRODUCT_DISTRIBUTION)
+        batch.flag_like(distributions)
+        errors = [
+            each.metrics.get(ERROR_ESTIMATE, np.zeros(points.shape))
+            for each in (batch, distributions)
+        ]
+        batch.metrics |= distributions.metrics | {ERROR_ESTIMATE: np.maximum(*errors)}
+        return batch
+
+    def _open(self, points: Points, throughput: np.ndarray) -> Batch:
+        values, network = self._problem.values_at(points), self._problem.network
+        count = len(self._problem.report.get("jobs", "01"))
+        distributions = []
+        for index, station in enumerate(network.stations):
+            times = (
+                time_and_visits(network, index, c, values)[0] for c in range(len(network.classes))
+            )
+            load = sum_of(flow * time for flow, time in zip(throughput[index], times, strict=True))
+            distributions.append(_open_distribution(station, load, count, values))
+        busy = np.stack([distribution[1:].sum(axis=0) for distribution in distributions])
+        found = queue_metrics(distributions, count)
+        found["joint_busy"] = busy * np.where(
+            np.eye(len(busy), dtype=bool)[..., None], 1, busy[:, None]
+        )
+        values.batch.metrics = {name: each[..., None, :] for name, each in found.items()}
+        return values.batch
+
+
+def _open_distribution(
+    station: Station, load: np.ndarray, count: int, values: Values
+) -> np.ndarray:
+    """[count + 1, lane], over all its copies. The last entry is the chance of that many or more."""
+    if station.is_delay:
+        jobs = np.arange(count)[:, None]
+        listed = np.exp(scipy.special.xlogy(jobs, load) - load - scipy.special.gammaln(jobs + 1))
+        return np.concatenate([listed, scipy.special.gammainc(count, load)[None]])
+    copies, servers = values(station.copies), values(station.servers)
+    depth = max(
+        count, int(servers.max()), len(station.speed) if isinstance(station.speed, tuple) else 0
+    )
+    ratios = load / copies / values.speed(station, np.arange(1.0, depth + 1))
+    logs = running_logs(ratios)
+    logs[-1] -= np.log1p(-ratios[-1])
+    weights = np.exp(logs - logs.max(axis=0))
+    one = np.concatenate(
+        [weights[:count], weights[count:].sum(axis=0, keepdims=True)]
+    ) / weights.sum(axis=0)
+    # By doubling, for the binary digits of the number of copies.
+    distribution, left = np.eye(count + 1, 1), copies.astype(int)
+    while True:
+        distribution, left = (
+            np.where(left % 2, _sum_distribution(distribution, one), distribution),
+            left // 2,
+        )
+        if not left.any():
+            return distribution
+        one = _sum_distribution(one, one)
+
+
+def _sum_distribution(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    distribution, at_least = blank(second.shape, first, second), second[::-1].cumsum(axis=0)[::-1]
+    for jobs in np.flatnonzero(first.any(axis=1)):
+        distribution[jobs:-1] += first[jobs] * second[: len(distribution) - 1 - jobs]
+        distribution[-1] += first[jobs] * at_least[len(distribution) - 1 - jobs]
+    return distribution

@@ -1,0 +1,225 @@
+"""The host's side of a convolution over branches: group and screen the lanes, and read answers."""
+
+import functools
+import math
+from collections.abc import Hashable
+
+import numpy as np
+
+from qsweep.dynamics.operational_laws import is_stuck, queue_metrics
+from qsweep.kernels.tree_convolution import NEVER
+from qsweep.model.errors import Obstacle, StudyError
+from qsweep.model.network import Group, quantities_in
+from qsweep.runtime.batch import DEADLOCK, NO_ROOM, Batch, Cause, Points, Status
+from qsweep.runtime.values import Values, stack
+from qsweep.solvers.interface import Estimate, Problem
+from qsweep.solvers.markov.solver import MarkovSolver
+from qsweep.solvers.product_form.conditions import flag_exceptions
+from qsweep.solvers.product_form.sizes import closed_populations
+from qsweep.solvers.tree_convolution.aggregates import Aggregate, Aggregator
+from qsweep.solvers.tree_convolution.binary_tree import BinaryTree
+from qsweep.solvers.tree_convolution.branch_tree import branch_tree_of
+from qsweep.solvers.tree_convolution.capacities import Capacities
+from qsweep.solvers.tree_convolution.central_server import central_servers
+from qsweep.solvers.tree_convolution.marginals import Marginals, StationMeans, part_of
+from qsweep.solvers.tree_convolution.metrics import blocked_flows, free_flows, metrics_of
+from qsweep.solvers.tree_convolution.weights import ProductFormWeights
+
+MOST_TERMS = 1e11
+MOST_ENTRIES = 2e7
+# Leaves times cells times lanes that are held at a time.
+_BATCH_ENTRIES = 2**20
+_TOO_LARGE = Cause(Status.TOO_LARGE, f"the point needs over {MOST_TERMS:.0e} terms of convolution")
+_NO_DEMAND = Cause(Status.INVALID, "a class has no demand at all")
+
+
+class TreeConvolutionSolver:
+    shared: frozenset[str] = frozenset()
+    truncates = False
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+        self._network = network = problem.network
+        self._roots = branch_tree_of(network)
+        self._centres = central_servers(network)
+        self._fixed = Aggregator(problem)
+        joint = len(network.stations) * ("joint_busy" in problem.metrics)
+        self._passes = 1 + joint + len(self._centres) + bool(network.groups)
+        self._refuse_bad_constants()
+
+    def estimate(self, points: Points, requests: int) -> Estimate:
+        values = self._problem.values_at(points)
+        leaves, cells, too_large = self._sizes(values)
+        terms = 3 * self._passes * leaves * cells**2
+        described = (
+            f"needs {terms.max():.2g} terms of convolution, where the limit is {MOST_TERMS:.0e}"
+        )
+        fitting = ~too_large
+        return Estimate(
+            method="convolution",
+            reason=self._reason(),
+            lane_bytes=100 * len(self._network.stations),
+            lane_operations=terms.max(initial=1, where=fitting),
+            workspace_bytes=100 * (leaves * cells).max(initial=_BATCH_ENTRIES, where=fitting),
+            too_large=f"{described}; use fewer jobs or classes" * bool(too_large.any()),
+            all_too_large=bool(too_large.any() and (too_large | values.batch.failed).all()),
+        )
+
+    def solve(self, points: Points) -> Batch:
+        values = self._problem.values_at(points)
+        batch = values.batch
+        values.check(self._network)
+        flag_exceptions(self._network, values)
+        leaves, cells, too_large = self._sizes(values)
+        batch.flag(too_large, _TOO_LARGE)
+        # Lanes of like populations share a lattice.
+        keys = [np.floor(4 * np.log2(each + 1)) for each in self._populations(values)]
+        keys += [values(each.copies) for each in self._network.stations]
+        good = np.flatnonzero(~batch.failed[0])
+        table = np.broadcast_to(stack(keys), (len(keys), points.shape[1]))[:, good]
+        groups = np.unique(
+            table[np.ptp(table, axis=1) > 0] if good.size else table, axis=1, return_inverse=True
+        )[1].ravel()
+        for group in np.unique(groups):
+            lanes = good[groups == group]
+            step = int(max(_BATCH_ENTRIES / (leaves * cells)[lanes].max() // 32 * 32, 32))
+            step = step if (leaves * cells)[lanes].max() < _BATCH_ENTRIES / 16 else 1
+            for block in np.split(lanes, range(step, len(lanes), step)):
+                batch.replace(1, block, self._solve(points.take(1, block)))
+        return batch
+
+    def _solve(self, points: Points) -> Batch:
+        values = self._problem.values_at(points)
+        batch = values.batch
+        weights, jobs, capacities = self._screened(values)
+        mixes = capacities.mixes(self._centres) if self._centres else np.ones(1, bool)
+        if not batch.failed.all():
+            found = self._metrics(weights, jobs, values)
+            names = found.keys() & self._problem.metrics
+            batch.metrics = {name: found[name][..., None, :] for name in names}
+            batch.methods.add("convolution")
+        if (doubtful := np.flatnonzero(~mixes & ~batch.failed[0])).size:
+            by_chain = self._by_chain.solve(points.take(1, doubtful))
+            by_chain.metrics = {n: v for n, v in by_chain.metrics.items() if n in batch.metrics}
+            batch.replace(1, doubtful, by_chain)
+        return batch
+
+    def _screened(self, values: Values) -> tuple[ProductFormWeights, np.ndarray, Capacities]:
+        jobs = np.broadcast_to(
+            stack(self._populations(values)), (len(self._network.chains), values.batch.shape[1])
+        )
+        weights = ProductFormWeights(
+            self._network, tuple(int(each) + 1 for each in jobs.max(axis=1)), values
+        )
+        capacities = Capacities(self._roots, weights, jobs, values)
+        values.batch.flag(capacities.is_lacking(), NO_ROOM)
+        return weights, jobs, capacities
+
+    def _metrics(
+        self, weights: ProductFormWeights, jobs: np.ndarray, values: Values
+    ) -> dict[str, np.ndarray]:
+        network, problem = self._network, self._problem
+        aggregates: list[Aggregate] = []
+        parts = [part_of(branch, weights, values) for branch in self._roots]
+        tree = BinaryTree(self._fixed.reduced(parts, weights, values, aggregates), weights.jobs)
+        cells = np.ravel_multi_index(tuple(jobs.astype(int)), weights.extents)
+        marginals = Marginals(tree, weights, np.asarray(cells), values)
+        values.batch.flag(
+            marginals.plain.constant < NEVER / 2, NO_ROOM if self._centres else _NO_DEMAND
+        )
+
+        sped: dict[Hashable, np.ndarray] = {
+            branch if branch.children else min(branch.stations): weights.factor(branch, moving=True)
+            for outer in self._roots
+            for branch in outer.walk()
+            if any(isinstance(each, Group) for each in branch.factors)
+        }
+        known: dict[int, StationMeans] = {}
+        for position, aggregate in enumerate(aggregates):
+            distribution = marginals.distribution(f"aggregate {position}")
+            known |= {
+                at: StationMeans(*(each @ distribution for each in own))
+                for at, own in aggregate.means.items()
+            }
+        moving, stations = marginals.reweighted(downward=sped), range(len(network.stations))
+        with_distributions = "jobs" in problem.report
+        means = [
+            known.get(at) or marginals.station(at, moving, with_distributions) for at in stations
+        ]
+        flows = [
+            blocked_flows(index, self._centres[index], marginals, sped, weights, values)
+            if index in self._centres
+            else free_flows(index, means, weights, values)
+            for index in range(len(network.classes))
+        ]
+        found = metrics_of(means, flows, weights, values)
+        if self._centres:
+            values.batch.flag(is_stuck(found), DEADLOCK)
+        if with_distributions:
+            found |= queue_metrics(
+                [each.distribution for each in means], len(problem.report["jobs"])
+            )
+        if "joint_busy" in problem.metrics:
+            holding = np.where(weights.total > 0, 0, -np.inf)[:, None]
+            given = (marginals.reweighted({at: holding}) for at in stations)
+            found["joint_busy"] = stack(
+                [
+                    stack([marginals.distribution(at, each)[1:].sum(axis=0) for at in stations])
+                    for each in given
+                ]
+            )
+        return found
+
+    @functools.cached_property
+    def _by_chain(self) -> MarkovSolver:
+        """For lanes whose jobs may be unable to pass each other."""
+        return MarkovSolver(
+            self._problem, "markov", Obstacle("stations", "capacities are tight", "")
+        )
+
+    def _populations(self, values: Values) -> list[np.ndarray]:
+        return [each[0] for each in closed_populations(self._network, values)]
+
+    def _sizes(self, values: Values) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """[lane]: the leaves, the cells, and whether they are too many."""
+        leaves = stack([values(each.copies) for each in self._network.stations]).sum(axis=0)
+        with np.errstate(over="ignore"):
+            cells = np.minimum(math.prod(each + 1 for each in self._populations(values)), 1e100)
+        leaves, cells = (np.broadcast_to(each, values.batch.shape[1]) for each in (leaves, cells))
+        fits = (3 * self._passes * leaves * cells**2 <= MOST_TERMS) & (
+            leaves * cells <= MOST_ENTRIES
+        )
+        return leaves, cells, ~fits
+
+    def _refuse_bad_constants(self) -> None:
+        """Where no parameter decides them, bad weights and capacities are errors in the study."""
+        network = self._network
+        read = [(each.admissions, each.copies) for each in network.stations], network.dispatchers
+        values = self._problem.values_at(Points({}, (1, 1)))
+        deciding = quantities_in((read, [each.population for each in network.classes]))
+        names = self._problem.parameters.numbers
+        if any(each.expression.names & names for each in deciding) or self._sizes(values)[2].any():
+            return
+        if self._centres or network.dispatchers:
+            self._screened(values)
+        for cause in values.batch.failures():
+            key, _, problem = cause.message.partition(" ")
+            if cause == NO_ROOM:
+                raise StudyError(
+                    f"{cause.message}; raise them, or lower the population", "stations"
+                )
+            if key.startswith("dispatchers.") and "weight" in problem:
+                raise StudyError(f"it {problem}", key)
+
+    def _reason(self) -> str:
+        network = self._network
+        features = {
+            "linear routing in nested branches": any(
+                d.policy == "linear" for d in network.dispatchers
+            ),
+            "rejection in a central server model": bool(self._centres),
+            "speeds by class or by group": bool(network.groups)
+            or any(each.speed_depends_on_classes for each in network.stations),
+        }
+        found = " and ".join(name for name, applies in features.items() if applies)
+        return f"a product form with {found}" if found else "what is not swept is solved once"

@@ -1,1 +1,0 @@
-"""The best design at each point of a sweep."""
