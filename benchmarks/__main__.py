@@ -15,7 +15,7 @@ ON_ONE_CORE: tuple[str, ...] = (
     "optimization",
 )
 ON_ONE_CORE += ("simulation", "approximation")
-ON_EVERY_CORE = ("processes", "cluster", "service", "accuracy")
+ON_EVERY_CORE = ("processes", "cluster", "service", "accuracy", "prediction")
 
 
 def run(name: str) -> None:

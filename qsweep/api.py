@@ -10,22 +10,23 @@ import xarray as xr
 from qsweep.cluster.executor import ray_executor
 from qsweep.formats.studies import StudySource, naming_file, read_study
 from qsweep.model.errors import unknown
-from qsweep.model.schema import Study
+from qsweep.model.schema import Study, allowing
 from qsweep.optimization.best_points import best_points
 from qsweep.optimization.function import StudyFunction
 from qsweep.optimization.recipe import OptimizingRecipe
-from qsweep.reports.progress import progress_bar
+from qsweep.reports.progress import Progress
 from qsweep.runtime.devices import KINDS, device_of
 from qsweep.solvers.submodels.aggregation import aggregated
 from qsweep.stores.files import open_result, store_for
 from qsweep.sweeps.executor import run_in_process
 from qsweep.sweeps.plan import CHUNK_BYTES, Plan
+from qsweep.sweeps.problems import problems_of
 from qsweep.sweeps.receipts import Receipt
 from qsweep.sweeps.recipe import Recipe
 from qsweep.sweeps.report_axes import fitting_times, outline_of
 from qsweep.sweeps.run import run_plan
 from qsweep.sweeps.space import Space, simulated, with_values
-from qsweep.sweeps.study_solver import StudySolver, check
+from qsweep.sweeps.study_solver import StudySolver
 
 
 def load(source: StudySource) -> Study:
@@ -33,13 +34,22 @@ def load(source: StudySource) -> Study:
     study = read_study(source)
     with naming_file(study._file):
         space = Space(study)
-        check(study, (OptimizingRecipe if study.optimize else Recipe).of(study, space).outline)
+        list(
+            problems_of(
+                study, (OptimizingRecipe if study.optimize else Recipe).of(study, space).outline
+            )
+        )
     return study
 
 
 def solve(study: StudySource, **parameters: float | str) -> xr.Dataset:
-    """Solve one point: the study's own parameters, or the values given. Its sweep is ignored."""
+    """Solve one point: the study's own parameters, or the values given. Its sweep is ignored.
+
+    `approximate=True` allows approximations, unless the study has a parameter of that name.
+    """
     given = read_study(study)
+    if "approximate" not in given.parameters:
+        given = allowing(given, bool(parameters.pop("approximate", False)))
     with naming_file(given._file):
         return sweep(with_values(given, parameters, keep_sweep=False))
 
@@ -53,6 +63,7 @@ def sweep(
     progress: bool = False,
     chunk_bytes: float = CHUNK_BYTES,
     device: str = "auto",
+    approximate: bool = False,
 ) -> xr.Dataset:
     """Solve every point of the study's sweep.
 
@@ -65,8 +76,18 @@ def sweep(
         progress: Show a progress bar on standard error.
         chunk_bytes: The memory budget from which chunks are sized.
         device: "cpu" or "gpu" to use only that kind of processor.
+        approximate: Allow approximations, as `solver.approximate` in the study does.
     """
-    return _run(read_study(study), False, out, ray, overwrite, progress, chunk_bytes, device)
+    return _run(
+        allowing(read_study(study), approximate),
+        False,
+        out,
+        ray,
+        overwrite,
+        progress,
+        chunk_bytes,
+        device,
+    )
 
 
 def optimize(
@@ -78,9 +99,19 @@ def optimize(
     progress: bool = False,
     chunk_bytes: float = CHUNK_BYTES,
     device: str = "auto",
+    approximate: bool = False,
 ) -> xr.Dataset:
     """Find the study's best decisions, at every point of its sweep. The arguments are `sweep`'s."""
-    return _run(read_study(study), True, out, ray, overwrite, progress, chunk_bytes, device)
+    return _run(
+        allowing(read_study(study), approximate),
+        True,
+        out,
+        ray,
+        overwrite,
+        progress,
+        chunk_bytes,
+        device,
+    )
 
 
 def simulate(
@@ -92,9 +123,10 @@ def simulate(
     progress: bool = False,
     chunk_bytes: float = CHUNK_BYTES,
     device: str = "auto",
+    approximate: bool = False,
 ) -> xr.Dataset:
     """`sweep` by simulation, whatever the study's method, with confidence intervals."""
-    given = simulated(read_study(study))
+    given = simulated(allowing(read_study(study), approximate))
     return _run(given, False, out, ray, overwrite, progress, chunk_bytes, device)
 
 
@@ -114,19 +146,17 @@ def best(
     return best_points(opened, wanted, count)
 
 
-def as_function(study: StudySource) -> StudyFunction:
+def as_function(study: StudySource, *, approximate: bool = False) -> StudyFunction:
     """A pure function from parameters, by keyword, to a dict of metrics and `status`.
 
     It works under `jax.jit`, `vmap` and `grad`. The study's sweep is ignored.
     """
-    given = load(with_values(read_study(study), {}, keep_sweep=False))
+    given = load(with_values(allowing(read_study(study), approximate), {}, keep_sweep=False))
     space = Space(given)
     outline = outline_of(given, space)
     if "time" in outline.report and given.report.times is None:
         outline = outline._replace(report={**outline.report, "time": fitting_times(given, space)})
-    return StudyFunction(
-        lambda names, rounding: StudySolver(given, outline._replace(swept=names, rounding=rounding))
-    )
+    return StudyFunction(lambda **fields: StudySolver(given, outline._replace(**fields)))
 
 
 def aggregate(study: StudySource, stations: Iterable[str], name: str = "aggregate") -> Study:
@@ -146,10 +176,10 @@ def _run(
     chunk_bytes: float,
     device: str,
 ) -> xr.Dataset:
-    with naming_file(study._file):
+    with naming_file(study._file), Progress(progress) as shown:
         plan = plan_for(study, optimizes, chunk_bytes)
-        with progress_bar(plan.space.size, progress) as watch:
-            return execute(plan, out, ray, overwrite, device, watch)[0]
+        shown.points = plan.space.size
+        return execute(plan, out, ray, overwrite, device, shown.watch)[0]
 
 
 def plan_for(

@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 from qsweep.cli.options import (
+    Approximate,
     ChunkSize,
     Device,
     Out,
@@ -20,6 +21,7 @@ from qsweep.cli.options import (
     require_whole,
     run_with_progress,
 )
+from qsweep.reports.progress import Progress
 
 Expressions = list[str] | None
 
@@ -34,15 +36,17 @@ def optimize(
     chunk_mb: ChunkSize = None,
     quiet: Quiet = False,
     device: Device = "auto",
+    approximate: Approximate = False,
 ) -> None:
     """Find the best decisions, at every point of the study's sweep."""
     with reporting_errors(study):
-        plan = plan_from(study, settings, chunk_mb, optimizes=True)
-        from qsweep.reports import plots
-        from qsweep.reports.choices import print_optima
+        with Progress(not quiet) as progress:
+            plan = plan_from(study, settings, approximate, chunk_mb, optimizes=True)
+            from qsweep.reports import plots
+            from qsweep.reports.choices import print_optima
 
-        destination = picture and plots.picture_at(picture, overwrite)
-        result, total = run_with_progress(plan, out, ray, overwrite, device, quiet)
+            destination = picture and plots.picture_at(picture, overwrite)
+            result, total = run_with_progress(plan, progress, out, ray, overwrite, device, False)
         if not quiet:
             print_optima(plan, result)
         if destination:

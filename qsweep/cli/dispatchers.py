@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 from qsweep.cli.options import (
+    Approximate,
     Overwrite,
     Picture,
     Ray,
@@ -68,6 +69,7 @@ def compare(
     picture: Picture = None,
     ray: Ray = None,
     overwrite: Overwrite = False,
+    approximate: Approximate = False,
 ) -> None:
     """Compare all the policies that apply: mean, 99th percentile and distance from the optimum."""
     with reporting_errors(study):
@@ -79,7 +81,9 @@ def compare(
 
         drawing = picture and plots.picture_at(picture, overwrite)
         comparison = comparison_of(read, dispatcher)
-        table = comparison.table(sweep(comparison.study, ray=ray, progress=True))
+        table = comparison.table(
+            sweep(comparison.study, ray=ray, progress=True, approximate=approximate)
+        )
         print_comparison(table, comparison.axis, comparison.lacks_optimal)
         if drawing:
             from qsweep.reports.plots.policies import save_comparison

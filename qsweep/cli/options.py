@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from qsweep.model.errors import StudyError
+from qsweep.reports.progress import Progress
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -31,6 +32,10 @@ Ray = Annotated[
     typer.Option(metavar="local|ADDRESS", help="Start Ray here, or join a running cluster."),
 ]
 Picture = Annotated[Path | None, typer.Option("--plot", help="Also draw to a .png, .svg or .pdf.")]
+Approximate = Annotated[
+    bool,
+    typer.Option("--approximate", help="Approximate or simulate what is costly to solve exactly."),
+]
 Quiet = Annotated[bool, typer.Option("--quiet", "-q", help="Print only errors.")]
 Device = Annotated[str, typer.Option(metavar="auto|cpu|gpu", help="The processors to use.")]
 ChunkSize = Annotated[
@@ -38,10 +43,13 @@ ChunkSize = Annotated[
 ]
 
 
-def study_from(path: Path, settings: list[str] | None, keep_sweep: bool = True) -> "Study":
+def study_from(
+    path: Path, settings: list[str] | None, keep_sweep: bool = True, approximate: bool = False
+) -> "Study":
     from qsweep.formats.studies import read_study
+    from qsweep.model.schema import allowing
 
-    study = read_study(path)
+    study = allowing(read_study(path), approximate)
     values: dict[str, float | str] = {}
     for name, text in pairs_in(settings, "--set").items():
         values[name] = text
@@ -56,12 +64,13 @@ def study_from(path: Path, settings: list[str] | None, keep_sweep: bool = True) 
 def plan_from(
     path: Path,
     settings: list[str] | None,
+    approximate: bool,
     chunk_mb: float | None = None,
     keep_sweep: bool = True,
     dry: bool = False,
     optimizes: bool = False,
 ) -> "Plan":
-    study = study_from(path, settings, keep_sweep)
+    study = study_from(path, settings, keep_sweep, approximate)
     from qsweep.api import plan_for
     from qsweep.sweeps.plan import CHUNK_BYTES
 
@@ -71,15 +80,19 @@ def plan_from(
 
 
 def run_with_progress(
-    plan: "Plan", out: str | None, ray: str | None, overwrite: bool, device: str, quiet: bool
+    plan: "Plan",
+    progress: Progress,
+    out: str | None,
+    ray: str | None,
+    overwrite: bool,
+    device: str,
+    with_ranges: bool,
 ) -> tuple["xr.Dataset", "Receipt"]:
     from qsweep.api import execute
-    from qsweep.reports.progress import progress_bar
 
+    progress.points = plan.space.size
     try:
-        with progress_bar(plan.space.size, not quiet) as watch:
-            with_ranges = not (quiet or plan.optimizes)
-            return execute(plan, out, ray, overwrite, device, watch, with_ranges)
+        return execute(plan, out, ray, overwrite, device, progress.watch, with_ranges)
     except (KeyboardInterrupt, SystemExit, OSError):
         if out and out.lower().rstrip("/").endswith(".zarr"):
             typer.echo(

@@ -8,6 +8,7 @@ from typing import Annotated
 import typer
 
 from qsweep.cli.options import (
+    Approximate,
     Overwrite,
     Ray,
     Settings,
@@ -67,22 +68,24 @@ def submit(
     settings: Settings = None,
     kind: Annotated[str, typer.Option(metavar="auto|sweep|optimize")] = "auto",
     overwrite: Overwrite = False,
+    approximate: Approximate = False,
 ) -> None:
     """Send a study to a server as a job. Its token is read from qsweep_TOKEN."""
     with reporting_errors(study):
-        from qsweep.reports.progress import progress_bar
+        from qsweep.reports.progress import Progress
         from qsweep.service.client import Client
         from qsweep.stores.destination import Destination
 
         if out and out.suffix.lower() not in _ENDINGS:
             raise StudyError(f"the name ends in {', '.join(_ENDINGS)}", file=str(out))
         destination, client = out and Destination(out, overwrite), Client(url)
-        name = client.submit(study_from(study, settings), kind)
+        name = client.submit(study_from(study, settings), kind, approximate=approximate)
         typer.echo(f"Submitted job {name}")
         if not destination:
             return
-        with progress_bar(client.job(name)["points"]) as watch:
-            job = client.wait(name, lambda job: watch(job["done"]))
+        with Progress() as progress:
+            progress.points = client.job(name)["points"]
+            job = client.wait(name, lambda job: progress.watch(job["done"]))
         if job["state"] != "done":
             raise OSError(": ".join(filter(None, (f"the job is {job['state']}", job["error"]))))
         with destination.writing() as draft:

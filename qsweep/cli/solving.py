@@ -1,12 +1,14 @@
 """The commands that solve a study."""
 
 import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from qsweep.cli.options import (
+    Approximate,
     ChunkSize,
     Device,
     Out,
@@ -22,30 +24,42 @@ from qsweep.cli.options import (
     run_with_progress,
     study_from,
 )
+from qsweep.reports.progress import Progress
 
 if TYPE_CHECKING:
     from qsweep.sweeps.plan import Plan
 
 
-def check(study: StudyFile, settings: Settings = None, chunk_mb: ChunkSize = None) -> None:
-    """Check a study, and show its method, points and memory without solving it."""
+def check(
+    study: StudyFile,
+    settings: Settings = None,
+    chunk_mb: ChunkSize = None,
+    approximate: Approximate = False,
+) -> None:
+    """Check a study, and show its method, time and memory without solving it."""
     with reporting_errors(study):
-        plan = plan_from(study, settings, chunk_mb, dry=True)
+        with Progress():
+            plan = plan_from(study, settings, approximate, chunk_mb, dry=True)
         from qsweep.reports.summaries import print_plan
 
         print_plan(plan)
 
 
 def solve(
-    study: StudyFile, settings: Settings = None, out: Out = None, overwrite: Overwrite = False
+    study: StudyFile,
+    settings: Settings = None,
+    out: Out = None,
+    overwrite: Overwrite = False,
+    approximate: Approximate = False,
 ) -> None:
     """Solve one point, ignoring the sweep, and print every metric."""
     with reporting_errors(study):
-        plan = plan_from(study, settings, keep_sweep=False)
-        from qsweep.api import execute
+        with Progress() as progress:
+            plan = plan_from(study, settings, approximate, keep_sweep=False)
+            result, _ = run_with_progress(plan, progress, out, None, overwrite, "auto", False)
         from qsweep.reports.summaries import print_point
 
-        print_point(plan, execute(plan, out, None, overwrite)[0])
+        print_point(plan, result)
     if out:
         typer.echo(f"Wrote {out}")
 
@@ -60,10 +74,19 @@ def run(
     chunk_mb: ChunkSize = None,
     quiet: Quiet = False,
     device: Device = "auto",
+    approximate: Approximate = False,
 ) -> None:
     """Solve every point of a study's sweep."""
     with reporting_errors(study):
-        _run(plan_from(study, settings, chunk_mb), out, ray, picture, overwrite, quiet, device)
+        _run(
+            lambda: plan_from(study, settings, approximate, chunk_mb),
+            out,
+            ray,
+            picture,
+            overwrite,
+            quiet,
+            device,
+        )
 
 
 def simulate(
@@ -80,20 +103,24 @@ def simulate(
     overwrite: Overwrite = False,
     quiet: Quiet = False,
     device: Device = "auto",
+    approximate: Approximate = False,
 ) -> None:
     """Simulate every point of a study's sweep, with confidence intervals."""
-    with reporting_errors(study):
+    keys = {"precision": precision, "events": events, "seed": seed}
+
+    def planned() -> "Plan":
         from qsweep.sweeps.plan import Plan
         from qsweep.sweeps.space import simulated
 
-        keys = {"precision": precision, "events": events, "seed": seed}
         given = {name: each for name, each in keys.items() if each is not None}
-        plan = Plan(simulated(study_from(study, settings), **given))
-        _run(plan, out, ray, picture, overwrite, quiet, device)
+        return Plan(simulated(study_from(study, settings, approximate=approximate), **given))
+
+    with reporting_errors(study):
+        _run(planned, out, ray, picture, overwrite, quiet, device)
 
 
 def _run(
-    plan: "Plan",
+    planned: Callable[[], "Plan"],
     out: str | None,
     ray: str | None,
     picture: Path | None,
@@ -101,12 +128,14 @@ def _run(
     quiet: bool,
     device: str,
 ) -> None:
-    from qsweep.reports import plots
-    from qsweep.reports.summaries import print_point, print_sweep
+    with Progress(not quiet) as progress:
+        plan = planned()
+        from qsweep.reports import plots
+        from qsweep.reports.summaries import print_point, print_sweep
 
-    destination = picture and plots.picture_at(picture, overwrite)
-    started = time.perf_counter()
-    result, total = run_with_progress(plan, out, ray, overwrite, device, quiet)
+        destination = picture and plots.picture_at(picture, overwrite)
+        started = time.perf_counter()
+        result, total = run_with_progress(plan, progress, out, ray, overwrite, device, not quiet)
     if not quiet and plan.space.axes:
         print_sweep(plan, result, total, time.perf_counter() - started)
     elif not quiet:

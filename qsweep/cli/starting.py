@@ -110,7 +110,7 @@ def convert(
 def schema() -> None:
     """Print the JSON Schema of a study, for editors."""
     from qsweep.formats.json_schema import json_schema
-    from qsweep.solvers.methods import METHOD_NAMES
+    from qsweep.solvers.planner import METHOD_NAMES
 
     typer.echo(json.dumps(json_schema(METHOD_NAMES), indent=1))
 

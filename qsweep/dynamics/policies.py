@@ -107,6 +107,8 @@ class Policy(NamedTuple):
     symmetric: bool = True
     # Whether it can prefer a queue for being long.
     may_herd: bool = False
+    # The most jobs that it lets each option hold, when `view.jobs` are to be placed in all.
+    longest: Callable[[View], np.ndarray] | None = None
 
 
 def chances(view: View) -> np.ndarray:
@@ -259,18 +261,34 @@ def _table(view: View) -> np.ndarray:
     return xp.where(xp.asarray(listed)[row] == state, chosen, otherwise)
 
 
+def _by_rate(view: View) -> np.ndarray:
+    return view.jobs * view.rates / view.rates.sum(axis=1, keepdims=True)
+
+
+def _up_to_thresholds(view: View) -> np.ndarray:
+    held = np.ceil(view.setting("thresholds")) + 0 * view.jobs
+    before = held.cumsum(axis=1) - held
+    held[:, -1] = np.inf
+    return np.clip(view.jobs - before, 0, held)
+
+
 POLICIES = {
     "random": Policy(
         lambda view: view.expression("weights"), "nothing", splits_copies=False, may_herd=True
     ),
     "proportional": Policy(lambda view: view.rates, "nothing", splits_copies=False),
     "round-robin": Policy(lambda view: _only(view.turn, view), "turn", symmetric=False),
-    "shortest-queue": Policy(lambda view: _lowest(view.jobs, view)),
-    "power-of-d": Policy(_power_of_d),
-    "max-ratio": Policy(_max_ratio),
-    "min-system-time": Policy(_min_system_time),
-    "max-throughput": Policy(_max_throughput),
-    "overflow": Policy(_overflow, symmetric=False),
+    "shortest-queue": Policy(
+        lambda view: _lowest(view.jobs, view), longest=lambda view: view.jobs / len(view.options)
+    ),
+    "power-of-d": Policy(
+        _power_of_d,
+        longest=lambda view: view.jobs / np.minimum(view.setting("d"), len(view.options)),
+    ),
+    "max-ratio": Policy(_max_ratio, longest=_by_rate),
+    "min-system-time": Policy(_min_system_time, longest=_by_rate),
+    "max-throughput": Policy(_max_throughput, longest=_by_rate),
+    "overflow": Policy(_overflow, symmetric=False, longest=_up_to_thresholds),
     "score": Policy(lambda view: _lowest(view.expression("score"), view), may_herd=True),
     "linear": Policy(_linear, "own", splits_copies=False, may_herd=True),
     "table": Policy(_table, splits_copies=False, may_herd=True),

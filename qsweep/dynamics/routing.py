@@ -3,7 +3,7 @@
 import dataclasses
 import itertools
 
-from qsweep.model.errors import Obstacle, StudyError
+from qsweep.model.errors import DeclinedError, Obstacle, StudyError
 from qsweep.model.network import SINK, SOURCE, JobClass, Move, Network, Node
 from qsweep.model.quantities import Domain, Quantity, derived, shares, sum_tree
 
@@ -64,7 +64,7 @@ def _moves(
         steps = [(a, b, share) for a in places + [SOURCE] * is_open for b, share in row]
     else:
         other = obstacle.advice and f", or {obstacle.advice}"
-        raise StudyError(
+        raise DeclinedError(
             f"{obstacle.reason}; the order of visits then matters, so give {key} a routing{other}",
             obstacle.key,
         )

@@ -20,6 +20,10 @@ class StudyError(ValueError):
         return ": ".join(part for part in (self.file, self.key, self.problem) if part)
 
 
+class DeclinedError(StudyError):
+    """One method cannot solve the study. Another may."""
+
+
 class Obstacle(NamedTuple):
     """Why a method does not apply."""
 
@@ -27,9 +31,9 @@ class Obstacle(NamedTuple):
     reason: str
     advice: str  # on how to make it apply, if there is a way
 
-    def error(self) -> StudyError:
+    def error(self) -> DeclinedError:
         advice = self.advice or 'use the method "auto"'
-        return StudyError(f"{self.reason}; {advice}", self.key)
+        return DeclinedError(f"{self.reason}; {advice}", self.key)
 
 
 def unknown(kind: str, name: object, known: Iterable[str], key: str) -> StudyError:

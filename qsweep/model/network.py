@@ -5,7 +5,7 @@ Stations, dispatchers and forks are *places*, numbered in that order.
 
 import dataclasses
 import itertools
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -240,6 +240,12 @@ class Network(Places):
     chains: tuple[Chain, ...]
     passages: tuple[Passage, ...] = ()
     groups: tuple[Group, ...] = ()
+    # As `keys.keys_in` gives them.
+    keys: Mapping[str, str] = field(default_factory=dict)
+
+    def without_keys(self, dropped: Collection[str]) -> "Network":
+        kept = {key: place for key, place in self.keys.items() if key not in dropped}
+        return dataclasses.replace(self, keys=kept)
 
     @property
     def moves(self) -> list[Move]:

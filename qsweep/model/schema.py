@@ -366,3 +366,9 @@ class Study(Table):
             if not getattr(self, key):
                 raise StudyError("the table is empty; add at least one entry", key)
         return self
+
+
+def allowing(study: Study, approximate: bool) -> Study:
+    """With `solver.approximate` set, if `approximate` is."""
+    solver = study.solver.model_copy(update={"approximate": True})
+    return study.model_copy(update={"solver": solver}) if approximate else study

@@ -8,7 +8,7 @@ import numpy as np
 from qsweep.optimization.decisions import Decisions
 from qsweep.optimization.goal_metrics import GoalMetrics
 from qsweep.optimization.slack import SLACK, size_of
-from qsweep.runtime.batch import Batch, Points, Status
+from qsweep.runtime.batch import Batch, Points
 from qsweep.runtime.derivatives import with_slopes
 from qsweep.runtime.padding import padded_lanes
 
@@ -156,9 +156,7 @@ class Evaluator:
         found += [size_of(each, known, self.decisions.spans) for each in goals.constraints]
         failed = batch.failed
         batch.metrics = {str(at): np.where(failed, np.nan, each) for at, each in enumerate(found)}
-        batch.metrics["open"] = 1.0 * np.isin(
-            batch.status, (Status.TOO_LARGE, Status.NOT_CONVERGED)
-        )
+        batch.metrics["open"] = 1.0 * batch.is_given_up
         return batch
 
 

@@ -23,10 +23,10 @@ _ROUNDINGS = 16
 class StudyFunction:
     """Call it with numbers by keyword. `labels` names the entries of each dimension."""
 
-    def __init__(self, solver_for: Callable[[tuple[str, ...], float], StudySolver]) -> None:
-        """`solver_for` takes the names that are given, and the rounding of their values."""
+    def __init__(self, solver_for: Callable[..., StudySolver]) -> None:
+        """`solver_for` takes fields of an `Outline`."""
         self._solver_for = functools.cache(solver_for)
-        first = self._solver_for((), 0.0)
+        first = self._solver_for(swept=())
         self._known = first.problems[0].parameters.numbers
         self.labels = first.labels
         self.dimensions = {name: each.dimensions for name, each in first.variables.items()}
@@ -46,7 +46,6 @@ class StudyFunction:
             if jnp.issubdtype(each.dtype, jnp.floating)
         ]
         rounding = _ROUNDINGS * max((float(jnp.finfo(each).eps) for each in floats), default=0.0)
-        solver = self._solver_for(tuple(sorted(parameters)), rounding)
 
         def call(columns: Sequence[Array], moving: tuple[str, ...]) -> dict[str, Array]:
             shapes = {
@@ -57,6 +56,9 @@ class StudyFunction:
                 name: jax.ShapeDtypeStruct((*shape, *own, 1 + len(moving)), jnp.result_type(float))
                 for name, own in (shapes | {"status": ()}).items()
             }
+            solver = self._solver_for(
+                swept=tuple(sorted(parameters)), rounding=rounding, differentiates=bool(moving)
+            )
             host = functools.partial(_solve, solver, known, names, moving, kinds)
             if not columns:
                 return jax.tree.map(jnp.asarray, host())

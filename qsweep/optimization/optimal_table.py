@@ -10,7 +10,6 @@ from qsweep.runtime.batch import Points
 from qsweep.solvers.interface import Problem
 from qsweep.solvers.markov.solver import MarkovSolver
 from qsweep.solvers.markov.station_states import TooLargeError
-from qsweep.solvers.product_form.conditions import product_form_obstacle
 
 
 def as_table(problem: Problem, dispatcher: Dispatcher, jobs: int) -> Dispatcher:
@@ -21,7 +20,7 @@ def as_table(problem: Problem, dispatcher: Dispatcher, jobs: int) -> Dispatcher:
     ):
         raise StudyError("a table needs stations without copies as its targets; list each one", key)
     points = Points({}, (1, 1))
-    solver = MarkovSolver(problem._replace(metrics=()), "markov", product_form_obstacle(problem))
+    solver = MarkovSolver(problem._replace(metrics=(), method="markov"))
     batch, extents = solver.extents(points)
     for cause in batch.failures() or solver.solve(points).failures():
         raise StudyError(f"{cause.message}; change the parameters", key)

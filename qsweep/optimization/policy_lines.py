@@ -12,7 +12,7 @@ from qsweep.model.schema import Study
 from qsweep.optimization.optimal_table import as_table
 from qsweep.runtime.batch import Points
 from qsweep.solvers.interface import Outline, Problem
-from qsweep.sweeps.problems import variants
+from qsweep.sweeps.problems import problems_of
 from qsweep.sweeps.space import Space
 
 
@@ -37,7 +37,7 @@ class Line(NamedTuple):
 def dispatchers_of(study: Study) -> Iterator[tuple[Problem, Dispatcher]]:
     """Numbers have the study's own values; only text parameters, such as the policy, are swept."""
     texts = Space(study).texts
-    for _, _, problem in variants(study, Outline(tuple(texts), texts)):
+    for _, problem in problems_of(study, Outline(tuple(texts), texts)):
         yield from ((problem, each) for each in problem.network.dispatchers)
 
 

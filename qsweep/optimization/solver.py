@@ -19,8 +19,8 @@ from qsweep.optimization.slack import SLACK
 from qsweep.optimization.stability import Stabiliser
 from qsweep.optimization.structure import Monotony, is_separable, monotony
 from qsweep.runtime.batch import Batch, Cause, Points, Status
-from qsweep.solvers.interface import Estimate, Outline, ReportAxes
-from qsweep.solvers.methods import caveat_of
+from qsweep.solvers.interface import Offer, Outline, ReportAxes
+from qsweep.solvers.planner import caveat_of
 from qsweep.sweeps.sensitivities import reporting_solver
 from qsweep.sweeps.study_solver import StudySolver
 
@@ -60,7 +60,10 @@ def goal_study(study: Study, goals: Goals) -> Study:
 def widened(outline: Outline, decisions: Decisions) -> Outline:
     """The decisions vary too."""
     return outline._replace(
-        swept=(*outline.swept, *decisions.names), texts={**outline.texts, **decisions.texts}, size=1
+        swept=(*outline.swept, *decisions.names),
+        texts={**outline.texts, **decisions.texts},
+        size=1,
+        differentiates=bool(decisions.continuous),
     )
 
 
@@ -130,7 +133,7 @@ class OptimizingSolver:
                 dimensions=("front",) * bool(self._front) + each.dimensions
             )
 
-    def estimate(self, points: Points, requests: int) -> Estimate:
+    def offer(self, points: Points, requests: int) -> Offer:
         decisions, found = self.decisions, self._one_design(points)
         runs = min(decisions.combinations, EXHAUSTIVE[bool(decisions.continuous)]) * max(
             self._front, 1
@@ -142,18 +145,21 @@ class OptimizingSolver:
         )
         return found._replace(
             reason=f"{found.reason}; optimised by {' and '.join(ways)}",
-            lane_operations=found.lane_operations * runs / 10,
+            operations=found.operations * runs,
+            compiling=found.compiling * (4 if decisions.continuous else 1),
+            # Many points share the host's work in each round of a search.
+            fewest_lanes=int(1e10 / (found.lane_operations * runs)),
             lane_bytes=min(found.lane_bytes, 1000) * runs / 10,
         )
 
-    def _one_design(self, points: Points) -> Estimate:
+    def _one_design(self, points: Points) -> Offer:
         count, decisions = points.shape[1], self.decisions
         picks = np.random.default_rng(0).integers(
             decisions.sizes or 1, size=(max(count, 2), len(decisions.sizes))
         )
         picks[0], picks[-1] = 0, np.array(decisions.sizes) - 1
         designs = Designs(np.arange(len(picks)) % count, decisions.spread(len(picks)), picks)
-        return self._goal_solver.estimate(self._evaluator(points).points(designs), 1)
+        return self._goal_solver.offer(self._evaluator(points).points(designs), 1)
 
     @functools.cached_property
     def _search(self) -> Search:

@@ -28,24 +28,28 @@ _MOST_ROWS = 41
 
 
 def print_plan(plan: Plan) -> None:
-    estimate = plan.estimate
+    offer, (solving, compiling) = plan.offer, plan.seconds
     result = byte_size(plan.result_bytes)
     if plan.result_bytes > usable_memory():
         result += ", too much for memory here: write it to a .zarr output"
     quality = f"approximate: {plan.approximation()}" if plan.approximation() else "exact"
     lines = {
-        "Method": f"{estimate.method}, {quality}",
-        "Why": estimate.reason.replace("; ", "\n" + " " * 9),
+        "Method": f"{offer.method}, {quality}",
+        "Why": offer.reason.replace("; ", "\n"),
         "Points": _points(plan),
         "Chunks": f"{plan.chunk_count:,}, on {plan.workers} of this machine's cores",
-        "Memory": f"about {byte_size(plan.worker_bytes)} a core while solving",
+        "Time": f"about {_duration(solving + compiling)}, or {_duration(solving)} once compiled",
+        "Memory": f"about {byte_size(plan.peak_bytes)} while solving",
         "Result": result,
+        "Others": "\n".join(f"{name}: {why}" for name, why in offer.declined),
     }
-    if estimate.too_large:
-        lines["Warning"] = f"some points will be too large; the largest {estimate.too_large}"
+    if offer.too_large:
+        will = "will" if np.isinf(offer.operations).any() else "may"
+        lines["Warning"] = f"some points {will} be too large; the largest {offer.too_large}"
     console = titled_console(plan)
     for label, text in lines.items():
-        console.print(f"{label:<8} {text}", soft_wrap=True)
+        if text:
+            console.print(f"{label:<8} {text}".replace("\n", "\n" + " " * 9), soft_wrap=True)
 
 
 def print_point(plan: Plan, result: xr.Dataset) -> None:
@@ -174,6 +178,13 @@ def _print_passages(console: Console, plan: Plan, texts: dict[str, np.ndarray]) 
     if columns:
         rows = zip(labels["passage"], *columns.values(), strict=True)
         console.print(table_of(["passage", *columns], rows, labels=1))
+
+
+def _duration(seconds: float) -> str:
+    for unit, size in (("days", 86_400), ("hours", 3600), ("minutes", 60)):
+        if seconds >= 2 * size:
+            return f"{seconds / size:,.0f} {unit}"
+    return f"{seconds:.0f} s" if seconds >= 1 else f"{max(seconds, 0.1):.1f} s"
 
 
 def _points(plan: Plan) -> str:

@@ -26,6 +26,9 @@ class Status(IntEnum):
         return self.name.lower().replace("_", " ")
 
 
+_GIVEN_UP = Status.NOT_CONVERGED, Status.TOO_LARGE
+
+
 class Cause(NamedTuple):
     """Why a point has no answer."""
 
@@ -126,6 +129,18 @@ class Batch:
     @property
     def failed(self) -> np.ndarray:
         return self._cause_at != 0
+
+    @property
+    def is_given_up(self) -> np.ndarray:
+        """Where another method might find an answer."""
+        return np.isin(self.status, _GIVEN_UP)
+
+    def advise(self, advice: str) -> None:
+        """Add to the message of each point that was given up."""
+        self._causes = [
+            each._replace(message=each.message + advice) if each.status in _GIVEN_UP else each
+            for each in self._causes
+        ]
 
     @property
     def status(self) -> np.ndarray:

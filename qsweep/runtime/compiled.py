@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from qsweep.runtime import program_cache
+from qsweep.runtime.activity import doing
 from qsweep.runtime.devices import device
 from qsweep.runtime.dual import Dual, plain
 
@@ -96,9 +97,13 @@ def _executable(
     if path and (stored := program_cache.load(path)):
         return stored
     arrays = tree.unflatten([jax.ShapeDtypeStruct(*each) for each in types])
-    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+    with (
+        doing("compiling"),
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+    ):
         lowered = jax.jit(functools.partial(function, static)).lower(*arrays)
-    executable = lowered.compile(known_options(chosen) if on.platform == "cpu" else None)
+        executable = lowered.compile(known_options(chosen) if on.platform == "cpu" else None)
     if path:
         program_cache.store(path, executable)
     return executable

@@ -43,10 +43,10 @@ class Answerers:
         for child in self._all:
             self._idle.put(child)
 
-    def ask(self, action: str, body: bytes) -> Any:
+    def ask(self, action: str, body: bytes, approximate: bool) -> Any:
         child = self._idle.get()
         try:
-            child.pipe.send((action, body))
+            child.pipe.send((action, body, approximate))
             answer = None
             while answer is None:
                 if not child.pipe.poll(self._limits.solve_seconds):

@@ -14,6 +14,7 @@ from urllib.parse import quote, urlencode, urlsplit
 
 from qsweep.formats.studies import StudySource, read_study, with_table_rows
 from qsweep.model.errors import StudyError
+from qsweep.model.schema import allowing
 from qsweep.service.settings import TOKEN_VARIABLE, is_loopback
 
 if TYPE_CHECKING:
@@ -44,19 +45,21 @@ class Client:
         proxies = urllib.request.ProxyHandler({} if is_loopback(parts.hostname) else None)
         self._opener = urllib.request.build_opener(proxies, _NoRedirects)
 
-    def solve(self, study: StudySource) -> "xr.Dataset":
+    def solve(self, study: StudySource, *, approximate: bool = False) -> "xr.Dataset":
         """A small study and its sweep, at once."""
         import numpy as np
         import xarray as xr
 
-        found = self._json("POST", "/solve", _packed(study))
+        found = self._json("POST", "/solve", _packed(study, approximate))
         for name, variable in found["data_vars"].items():
             variable["data"] = np.array(variable["data"], np.int8 if name == "status" else float)
         return xr.Dataset.from_dict(found)
 
-    def submit(self, study: StudySource, kind: str = "auto") -> str:
+    def submit(self, study: StudySource, kind: str = "auto", *, approximate: bool = False) -> str:
         """`kind` is "sweep" or "optimize"; by default the second if the study has that table."""
-        return self._json("POST", f"/jobs?{urlencode({'kind': kind})}", _packed(study))["id"]
+        return self._json(
+            "POST", f"/jobs?{urlencode({'kind': kind})}", _packed(study, approximate)
+        )["id"]
 
     def jobs(self) -> list[dict[str, Any]]:
         return self._json("GET", "/jobs?count=1000")
@@ -133,7 +136,7 @@ def _path(name: str) -> str:
     return f"/jobs/{quote(name, safe='')}"
 
 
-def _packed(source: StudySource) -> bytes:
+def _packed(source: StudySource, approximate: bool) -> bytes:
     """With the tables of its dispatchers inside, since the server reads no files."""
-    study = with_table_rows(read_study(source))
+    study = with_table_rows(allowing(read_study(source), approximate))
     return study.model_dump_json(exclude_defaults=True).encode()

@@ -129,11 +129,11 @@ element("example").onchange = ({ target }) => {
   if (target.value) element("study").value = examples[target.value];
 };
 element("check").onclick = reporting(async () => {
-  const { points, method, reason } = await send("check");
+  const { points, method, reason } = await send(`check?approximate=${element("approximate").checked}`);
   say(`${points.toLocaleString("en")} points by ${method}: ${reason}`);
 });
 element("submit").onclick = reporting(async () => {
-  awaited = (await send("jobs")).id;
+  awaited = (await send(`jobs?approximate=${element("approximate").checked}`)).id;
   say("Submitted.");
 });
 element("token").onchange = start;

@@ -48,7 +48,7 @@ class Service:
         # Threads of their own, so that waiting solves never hold up a status request.
         self._threads, self._waiting = ThreadPoolExecutor(4), 0
 
-    async def ask(self, action: str, request: Request) -> Any:
+    async def ask(self, action: str, request: Request, approximate: bool) -> Any:
         body = await body_of(request, self.limits.body_bytes)
         if self._waiting >= self.limits.waiting_solves:
             raise Refusal(
@@ -56,7 +56,9 @@ class Service:
             )
         self._waiting += 1
         try:
-            return await asyncio.wrap_future(self._threads.submit(self.answerers.ask, action, body))
+            return await asyncio.wrap_future(
+                self._threads.submit(self.answerers.ask, action, body, approximate)
+            )
         finally:
             self._waiting -= 1
 
@@ -87,27 +89,32 @@ router = APIRouter()
 
 
 @router.post("/solve", openapi_extra=_STUDY)
-async def solve(request: Request, service: Served) -> Response:
+async def solve(request: Request, service: Served, approximate: bool = False) -> Response:
     """Solve a small study and its sweep at once. The answer is an xarray Dataset as a dict."""
-    return Response(await service.ask("solve", request), media_type="application/json")
+    return Response(await service.ask("solve", request, approximate), media_type="application/json")
 
 
 @router.post("/check", openapi_extra=_STUDY)
-async def check(request: Request, service: Served) -> dict[str, Any]:
-    """Check a study, and give its method and its number of points."""
+async def check(request: Request, service: Served, approximate: bool = False) -> dict[str, Any]:
+    """Check a study, and give its method, its points and the time that it should take."""
     return {
-        key: value for key, value in (await service.ask("auto", request)).items() if key != "study"
+        key: value
+        for key, value in (await service.ask("auto", request, approximate)).items()
+        if key != "study"
     }
 
 
 @router.post("/jobs", status_code=202, openapi_extra=_STUDY)
 async def submit(
-    request: Request, service: Served, kind: Literal["auto", "sweep", "optimize"] = "auto"
+    request: Request,
+    service: Served,
+    kind: Literal["auto", "sweep", "optimize"] = "auto",
+    approximate: bool = False,
 ) -> Job:
     """Queue a study. By default it is optimised if it has that table, and swept otherwise."""
     most = service.limits.queued_jobs
     await run_in_threadpool(service.jobs.check_room, most)
-    found = await service.ask(kind, request)
+    found = await service.ask(kind, request, approximate)
     fields = {key: found[key] for key in ("kind", "title", "study", "points")}
     job = await run_in_threadpool(service.jobs.add, **fields, most=most)
     service.runner.wake.set()

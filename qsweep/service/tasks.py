@@ -9,6 +9,7 @@ from multiprocessing import connection, parent_process
 from typing import Any
 
 from qsweep.model.errors import StudyError, byte_size
+from qsweep.model.schema import allowing
 from qsweep.runtime.machine import collect_rarely
 from qsweep.service.settings import Limits, Refusal
 
@@ -17,16 +18,16 @@ _LOCK_TRIES = 2 * _SECONDS_TO_STOP + 5
 
 
 def answer_requests(pipe: connection.Connection, limits: Limits) -> None:
-    """Each is (what to do, the study's text), and gets (whether it worked, the answer)."""
+    """Each is (what to do, the study, whether to approximate), and gets (success, answer)."""
     _settle_in(limits)
     pipe.send(None)
     while True:
         try:
-            action, body = pipe.recv()
+            action, body, approximate = pipe.recv()
         except EOFError:
             return
         try:
-            pipe.send((True, _answer(action, body, limits)))
+            pipe.send((True, _answer(action, body, approximate, limits)))
         except Exception as error:
             pipe.send((False, _as_refusal(error)))
 
@@ -59,13 +60,13 @@ def run_job(
         pipe.send(": ".join(filter(None, (refusal.key, refusal.problem))))
 
 
-def _answer(action: str, body: bytes, limits: Limits) -> Any:
+def _answer(action: str, body: bytes, approximate: bool, limits: Limits) -> Any:
     from qsweep.api import execute, plan_for
     from qsweep.service.downloads import as_json
     from qsweep.service.submissions import submitted
     from qsweep.sweeps.space import Space
 
-    study = submitted(body)
+    study = allowing(submitted(body), approximate)
     most = limits.solve_points if action == "solve" else limits.job_points
     if (points := Space(study).size) > most:
         advice = "submit it as a job" if action == "solve" else "split the sweep"
@@ -77,8 +78,11 @@ def _answer(action: str, body: bytes, limits: Limits) -> Any:
             "kind": "optimize" if optimizes else "sweep",
             "title": study.title,
             "points": points,
-            "method": plan.estimate.method,
-            "reason": plan.estimate.reason,
+            "method": plan.offer.method,
+            "reason": plan.offer.reason,
+            "exact": not plan.approximation(),
+            "seconds": sum(plan.seconds),
+            "declined": dict(plan.offer.declined),
             "study": json.dumps(study.model_dump(mode="json", exclude_defaults=True)),
         }
     if plan.result_bytes > limits.answer_bytes / 10:

@@ -16,7 +16,7 @@ from qsweep.solvers.interface import Problem
 from qsweep.solvers.product_form.conditions import flag_exceptions, product_form_obstacle
 from qsweep.solvers.product_form.flows import flows_at
 from qsweep.solvers.product_form.inputs import rates_and_shares, time_and_visits
-from qsweep.sweeps.problems import variants
+from qsweep.sweeps.problems import problems_of
 from qsweep.sweeps.report_axes import outline_of
 from qsweep.sweeps.space import Space
 
@@ -44,7 +44,7 @@ def _as_jmva(study: Study) -> str:
         raise lacks(
             "a sweep of more than one short axis of numbers", "sweep", "fix the others with --set"
         )
-    ((_, _, problem),) = variants(study, outline_of(study, space))
+    ((_, problem),) = problems_of(study, outline_of(study, space))
     network = _fitting(study, problem)
     own = problem.parameters.evaluate({})
     axis = {

@@ -12,7 +12,7 @@ from qsweep.formats.studies import files_of
 from qsweep.model.errors import StudyError
 from qsweep.model.schema import Study
 from qsweep.runtime.machine import cores, usable_memory
-from qsweep.solvers.methods import caveat_of
+from qsweep.solvers.planner import caveat_of
 from qsweep.sweeps.chunks import Chunk, chunks_of, fit_box, shared_axes
 from qsweep.sweeps.recipe import Recipe
 from qsweep.sweeps.report_axes import fitting_times
@@ -26,6 +26,9 @@ _CHUNK_OPERATIONS = 1e9
 _FEWEST_LANES = 8
 # A result is held by the program, by the batch and on its way to the store.
 _COPIES = 2
+_BYTE_OPERATIONS = 3
+# Python with JAX, and the compiler at work.
+_PROCESS_BYTES = 400e6
 
 
 class Plan:
@@ -59,24 +62,27 @@ class Plan:
         heights = fit_box([space.shape[axis] for axis in shared], most_requests)
         requests = math.prod(heights)
 
-        self.estimate = estimate = solver.estimate(space.probe(), requests)
-        if estimate.all_too_large:
-            how = "" if caveat_of([estimate.method]) else " exactly"
+        self.offer = offer = solver.offer(space.probe(), requests)
+        if offer.is_too_large:
+            how = "" if caveat_of([offer.method]) else " exactly"
             raise StudyError(
-                f"the model is too large to solve{how}: it {estimate.too_large}", "classes"
+                f"the model is too large to solve{how}: it {offer.too_large}", "classes"
             )
         if "time" in outline.report and study.report.times is None and not dry:
             report = {**outline.report, "time": fitting_times(study, space)}
             self.recipe = dataclasses.replace(self.recipe, outline=outline._replace(report=report))
             self.solver = self.recipe.solver()
-        lane_bytes = _COPIES * self.point_bytes * requests + estimate.lane_bytes
-        quick_lanes = max(_CHUNK_OPERATIONS / estimate.lane_operations, _FEWEST_LANES)
+        lane_bytes = _COPIES * self.point_bytes * requests + offer.lane_bytes
+        quick_lanes = max(
+            _CHUNK_OPERATIONS / offer.lane_operations, offer.fewest_lanes, _FEWEST_LANES
+        )
         most_lanes = min(chunk_bytes / lane_bytes, quick_lanes)
         widths = fit_box([space.shape[axis] for axis in others], most_lanes)
         extents = dict(zip([*shared, *others], heights + widths, strict=True))
         # A store that is resumed puts its own in place of this.
         self.box = tuple(extents[axis] for axis in range(len(space.shape)))
-        self.worker_bytes = lane_bytes * math.prod(widths) + estimate.workspace_bytes
+        self.worker_bytes = lane_bytes * math.prod(widths) + offer.workspace_bytes
+        self._lanes = space.size / requests
 
     def shape_of(self, variable: str) -> tuple[int, ...]:
         """At one point."""
@@ -90,13 +96,25 @@ class Plan:
         return max(1, min(cores(), self.chunk_count, int(usable_memory() // self.worker_bytes)))
 
     @property
+    def seconds(self) -> tuple[float, float]:
+        """Foreseen: of solving and storing, and of compiling if the programs are not cached."""
+        offer = self.offer
+        each = self._lanes * offer.lane_operations + _BYTE_OPERATIONS * self.result_bytes
+        return (offer.setup + each / self.workers) / 1e9, offer.compiling / 1e9
+
+    @property
+    def peak_bytes(self) -> float:
+        """Foreseen, without the result."""
+        return _PROCESS_BYTES + self.workers * self.worker_bytes
+
+    @property
     def chunk_count(self) -> int:
         pairs = zip(self.space.shape, self.box, strict=True)
         return math.prod(-(-size // step) for size, step in pairs)
 
     def approximation(self, methods: Collection[str] = ()) -> str:
         """Why answers by these methods, or else by those foreseen, are not exact, if so."""
-        caveat = caveat_of(methods or self.estimate.method.split(", "))
+        caveat = caveat_of(methods or self.offer.method.split(", "))
         return "; ".join(filter(None, (caveat, self.solver.approximation)))
 
     @property

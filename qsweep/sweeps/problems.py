@@ -5,31 +5,30 @@ import math
 from collections.abc import Iterator
 
 from qsweep.formats.studies import with_table_rows
-from qsweep.model.errors import StudyError
+from qsweep.model.errors import StudyError, unknown
 from qsweep.model.metrics import reported_metrics
 from qsweep.model.parameters import Parameters, text
-from qsweep.model.quantities import Domain
+from qsweep.model.quantities import Domain, quantity
 from qsweep.model.resolve import resolve
 from qsweep.model.schema import Study
-from qsweep.solvers.interface import Outline, Problem, Sampling
+from qsweep.model.submodels import closed_study, within_submodel
+from qsweep.solvers.interface import Outline, Problem, Sampling, Submodel
 from qsweep.solvers.markov.optimal import optimal_dispatcher
-from qsweep.solvers.methods import method_named
 from qsweep.solvers.passages.visits import visit_graphs
+from qsweep.solvers.planner import METHOD_NAMES, Planner
 
 MOST_VARIANTS = 1000
 
 
-def variants(study: Study, outline: Outline) -> Iterator[tuple[dict[str, str], str, Problem]]:
-    """For each combination: the value of every text, the method and the problem."""
-    swept, texts, report, size, rounding = outline
-    study = with_table_rows(study)
-    if (count := math.prod(map(len, texts.values()))) > MOST_VARIANTS:
+def problems_of(study: Study, outline: Outline) -> Iterator[tuple[dict[str, str], Problem]]:
+    """Each with its values of the swept texts."""
+    if (count := math.prod(map(len, outline.texts.values()))) > MOST_VARIANTS:
         raise StudyError(
             f"the text parameters have {count:,} combinations and the limit is "
             f"{MOST_VARIANTS:,}; split the sweep",
             "sweep",
         )
-    parameters = Parameters(study)
+    study, swept, parameters = with_table_rows(study), outline.swept, Parameters(study)
     metrics = _computed(reported_metrics(study))
     tolerance = parameters.fixed(study.solver.tolerance, "solver.tolerance", Domain.POSITIVE, swept)
     if not 1e-14 <= tolerance < 1:
@@ -39,19 +38,51 @@ def variants(study: Study, outline: Outline) -> Iterator[tuple[dict[str, str], s
         if not study.passages:
             raise StudyError("it applies to passages; add one, or remove it", "solver.step")
         step = parameters.fixed(study.solver.step, "solver.step", Domain.POSITIVE, swept)
-    common = frozenset(swept), metrics, tolerance, report, step, size
     sampling = _sampling(study, parameters, swept)
-    for combination in itertools.product(*texts.values()):
-        chosen = parameters.texts | dict(zip(texts, combination, strict=True))
-        method = text(study.solver.method, chosen)
-        method_named(method)
-        network = resolve(study, chosen)
+    for combination in itertools.product(*outline.texts.values()):
+        own = dict(zip(outline.texts, combination, strict=True))
+        texts = parameters.texts | own
+        if (method := text(study.solver.method, texts)) not in METHOD_NAMES:
+            raise unknown("method", method, METHOD_NAMES, "solver.method")
+        network = resolve(study, texts)
         visit_graphs(network)
         optimal_dispatcher(network)
+        names = dict.fromkeys(each.submodel for each in network.stations if each.submodel)
+        submodels = {name: _submodel(study, name, texts, outline, parameters) for name in names}
         problem = Problem(
-            network, parameters, *common, sampling, study.solver.approximate, rounding
+            network,
+            parameters,
+            frozenset(swept),
+            metrics,
+            method,
+            tolerance,
+            outline,
+            step,
+            sampling,
+            submodels,
+            Planner,
+            study.solver.approximate,
         )
-        yield chosen, method, problem
+        yield own, problem
+
+
+def _submodel(
+    study: Study, name: str, texts: dict[str, str], outline: Outline, parameters: Parameters
+) -> Submodel:
+    table, numbers = study.submodels[name], parameters.numbers
+    with within_submodel(name):
+        inner, populations = closed_study(study, name, texts)
+        swept = (*(each for each in outline.swept if each in numbers), *populations.values())
+        ((_, problem),) = problems_of(inner, Outline(swept, rounding=outline.rounding))
+    limit, overhead = (
+        None if source is None else quantity(source, f"submodels.{name}.{key}", domain, numbers)
+        for key, source, domain in (
+            ("limit", table.limit, Domain.COUNT),
+            ("overhead", table.overhead, Domain.NON_NEGATIVE),
+        )
+    )
+    reads = problem._replace(swept=frozenset([table.population or ""])).sweeps(problem.network)
+    return Submodel(problem, populations, bool(reads), limit, overhead)
 
 
 def _sampling(study: Study, parameters: Parameters, swept: tuple[str, ...]) -> Sampling:

@@ -7,7 +7,7 @@ from typing import ClassVar, Protocol, Self
 from qsweep.model.metrics import Metric
 from qsweep.model.schema import Study
 from qsweep.runtime.batch import Batch, Points
-from qsweep.solvers.interface import Estimate, Outline
+from qsweep.solvers.interface import Offer, Outline
 from qsweep.sweeps.report_axes import outline_of
 from qsweep.sweeps.sensitivities import reporting_solver
 from qsweep.sweeps.space import Space
@@ -22,7 +22,7 @@ class PlanSolver(Protocol):
     approximation: str
     delay_stations: set[str]
 
-    def estimate(self, points: Points, requests: int) -> Estimate: ...
+    def offer(self, points: Points, requests: int) -> Offer: ...
 
     def solve(self, points: Points) -> Batch: ...
 

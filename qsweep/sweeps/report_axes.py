@@ -24,7 +24,7 @@ MOST_JOBS = 100_000
 _QUANTILES = (0.5, 0.9, 0.95, 0.99)
 _TIMES = 101
 _OPEN_JOBS = 30
-_PILOT_POINTS = 8
+_PILOT_POINTS, _SAMPLE = 8, 8
 # What each dimension may hold.
 ALLOWED: dict[str, tuple[Callable[[np.ndarray], np.ndarray], str]] = {
     "time": (lambda x: x >= 0, "times of 0 or more"),
@@ -48,7 +48,7 @@ def outline_of(study: Study, space: Space) -> Outline:
     if "jobs" in used or study.report.jobs is not None:
         found["jobs"] = tuple(range(_most_jobs(study, space) + 1))
     report = {dimension: values for dimension, values in found.items() if dimension in used}
-    return Outline(tuple(space.swept), space.texts, report, space.size)
+    return Outline(tuple(space.swept), space.texts, report, space.size, space.probe(_SAMPLE))
 
 
 def fitting_times(study: Study, space: Space) -> tuple[float, ...]:

@@ -54,7 +54,7 @@ def _attributes(plan: Plan, total: Receipt) -> dict[str, Any]:
         approximation = approximation or "solver.approximate allows it"
     return {
         "format_version": RESULT_FORMAT,
-        "method": ", ".join(sorted(total.methods)) or plan.estimate.method,
+        "method": ", ".join(sorted(total.methods)) or plan.offer.method,
         # NetCDF has no booleans, and a Dataset should save in any format.
         "exact": int(not approximation),
         **({"approximation": approximation} if approximation else {}),

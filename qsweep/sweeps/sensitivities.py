@@ -10,7 +10,7 @@ from qsweep.model.quantities import Domain
 from qsweep.model.schema import Study
 from qsweep.runtime.batch import Batch, Points
 from qsweep.runtime.derivatives import with_one_sided_slopes
-from qsweep.solvers.interface import Estimate, Outline
+from qsweep.solvers.interface import Offer, Outline
 from qsweep.sweeps.study_solver import StudySolver
 
 _KEY = "report.sensitivities"
@@ -25,7 +25,9 @@ class SensitivitySolver:
         for name in (each for each in names if each not in self._parameters.numbers):
             raise unknown("numeric parameter", name, sorted(self._parameters.numbers), _KEY)
         swept = tuple(dict.fromkeys((*outline.swept, *names)))
-        self._solver = solver = StudySolver(study, outline._replace(swept=swept))
+        self._solver = solver = StudySolver(
+            study, outline._replace(swept=swept, differentiates=True)
+        )
         for problem in solver.problems:
             for each in quantities_in(problem.network):
                 if each.domain in (Domain.WHOLE, Domain.COUNT) and each.expression.tree in names:
@@ -45,14 +47,12 @@ class SensitivitySolver:
         )
         self.variables = solver.variables | {name: DERIVATIVES[name] for name in derived}
 
-    def estimate(self, points: Points, requests: int) -> Estimate:
-        found, times = (
-            self._solver.estimate(self._filled(points), requests),
-            1 + 2 * len(self._names),
-        )
+    def offer(self, points: Points, requests: int) -> Offer:
+        found, times = self._solver.offer(self._filled(points), requests), 1 + 2 * len(self._names)
         return found._replace(
+            operations=times * found.operations,
+            compiling=3 * found.compiling,
             lane_bytes=times * found.lane_bytes,
-            lane_operations=times * found.lane_operations,
             workspace_bytes=times * found.workspace_bytes,
         )
 

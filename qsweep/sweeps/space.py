@@ -64,9 +64,9 @@ class Space:
             if name in parameters.texts
         }
 
-    def probe(self) -> Points:
+    def probe(self, count: int = _PROBES) -> Points:
         """Points that stand for all: the two extreme corners, other corners, and some inside."""
-        count = _PROBES if self.size > 1 else 1
+        count = count if self.size > 1 else 1
         generator = np.random.default_rng(0)
         values: Columns = {}
         for axis in self.axes:

@@ -2,10 +2,16 @@
 
 from collections.abc import Mapping
 
+from qsweep.model.keys import keys_in
 from qsweep.model.network import Network, Places
 from qsweep.model.resolve.chains import find_chains
 from qsweep.model.resolve.classes import resolve_class
-from qsweep.model.resolve.junctions import resolve_dispatchers, resolve_fork, resolve_transfer
+from qsweep.model.resolve.junctions import (
+    POLICY_KEYS,
+    resolve_dispatchers,
+    resolve_fork,
+    resolve_transfer,
+)
 from qsweep.model.resolve.passages import resolve_passage
 from qsweep.model.resolve.scope import Scope
 from qsweep.model.resolve.stations import resolve_group, resolve_station
@@ -31,4 +37,5 @@ def resolve(study: Study, texts: Mapping[str, str] | None = None) -> Network:
         chains=find_chains(places, classes),
         passages=tuple(resolve_passage(scope, *each) for each in study.passages.items()),
         groups=tuple(resolve_group(scope, *each) for each in study.groups.items()),
+        keys=keys_in(study, scope.text, POLICY_KEYS),
     )

@@ -6,17 +6,18 @@ import jax
 import numpy as np
 
 from qsweep.dynamics.fixed_routing import routed_moves
-from qsweep.model.errors import StudyError
+from qsweep.model import keys
+from qsweep.model.errors import DeclinedError
 from qsweep.model.metrics import ERROR_ESTIMATE
 from qsweep.runtime import compiled
 from qsweep.runtime.batch import Batch, Cause, Points, Status
 from qsweep.runtime.devices import tile_for
 from qsweep.runtime.padding import bucket, pad, padded_lanes
 from qsweep.runtime.values import Values, stack
-from qsweep.solvers.approximate.conditions import refusal, require_means_of_product_form
+from qsweep.solvers.approximate.conditions import refusal, require_product_form
 from qsweep.solvers.approximate.program import BOUNDS, Program, solve_batch
-from qsweep.solvers.interface import Estimate, Problem
-from qsweep.solvers.product_form.conditions import flag_exceptions
+from qsweep.solvers.interface import Offer, Problem, Solver, costs_at
+from qsweep.solvers.product_form.conditions import KEYS, flag_exceptions
 from qsweep.solvers.product_form.inputs import inputs_at
 from qsweep.solvers.product_form.layout import layout_of
 from qsweep.solvers.product_form.sizes import Sizes, closed_populations, sizes_at
@@ -30,39 +31,39 @@ _TILE_BYTES = 200_000
 _NOT_CONVERGED = Cause(Status.NOT_CONVERGED, "the iteration did not reach solver.tolerance")
 
 
-class MeanValueSolver:
-    shared: frozenset[str] = frozenset()
-    truncates = False
+class MeanValueSolver(Solver):
+    understands = KEYS - keys.LOAD_DEPENDENCE
 
-    def __init__(self, problem: Problem, method: str) -> None:
-        require_means_of_product_form(problem, method)
-        self._problem, self._method, self._network = problem, method, problem.network
+    def __init__(self, problem: Problem) -> None:
+        require_product_form(problem)
+        super().__init__(problem)
+        self._method = method = problem.method
         self._layout = layout = layout_of(network := problem.network)
         for index in layout.with_speed:
-            raise refusal(method, "speeds", f"stations.{network.stations[index].name}.speed")
+            raise refusal(method, "speeds", f"stations.{network.stations[index].name}")
         for chain in layout.throttled + layout.open * (method in BOUNDS):
             lacks = "arrivals that depend on the jobs" if layout.throttled else "open classes"
             raise refusal(method, lacks, f"classes.{network.classes[chain[0]].name}")
         if not (layout.closed and layout.queues):
-            raise StudyError(
+            raise DeclinedError(
                 'without closed jobs that queue there is a closed form; use "auto"', "solver.method"
             )
         self._moves = routed_moves(network)
         variants = len(layout.closed) + 1 if method == "linearizer" else 1
         self._entries = len(network.stations) * len(network.classes) * variants
 
-    def estimate(self, points: Points, requests: int) -> Estimate:
-        too_large = self._sizes(self._problem.values_at(points))[1]
+    def offer(self, points: Points, requests: int) -> Offer:
+        too_large = self._sizes(values := self._problem.values_at(points))[1]
         steps = 10 if self._method in BOUNDS else _TYPICAL_STEPS
-        return Estimate(
+        return Offer(
             method=self._method,
             reason="its cost does not grow with the jobs",
             lane_bytes=50
             * (len(self._moves) + len(self._network.stations) * len(self._network.classes)),
-            lane_operations=steps * self._entries,
+            operations=costs_at(values, 10 * steps * self._entries, too_large),
+            compiling=2e9,
             workspace_bytes=1000 * self._entries,
             too_large=_LIMITS * bool(too_large.any()),
-            all_too_large=bool(too_large.all()),
         )
 
     def solve(self, points: Points) -> Batch:

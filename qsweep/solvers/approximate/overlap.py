@@ -10,17 +10,19 @@ import functools
 import numpy as np
 
 from qsweep.dynamics.operational_laws import per_job_times
-from qsweep.model.errors import StudyError
+from qsweep.model import keys
+from qsweep.model.errors import DeclinedError
 from qsweep.model.network import Chain, Network, Node
 from qsweep.model.parameters import HIDDEN
 from qsweep.model.quantities import Domain, hidden
 from qsweep.runtime.batch import Batch, Cause, Points, Status
 from qsweep.runtime.values import Values, sum_of
-from qsweep.solvers.approximate.conditions import refusal, require_means_of_product_form
+from qsweep.solvers.approximate.conditions import refusal, require_product_form
 from qsweep.solvers.approximate.counting_chain import CountingChain, state_count
 from qsweep.solvers.approximate.job_kinds import JobKinds
-from qsweep.solvers.interface import Estimate, Problem
+from qsweep.solvers.interface import Offer, Problem, Solver, costs_at
 from qsweep.solvers.markov.evaluation import BATCH_ENTRIES, NOT_SOLVED
+from qsweep.solvers.product_form.conditions import KEYS
 from qsweep.solvers.product_form.flows import flows_at
 from qsweep.solvers.product_form.solver import ProductFormSolver
 
@@ -31,20 +33,18 @@ _BY_STATION = ("throughput", "queue_length", "utilization")
 _TASKS = f"{HIDDEN}tasks"
 
 
-class OverlapSolver:
-    shared: frozenset[str] = frozenset()
-    truncates = False
+class OverlapSolver(Solver):
+    understands = KEYS | keys.FORKS
 
     def __init__(self, problem: Problem) -> None:
-        self._problem, self._network = problem, (network := problem.network)
+        super().__init__(problem)
+        network = problem.network
         job_class, *others = network.classes
         if not network.forks:
-            raise StudyError('the method "overlap" is for forks; use "auto"', "solver.method")
+            raise DeclinedError('the method "overlap" is for forks; use "auto"', "solver.method")
         if others or not job_class.population:
             raise refusal(METHOD, "several classes or open ones", "classes")
-        require_means_of_product_form(
-            problem._replace(network=dataclasses.replace(network, forks=())), METHOD
-        )
+        require_product_form(problem._replace(network=network.without_keys(keys.FORKS)))
         self._population, self._reduced = job_class.population, JobKinds(network)
         values = problem.values_at(Points({}, (1, 1)))
         self._kinds = self._reduced.kinds(values)
@@ -54,17 +54,18 @@ class OverlapSolver:
             functools.partial(CountingChain, self._kinds, chances, len(self._pools))
         )
 
-    def estimate(self, points: Points, requests: int) -> Estimate:
-        states = self._states(self._problem.values_at(points))
+    def offer(self, points: Points, requests: int) -> Offer:
+        states = self._states(values := self._problem.values_at(points))
         most = max(states[states <= MOST_STATES], default=1)
-        return Estimate(
+        return Offer(
             method=METHOD,
             reason=f"{len(self._pools)} flow-equivalent stations, with {most:,.0f} states",
             lane_bytes=10_000,
-            lane_operations=1e4 * most,
+            operations=costs_at(values, 1e4 * states, states > MOST_STATES),
+            building=2e4 * states,
+            compiling=5e9,
             workspace_bytes=100 * BATCH_ENTRIES + 2000 * most,
             too_large=_LIMIT * bool(states.max() > MOST_STATES),
-            all_too_large=bool(states.min() > MOST_STATES),
         )
 
     def solve(self, points: Points) -> Batch:
@@ -163,5 +164,5 @@ class OverlapSolver:
         alone = Network(network.stations, (), (), (), (tasks,), (Chain((0,), False, 0, stations),))
         swept = self._problem.swept | {_TASKS, *(f"{HIDDEN}{each}" for each in pool)}
         return ProductFormSolver(
-            self._problem._replace(network=alone, swept=swept, metrics=_BY_STATION), "auto"
+            self._problem._replace(network=alone, swept=swept, metrics=_BY_STATION, method="auto")
         )

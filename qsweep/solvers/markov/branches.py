@@ -4,11 +4,11 @@ import numpy as np
 
 from qsweep.dynamics.operational_laws import per_job_times
 from qsweep.dynamics.policies import is_blind
-from qsweep.model.errors import Obstacle
+from qsweep.model.errors import DeclinedError
 from qsweep.model.metrics import ERROR_ESTIMATE, VARIABLES
 from qsweep.model.network import SINK, SOURCE, Network
 from qsweep.runtime.batch import Batch, Points
-from qsweep.solvers.interface import Estimate, Problem, combined
+from qsweep.solvers.interface import Offer, Problem, Solver, together
 from qsweep.solvers.markov.solver import MarkovSolver
 
 
@@ -37,27 +37,26 @@ def independent_branches(network: Network) -> list[frozenset[int]]:
     return [each for each in upstream if not any(each < other for other in upstream)]
 
 
-class BranchSolver:
-    shared: frozenset[str] = frozenset()
+class BranchSolver(Solver):
+    understands = MarkovSolver.understands - {"joint_busy"}
     truncates = True
 
-    def __init__(self, problem: Problem, method: str, obstacle: Obstacle | None) -> None:
-        self._problem = problem
+    def __init__(self, problem: Problem) -> None:
+        if len(branches := independent_branches(problem.network)) < 2:
+            raise DeclinedError("the network does not fall into open branches that nothing couples")
+        super().__init__(problem)
         whole = problem._replace(
             metrics=tuple({*problem.metrics, "queue_length", "system_throughput", "response_time"})
         )
         everything = frozenset(range(len(problem.network.stations)))
         self._branches = [
-            (sorted(branch), MarkovSolver(whole, method, obstacle, everything - branch))
-            for branch in independent_branches(problem.network)
+            (sorted(branch), MarkovSolver(whole, everything - branch)) for branch in branches
         ]
 
-    def estimate(self, points: Points, requests: int) -> Estimate:
-        each = [solver.estimate(points, requests) for _, solver in self._branches]
-        return combined(each)._replace(
-            reason=f"{each[0].reason}, in the first of {len(each)} independent branches",
-            all_too_large=any(one.all_too_large for one in each),
-        )
+    def offer(self, points: Points, requests: int) -> Offer:
+        each = [solver.offer(points, requests) for _, solver in self._branches]
+        reason = f"{each[0].reason}, in the first of {len(each)} independent branches"
+        return together(each)._replace(reason=reason)
 
     def solve(self, points: Points) -> Batch:
         batch = Batch(points.shape)

@@ -1,12 +1,10 @@
 """How large a chain may be, and ways to tell early that one is larger."""
 
-import math
 from decimal import Decimal
 
 import numpy as np
 import scipy
 
-from qsweep.model.graphs import reached
 from qsweep.model.network import SINK, Network
 from qsweep.runtime.values import sum_of
 from qsweep.solvers.markov.rows import unique_rows
@@ -32,30 +30,9 @@ def check_structure(network: Network, structure: Structure, level: int) -> None:
         raise TooLargeError(f"{sum(copies):,} queues, where the limit is {MOST_COLUMNS:,}")
     if (phases := max(structure.phases)) > MOST_PHASES:
         raise TooLargeError(f"{phases:,} phases of service, where the limit is {MOST_PHASES:,}")
-    # Jobs can be anywhere among the stations that routing sends them to and that refuse none.
-    ways = 1
-    for chain in network.chains:
-        members = [network.classes[index] for index in chain.classes]
-        jobs = sum(structure.of(each.population) for each in members if each.population)
-        if jobs >= MOST_STATION_STATES:
+    for each in (each.population for each in network.classes if each.population):
+        if (jobs := structure.of(each)) >= MOST_STATION_STATES:
             raise TooLargeError(f"{jobs:,.6g} jobs, where the limit is {MOST_STATION_STATES - 1:,}")
-        steps = [
-            (move.origin.place, move.target.place)
-            for each in members
-            for move in each.moves
-            if move.probability.key not in structure.unused
-        ]
-        steps += [
-            (at, to)
-            for at, each in enumerate(network.dispatchers, len(copies))
-            for to in each.targets
-        ]
-        # What every station leads to is surely reached, wherever the jobs start.
-        free = chain.stations.intersection(*(reached([at], steps) for at, _ in steps))
-        entered = {to for at, to in steps if at < len(copies)}
-        free = frozenset(at for at in free & entered if not network.stations[at].admissions)
-        ways *= math.comb(jobs + len(free) - 1, jobs) if free else 1
-    _check_at_least(ways)
 
 
 def check_implied(rules: Rules, states: np.ndarray) -> None:

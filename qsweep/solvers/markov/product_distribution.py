@@ -1,4 +1,4 @@
-"""The stationary distribution of a chain with a product form, written down instead of solved for."""
+"""The stationary distribution of a chain with a product form, written down and not solved for."""
 
 import math
 

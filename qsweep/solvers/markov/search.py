@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qsweep.runtime.activity import doing
 from qsweep.solvers.markov import limits
 from qsweep.solvers.markov.factors import ONE
 from qsweep.solvers.markov.queue_bounds import QueueBounds, outside
@@ -86,22 +87,26 @@ class Search:
     def run(self, looks_ahead: bool = False) -> Edges:
         """With `looks_ahead`, a chain that grows large is probed for proof that it is too large."""
         parts, transitions = [], 0
-        while self._waiting:
-            many = len(self._numbers) >= _MANY_STATES
-            taken = slice(-min(self.stride, _NEWEST), None) if many else slice(self.stride)
-            expanded = np.array(self._waiting[taken], np.int32)
-            del self._waiting[taken]
-            frontier = self.states[expanded]
-            if found := [
-                transitions for transitions in self._rules.transitions(frontier) if len(transitions)
-            ]:
-                edges = self.edges(found, frontier)
-                parts.append(edges._replace(origin=expanded[edges.origin]))
-                transitions += len(edges.origin)
-            limits.check_found(len(self._numbers), transitions)
-            if looks_ahead and max(len(self._numbers), transitions / 20) >= _MANY_STATES:
-                limits.check_implied(self._rules, frontier)
-                looks_ahead = False
+        with doing("building a chain") as say:
+            while self._waiting:
+                many = len(self._numbers) >= _MANY_STATES
+                taken = slice(-min(self.stride, _NEWEST), None) if many else slice(self.stride)
+                expanded = np.array(self._waiting[taken], np.int32)
+                del self._waiting[taken]
+                frontier = self.states[expanded]
+                if found := [
+                    transitions
+                    for transitions in self._rules.transitions(frontier)
+                    if len(transitions)
+                ]:
+                    edges = self.edges(found, frontier)
+                    parts.append(edges._replace(origin=expanded[edges.origin]))
+                    transitions += len(edges.origin)
+                limits.check_found(len(self._numbers), transitions)
+                if looks_ahead and max(len(self._numbers), transitions / 20) >= _MANY_STATES:
+                    limits.check_implied(self._rules, frontier)
+                    looks_ahead = False
+                say(f"building a chain, {len(self._numbers):,} states so far")
         return joined(parts)
 
 

@@ -1,67 +1,83 @@
 """The host's side of a Markov solve: group the lanes by structure, and deepen truncations."""
 
-from collections.abc import Iterator
+import functools
+from typing import ClassVar
 
 import numpy as np
 
 from qsweep.dynamics import stability
 from qsweep.dynamics.feedback import Pressures
 from qsweep.dynamics.routing import with_routing
-from qsweep.model.errors import Obstacle, StudyError
+from qsweep.model import keys
+from qsweep.model.errors import DeclinedError
 from qsweep.model.metrics import ERROR_ESTIMATE
+from qsweep.runtime.activity import doing
 from qsweep.runtime.batch import DIVERGES, NO_ROOM, Batch, Cause, Points, Status
+from qsweep.runtime.dual import plain
 from qsweep.runtime.padding import bucket
 from qsweep.runtime.values import Values
-from qsweep.solvers.interface import Estimate, Problem
-from qsweep.solvers.markov import truncation
+from qsweep.solvers.interface import Offer, Problem, Solver, costs_at
+from qsweep.solvers.markov import limits, truncation
 from qsweep.solvers.markov.accuracy import PassageStart
 from qsweep.solvers.markov.chain import ChainShape, explore
 from qsweep.solvers.markov.chain_cache import ChainCache
+from qsweep.solvers.markov.counting import HUGE, Counter
 from qsweep.solvers.markov.divergence import History
 from qsweep.solvers.markov.evaluation import BATCH_ENTRIES, evaluate
 from qsweep.solvers.markov.factors import Factors
+from qsweep.solvers.markov.forecast import TRANSITION, Forecast, dispatch_caps, forecast, roughly
 from qsweep.solvers.markov.initial_states import NoRoomError
-from qsweep.solvers.markov.prepared_chain import PreparedChain
+from qsweep.solvers.markov.optimal import optimal_dispatcher
+from qsweep.solvers.markov.prepared_chain import PRODUCT_DISTRIBUTION, PreparedChain
 from qsweep.solvers.markov.queue_bounds import QueueBounds, queue_bounds_for
 from qsweep.solvers.markov.station_states import TooLargeError
-from qsweep.solvers.markov.stationary import Pattern
 from qsweep.solvers.markov.structure import Structure, structures
+from qsweep.solvers.product_form.conditions import ADAPTIVE_KEYS, product_form_obstacle
+from qsweep.solvers.tree_convolution.conditions import tree_convolution_obstacle
 
 # Above this many states a closer fit of the level is worth building and compiling for.
 COSTLY_STATES = 3000
-# Where approximation is allowed, a chain of this many states is not deepened.
-_PATIENT_STATES = 20_000
 _ADVICE = "use fewer jobs, phases or stations, copies for identical stations, or capacities"
+_TOO_LARGE = Cause(Status.TOO_LARGE, "the Markov chain is past the limits on its size")
+_OVERRUN, _POLICY_ROUNDS, _COMPILING = 3, 20, 1e9
 
 
-class MarkovSolver:
-    shared: frozenset[str] = frozenset()
+class MarkovSolver(Solver):
+    understands = (
+        (ADAPTIVE_KEYS - keys.OTHER_SHAPES)
+        | keys.DISPATCHING
+        | keys.OPTIMAL_DISPATCHING
+        | keys.FAILURES
+        | keys.TRANSFERS
+        | keys.FORKS
+        | keys.QUEUE_LENGTHS
+    )
+    advice: ClassVar = dict.fromkeys(keys.OTHER_SHAPES, "fit phases by giving only scv")
+    subject = "a Markov chain"
     truncates = True
 
     def __init__(
         self,
         problem: Problem,
-        method: str,
-        obstacle: Obstacle | None,
         ignored: frozenset[int] = frozenset(),
         costly: int = COSTLY_STATES,
         start: PassageStart | None = None,
     ) -> None:
-        """`obstacle` is why there is no product form, if so. Jobs vanish at `ignored` stations."""
-        for station in problem.network.stations:
-            if (shape := station.distribution) and not shape.has_phases:
-                raise StudyError(
-                    f"a Markov chain has no {shape.type} times; fit phases by giving only scv",
-                    shape.key,
-                )
-        self._problem = problem
-        self._method = method
-        self._obstacle = obstacle
-        self._ignored = ignored
-        self._costly = costly
-        self._start = start
+        """Jobs vanish at `ignored` stations."""
+        obstacle = product_form_obstacle(problem, everywhere=False)
+        if problem.method == "auto" and not obstacle:
+            raise DeclinedError("the network has a product form, which costs far less")
+        super().__init__(problem)
+        # With a product form, any routing with the right visits gives the same means.
+        if obstacle and not any(each.admissions for each in problem.network.stations):
+            obstacle = tree_convolution_obstacle(problem, everywhere=False)
+        self._method = "markov" if problem.method == "auto" else problem.method
+        self._ignored, self._costly, self._start = ignored, costly, start
         self._network, self._total_visits = with_routing(problem.network, obstacle)
         self._chains: ChainCache[PreparedChain] = ChainCache()
+        self._counter = functools.lru_cache(1024)(
+            functools.partial(Counter, self._network, ignored=ignored)
+        )
 
     def prepared(self, extent: ChainShape, values: Values) -> PreparedChain:
         def build(factors: Factors) -> PreparedChain:
@@ -72,48 +88,66 @@ class MarkovSolver:
 
         return self._chains.get(extent, values, build)
 
-    def extremes(self, points: Points) -> Iterator[tuple[ChainShape, Values]]:
-        """The smallest and the largest structure, at their first levels, with a few lanes."""
-        groups = list(structures(self._network, self._problem.values_at(points)))
-        groups.sort(
-            key=lambda group: (
-                sum(n for _, n in group[0].counts) + sum(group[0].phases),
-                -len(group[0].unused),
-            )
+    def forecast(self, points: Points) -> tuple[Forecast, Values]:
+        """The values have the bad and the overloaded points flagged. Those get a forecast of 1."""
+        points = _plain(points)
+        values, found = (
+            self._problem.values_at(points),
+            np.ones((len(Forecast._fields), points.shape[1])),
         )
-        for structure, lanes in groups[:1] + groups[1:][-1:]:
-            few = points.take(1, lanes[:: max(len(lanes) // 16, 1)])
-            level = truncation.first_level(self._network, structure)
-            yield ChainShape(structure, level, self._ignored), self._problem.values_at(few)
+        groups = list(structures(self._network, values))
+        stability.flag_overloads(self._network, values)
+        found[Forecast._fields.index("excess")] = 0
+        for structure, lanes in groups:
+            if (lanes := lanes[~values.batch.failed[0, lanes]]).size:
+                found[:, lanes] = self._forecast(structure, points.take(1, lanes))
+        return Forecast(*found), values
 
-    def estimate(self, points: Points, requests: int) -> Estimate:
-        pattern, too_large, fitting = Pattern(1, np.zeros(0, int), np.zeros(0, int)), "", False
-        for extent, values in self.extremes(points):
+    def first_chain(self, points: Points, lane: int) -> tuple[ChainShape, Values]:
+        values = self._problem.values_at(points.take(1, np.array([lane])))
+        ((structure, _),) = structures(self._network, values)
+        return ChainShape(
+            structure, truncation.first_level(self._network, structure), self._ignored
+        ), values
+
+    def offer(self, points: Points, requests: int) -> Offer:
+        found, values = self.forecast(points.flattened())
+        too_large, size = found.is_too_large, found.describe(found.excess.argmax())
+        doubtful = found.may_be_too_large & ~too_large & (found.level == 0)
+        if (
+            doubtful.any()
+            and (too_large | doubtful | values.batch.failed[0]).all()
+            and self._problem.budget == np.inf
+        ):
+            # Whether the study can be solved at all hangs on a count that is in doubt.
             try:
-                pattern, fitting = self.prepared(extent, values).pattern, True
+                self.prepared(
+                    *self.first_chain(
+                        points.flattened(), np.where(doubtful, found.excess, np.inf).argmin().item()
+                    )
+                )
+                found.excess[doubtful] *= doubtful.sum() > 1
             except TooLargeError as error:
-                too_large = f"has a Markov chain with {error}; {_ADVICE}"
-                if not fitting:
-                    break
+                too_large, size = too_large | doubtful, str(error)
             except NoRoomError:
-                fitting = True
-
-        direct = pattern.eliminates(self._method)
-        operations = 0.3 * pattern.operations if direct else 1e4 * len(pattern.origins)
-        reason = f"{pattern.states:,} states by {'elimination' if direct else 'iteration'}"
-        if any(chain.is_open for chain in self._network.chains):
-            operations, reason = 100 * operations, f"{reason}, and more as the load needs"
-        if self._obstacle:
-            reason = f"{self._obstacle.key}: {self._obstacle.reason}; {reason}"
-        tables = 200 * len(pattern.origins) + direct * pattern.lane_bytes
-        return Estimate(
+                pass
+        states, operations = found.states[~too_large].max(initial=1), found.solving(self._method)
+        if optimal_dispatcher(self._network):
+            operations = _POLICY_ROUNDS * found.solving("markov-direct")
+        elif self._method == PRODUCT_DISTRIBUTION:
+            operations = 30 * found.transitions
+        verb = "has" if too_large.any() else "may have"
+        return Offer(
             method=self._method,
-            reason=reason,
+            reason=f"a chain of about {roughly(states)} states",
+            operations=costs_at(values, operations, too_large).reshape(points.shape),
+            building=np.where(too_large, 0, found.building).reshape(points.shape),
+            compiling=_COMPILING * (1 + (found.level > 0).any() * np.log10(states) / 2),
             lane_bytes=1000,
-            lane_operations=operations + 1,
-            workspace_bytes=100 * BATCH_ENTRIES + tables,
-            too_large=too_large,
-            all_too_large=bool(too_large) and not fitting,
+            workspace_bytes=100 * BATCH_ENTRIES
+            + 300 * found.transitions[~too_large].max(initial=0),
+            too_large=f"{verb} a Markov chain with {size}; {_ADVICE}"
+            * bool(found.may_be_too_large.any()),
         )
 
     def solve(self, points: Points) -> Batch:
@@ -141,13 +175,41 @@ class MarkovSolver:
                 extents |= dict(zip(lanes[list(used)].tolist(), used.values(), strict=True))
         return values.batch, extents
 
+    def _forecast(self, structure: Structure, points: Points) -> Forecast:
+        values, level = (
+            self._problem.values_at(_plain(points)),
+            truncation.first_level(self._network, structure),
+        )
+        try:
+            limits.check_structure(self._network, structure, level)
+        except TooLargeError:
+            return Forecast(*np.full((len(Forecast._fields), points.shape[1]), HUGE))._replace(
+                doubt=np.ones(points.shape[1])
+            )
+        return forecast(
+            self._network, structure, self._counter(structure), values, self._problem.tolerance
+        )
+
+    def _check_size(self, shape: ChainShape, points: Points) -> None:
+        """Before a deeper chain is searched for."""
+        if shape.queue_bounds:
+            return
+        counter, values = self._counter(shape.structure), self._problem.values_at(_plain(points))
+        jobs = np.full(points.shape[1], shape.level + sum(counter.closed_jobs))
+        caps = dispatch_caps(self._network, shape.structure, values, jobs)[0]
+        count = counter.count(shape.level, tuple(caps.min(axis=1).tolist()))
+        if count.states > counter.doubt * limits.MOST_STATES:
+            raise TooLargeError(f"over {limits.MOST_STATES:,} states")
+
     def _deepen(self, structure: Structure, points: Points) -> tuple[Batch, dict[int, ChainShape]]:
         """Solve each lane at higher and higher levels, until its own error is small enough."""
         problem, count = self._problem, points.shape[1]
         batch = Batch(points.shape)
         first = truncation.first_level(self._network, structure)
+        foreseen = self._forecast(structure, points)
+        batch.flag(foreseen.is_too_large, _TOO_LARGE)
         history = History(self._network, problem.values_at(points))
-        wanted, unbounded = np.full(count, float(first)), np.zeros(count, bool)
+        wanted, unbounded = np.where(foreseen.is_too_large, np.inf, first), np.zeros(count, bool)
         # A queue bound would hide a queue that runs away once it is long.
         unbounded |= Pressures(self._network, problem.values_at(points)).rises
         bounds_by_level: dict[int, QueueBounds] = {}
@@ -160,6 +222,7 @@ class MarkovSolver:
                 structure, level, self._ignored, () if free else bounds_by_level.get(level, ())
             )
             try:
+                self._check_size(extent, part)
                 prepared = self.prepared(extent, problem.values_at(part))
             except (NoRoomError, TooLargeError) as error:
                 parts = error.parts if isinstance(error, TooLargeError) else ()
@@ -173,7 +236,8 @@ class MarkovSolver:
                 continue
 
             used |= dict.fromkeys(lanes.tolist(), extent)
-            found = evaluate(problem, self._method, prepared, level, part)
+            with doing(f"solving a chain of {prepared.states:,} states"):
+                found = evaluate(problem, self._method, prepared, level, part)
             errors = found.batch.metrics[ERROR_ESTIMATE][0]
             rough = (~(errors <= problem.tolerance) | found.is_unfinished) & ~found.batch.failed[0]
             too_tight = rough & (
@@ -186,7 +250,8 @@ class MarkovSolver:
             batch.replace(1, lanes, found.batch)
             rough &= ~found.batch.failed[0] & ~too_tight
 
-            if problem.may_approximate and prepared.states > _PATIENT_STATES:
+            # The next chain is some times larger than this one.
+            if TRANSITION * len(prepared.pattern.origins) > problem.budget / _OVERRUN:
                 found.batch.flag(rough | too_tight, truncation.not_converged("too many states"))
                 batch.replace(1, lanes, found.batch)
                 rough[:] = too_tight[:] = False
@@ -201,6 +266,10 @@ class MarkovSolver:
                     chain.layout, chain.states, found.support, problem.tolerance, each
                 )
         return batch, used
+
+
+def _plain(points: Points) -> Points:
+    return Points({name: plain(each) for name, each in points.values.items()}, points.shape)
 
 
 def _cause_of(error: Exception, at_first_level: bool) -> Cause:

@@ -110,11 +110,11 @@ def _discipline(network: Network, structure: Structure, index: int) -> Disciplin
         servers,
         structure.of(repairers) if repairers else servers,
         structure.phases[index],
-        _independent_mix(network, index),
+        independent_mix(network, index),
     )
 
 
-def _independent_mix(
+def independent_mix(
     network: Network, index: int
 ) -> dict[int, Callable[[Values], np.ndarray]] | None:
     """The arrival rate of each class, if a job's class is independent of all that came before."""

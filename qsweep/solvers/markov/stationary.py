@@ -64,6 +64,20 @@ class Pattern(NamedTuple):
         return quick and self.can_eliminate
 
 
+def solving_operations(
+    states: np.ndarray, band: np.ndarray, transitions: np.ndarray, method: str
+) -> np.ndarray:
+    """For one point, by whichever way `Pattern.eliminates` would choose."""
+    direct = states * band**2
+    is_quick = (band**3 <= _BREAK_EVEN * states) | (direct <= _QUICK_OPERATIONS)
+    eliminates = is_quick if method == "markov" else method == "markov-direct"
+    iterating = transitions * (1000 + 100 * states / band)
+    return (
+        np.where(eliminates & (direct <= _MOST_OPERATIONS), 0.3 * direct, iterating)
+        + 30 * transitions
+    )
+
+
 class Distributions(NamedTuple):
     """Of some lanes. A lane comes once for each closed class that it can reach."""
 

@@ -27,10 +27,9 @@ _NARROW, _DEEPEST_SEARCH = 12, 1024
 _TRUSTED_LEVEL = 128
 
 
-def first_level(network: Network, structure: Structure) -> int:
-    """0 for a closed network."""
+def most_open_jobs(network: Network, structure: Structure) -> float:
+    """By limits and capacities alone."""
     bound = 0.0
-    stations: set[int] = set()
     for chain in (chain for chain in network.chains if chain.is_open):
         limits = [
             network.classes[i].limit for i in chain.classes if network.classes[i].may_have_jobs
@@ -42,7 +41,13 @@ def first_level(network: Network, structure: Structure) -> int:
         bound += min(
             room, max((structure.of(each) if each else math.inf for each in limits), default=0)
         )
-        stations |= chain.stations
+    return bound
+
+
+def first_level(network: Network, structure: Structure) -> int:
+    """0 for a closed network."""
+    bound = most_open_jobs(network, structure)
+    stations = {at for chain in network.chains if chain.is_open for at in chain.stations}
     if not stations:
         return 0
     if bound < MOST_LEVEL and math.comb(int(bound) + len(stations), len(stations)) <= _SMALL:

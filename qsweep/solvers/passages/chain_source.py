@@ -1,7 +1,6 @@
 """A passage as a chain that ends: the network's own, with a tagged job."""
 
 from collections import defaultdict
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +9,7 @@ from qsweep.model.metrics import ERROR_ESTIMATE
 from qsweep.runtime.batch import Batch, Cause, Points, Status
 from qsweep.runtime.dual import plain
 from qsweep.runtime.values import Values, sum_of
-from qsweep.solvers.interface import Problem
+from qsweep.solvers.interface import Offer, Problem, together
 from qsweep.solvers.markov.accuracy import PassageStart
 from qsweep.solvers.markov.chain import ChainShape
 from qsweep.solvers.markov.chain_cache import ChainCache
@@ -45,7 +44,7 @@ class Prepared(NamedTuple):
 
 class ChainSource:
     def __init__(
-        self, problem: Problem, method: str, visits: VisitGraph, relevance: Relevance, order: int
+        self, problem: Problem, visits: VisitGraph, relevance: Relevance, order: int
     ) -> None:
         """`problem` has the tolerance that truncations have to meet, for moments up to `order`."""
         self._problem = problem
@@ -61,8 +60,6 @@ class ChainSource:
         self._feeds = {
             feed: MarkovSolver(
                 problem,
-                method,
-                None,
                 feed.ignored,
                 costly,
                 PassageStart(visits.passage.start, feed.places, stays, order),
@@ -71,9 +68,25 @@ class ChainSource:
         }
         self._chains: ChainCache[TaggedChain] = ChainCache()
 
-    def extremes(self, points: Points) -> Iterator[tuple[ChainShapes, Values]]:
-        for extent, values in next(iter(self._feeds.values())).extremes(points):
-            yield tuple(extent._replace(ignored=feed.ignored) for feed in self._feeds), values
+    def forecast(self, points: Points) -> tuple[Offer, np.ndarray, np.ndarray]:
+        """The offer of the chains that give the start; and [lane] the tagged states and jobs."""
+        offer = together([each.offer(points, 1) for each in self._feeds.values()])
+        sizes = [each.forecast(points)[0] for each in self._feeds.values()]
+        untagged, jobs = np.max([(each.likely_states, each.jobs) for each in sizes], axis=0)
+        stations, states = self._visits.network.stations, np.zeros(len(jobs))
+        for visit, whole in self._relevance.whole.items():
+            in_line = (
+                visit.place < len(stations)
+                and stations[visit.place].discipline not in queue_caps.UNORDERED
+            )
+            places = 1 + in_line * jobs / (len(whole) + 1)
+            # What is forgotten takes its share of the dimensions with it.
+            states += places * untagged ** (len(whole) / len(stations))
+        return offer, states, jobs
+
+    def first_chains(self, points: Points, lane: int) -> tuple[ChainShapes, Values]:
+        shape, values = next(iter(self._feeds.values())).first_chain(points, lane)
+        return tuple(shape._replace(ignored=feed.ignored) for feed in self._feeds), values
 
     def groups(self, points: Points) -> tuple[Batch, dict[ChainShapes, list[int]]]:
         """The failures and the errors of truncation, and the good lanes by their chains."""

@@ -4,8 +4,9 @@ import numpy as np
 
 from qsweep.model.metrics import ERROR_ESTIMATE
 from qsweep.runtime.batch import Batch, Cause, Points, Status
-from qsweep.solvers.interface import Estimate, Problem
-from qsweep.solvers.markov import truncation
+from qsweep.solvers.interface import Offer, Problem
+from qsweep.solvers.markov import limits, truncation
+from qsweep.solvers.markov.forecast import TRANSITION, roughly
 from qsweep.solvers.markov.initial_states import NoRoomError
 from qsweep.solvers.markov.prepared_chain import PRODUCT_DISTRIBUTION
 from qsweep.solvers.markov.station_states import TooLargeError
@@ -17,12 +18,17 @@ from qsweep.solvers.passages.request import request_of
 from qsweep.solvers.passages.visits import VisitGraph
 from qsweep.solvers.product_form.conditions import product_form_obstacle
 
-_TYPICAL_STEPS = 100
+_METHOD = "uniformization"
+# Of a forecast: how far too high its states may be, the moves of a state, and the steps.
+_DOUBT, _MOVES, _FEWEST_STEPS, _STEPS_A_JOB = 20, 4, 100, 10
+# Operations: of a step besides its moves, and of compiling.
+_STEP, _COMPILING = 200, 2e9
 _FINEST = 1e-15
 
 
 class OnePassage:
-    def __init__(self, problem: Problem, method: str, visits: VisitGraph) -> None:
+    def __init__(self, problem: Problem, visits: VisitGraph) -> None:
+        method = problem.method
         self._problem = problem = problem._replace(network=visits.network)
         self._key = visits.key
         # Yu's recurrence depends on all that happens in a state, relevant or not.
@@ -42,39 +48,43 @@ class OnePassage:
             self._short_cut = OvertakeFree(visits)
         self._sensitivity = request_of(problem).sensitivity
         tolerance = max(problem.tolerance / self._sensitivity, _FINEST)
-        untagged = problem._replace(metrics=(), tolerance=tolerance)
-        self._source = ChainSource(
-            untagged, method, visits, relevance, max(request_of(problem).moments, 1)
-        )
+        untagged = problem._replace(metrics=(), tolerance=tolerance, method=method)
+        self._source = ChainSource(untagged, visits, relevance, max(request_of(problem).moments, 1))
 
-    def estimate(self, points: Points) -> Estimate:
-        reason, entries = "is free of overtaking", 10
-        too_large, fitting = "", bool(self._short_cut)
-        for extents, values in () if fitting else self._source.extremes(points):
+    def offer(self, points: Points) -> Offer:
+        if self._short_cut:
+            reason = f"{self._key} is free of overtaking"
+            return Offer(_METHOD, reason, np.full(1, _STEP * _FEWEST_STEPS), compiling=_COMPILING)
+        starts, states, jobs = self._source.forecast(points)
+        too_large = np.isinf(starts.operations[0]) | (states > _DOUBT * limits.MOST_STATES)
+        size, doubtful = (
+            f"about {roughly(states.max())} states, where the limit is {limits.MOST_STATES:,}",
+            (states > limits.MOST_STATES / 3) & ~too_large,
+        )
+        if doubtful.any() and (too_large | doubtful).all() and self._problem.budget == np.inf:
+            # Whether the study can be solved at all hangs on a count that is in doubt.
             try:
-                chain = self._source.states(extents, values)
+                self._source.states(*self._source.first_chains(points, states.argmin().item()))
             except TooLargeError as error:
-                too_large = (
-                    f"needs for {self._key} a Markov chain with {error}; "
-                    "use fewer jobs or stations, or remove the passage"
-                )
-                if not fitting:
-                    break
+                too_large, size = too_large | doubtful, str(error)
             except NoRoomError:
-                fitting = True
-            else:
-                reason, entries = f"has {chain.states:,} tagged states", chain.targets.size
-                fitting = True
-                if extents[0].level:
-                    reason, entries = f"{reason} or more", 30 * entries
-        return Estimate(
-            method="uniformization",
-            reason=f"{self._key} {reason}",
-            lane_bytes=0,
-            lane_operations=_TYPICAL_STEPS * (entries + 100),
-            workspace_bytes=200 * (BATCH_ENTRIES + entries),
-            too_large=too_large,
-            all_too_large=bool(too_large) and not fitting,
+                pass
+        entries, verb = (
+            _MOVES * np.where(too_large, 0, states),
+            "needs" if too_large.any() else "may need",
+        )
+        advice = "use fewer jobs or stations, or remove the passage"
+        steps = _FEWEST_STEPS + _STEPS_A_JOB * jobs
+        return starts._replace(
+            method=_METHOD,
+            reason=f"{self._key} has about {roughly(entries.max() / _MOVES)} tagged states",
+            operations=starts.operations + np.where(too_large, np.inf, steps * (entries + _STEP)),
+            building=starts.building + 2 * TRANSITION * entries,
+            compiling=starts.compiling + _COMPILING,
+            workspace_bytes=200 * (BATCH_ENTRIES + entries.max()),
+            too_large=starts.too_large
+            or f"{verb} for {self._key} a Markov chain with {size}; {advice}"
+            * bool((too_large | doubtful).any()),
         )
 
     def solve(self, points: Points) -> Batch:

@@ -19,6 +19,8 @@ from qsweep.solvers.passages.relevance import Relevance
 
 # Smaller chains are built whole.
 MANY_STATES = 5000
+# At these the tagged job has no place in a line.
+UNORDERED = ("ps", "delay", "random")
 
 
 class Exposure:
@@ -65,7 +67,7 @@ def likely_states(relevance: Relevance, chain: MarkovChain, caps: QueueBounds) -
         if whole == relevance.everything and visit.place < len(layout.tables):
             discipline = layout.tables[visit.place].discipline
             jobs = layout.present(states, [visit.place])[:, visit.job_class]
-            if discipline.station.discipline in ("ps", "delay", "random"):
+            if discipline.station.discipline in UNORDERED:
                 jobs = np.minimum(jobs, 1)
             found += np.ceil(jobs / discipline.servers / layout.copies[visit.place]).sum()
     return found

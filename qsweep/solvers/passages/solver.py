@@ -1,39 +1,38 @@
 """A solver of means, and beside it the passages."""
 
-from collections.abc import Callable
-
 import numpy as np
 
+from qsweep.model import keys
 from qsweep.model.metrics import ERROR_ESTIMATE, PASSAGE_METRICS
 from qsweep.runtime.batch import Batch, Points
 from qsweep.runtime.dual import plain
-from qsweep.solvers.interface import Estimate, Problem, Solver, combined
+from qsweep.solvers.interface import Offer, Problem, Solver, together
+from qsweep.solvers.markov.solver import MarkovSolver
 from qsweep.solvers.passages.one_passage import OnePassage
 from qsweep.solvers.passages.visits import visit_graphs
 
 
-class PassageSolver:
-    shared: frozenset[str] = frozenset()
+class PassageSolver(Solver):
+    understands = MarkovSolver.understands | keys.PASSAGES
+    advice, subject = MarkovSolver.advice, MarkovSolver.subject
     truncates = True
 
-    def __init__(self, problem: Problem, method: str, means: Callable[[Problem], Solver]) -> None:
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
         self._metrics = problem.metrics
-        self._passages = [
-            OnePassage(problem, method, visits) for visits in visit_graphs(problem.network)
-        ]
         # The means are solved even if not asked for: they find the unstable and the invalid points.
         others = tuple(name for name in problem.metrics if name not in PASSAGE_METRICS)
-        self._means = means(problem._replace(metrics=others or ("system_throughput",)))
-
-    def estimate(self, points: Points, requests: int) -> Estimate:
-        each = [self._means.estimate(points, requests)]
-        for passage in self._passages:
-            if not each[-1].all_too_large:
-                each.append(passage.estimate(points))
-        return combined(each)._replace(
-            lane_operations=sum(one.lane_operations for one in each),
-            all_too_large=each[-1].all_too_large,
+        self._means = problem.plan(
+            problem._replace(metrics=others or ("system_throughput",), may_approximate=False)
         )
+        self._passages = [OnePassage(problem, visits) for visits in visit_graphs(problem.network)]
+
+    def offer(self, points: Points, requests: int) -> Offer:
+        each = [self._means.offer(points, requests)]
+        for passage in self._passages:
+            if not each[-1].is_too_large:
+                each.append(passage.offer(points))
+        return together(each)
 
     def solve(self, points: Points) -> Batch:
         batch = self._means.solve(points)

@@ -8,6 +8,8 @@ from qsweep.dynamics import stability
 from qsweep.dynamics.policies import View, chances, options_of
 from qsweep.kernels.policy_line import TwoQueues, policy_line
 from qsweep.kernels.tiles import map_tiles
+from qsweep.model import keys
+from qsweep.model.errors import DeclinedError
 from qsweep.model.metrics import ERROR_ESTIMATE, METRICS
 from qsweep.model.network import SINK, SOURCE, Network
 from qsweep.runtime import compiled
@@ -16,61 +18,60 @@ from qsweep.runtime.devices import tile_for
 from qsweep.runtime.dual import nudged, plain
 from qsweep.runtime.padding import pad
 from qsweep.runtime.values import Values, stack
-from qsweep.solvers.interface import Estimate, Problem
+from qsweep.solvers.interface import Offer, Problem, Solver, costs_at
 from qsweep.solvers.markov import truncation
 from qsweep.solvers.markov.limits import MOST_LEVEL
 from qsweep.solvers.markov.rare_flows import RareFlow
 
-# Under these, a queue is the less likely to get a job the longer it is and the shorter the other.
-_MONOTONE = ("shortest-queue", "max-ratio", "min-system-time", "max-throughput")
 _CAPACITIES = (256, 2048, MOST_LEVEL)
 _LANES_AT_A_TIME = 512
 _TILE = 64
+_METHOD = "markov"
+_MONOTONE = ("shortest-queue", "max-ratio", "min-system-time", "max-throughput")
+_BLIND = {"dispatchers.policy=random", "dispatchers.policy=proportional"}
 _LIGHTEST = 1e-8
 
 
-def has_policy_line(network: Network) -> bool:
+def _has_policy_line(network: Network) -> bool:
     if (len(network.classes), len(network.stations), len(network.dispatchers)) != (1, 2, 1):
         return False
     (job_class,), (dispatcher,) = network.classes, network.dispatchers
     moves = sorted((move.origin.place, move.target.place) for move in job_class.moves)
     return (
         moves == [(SOURCE, 2), (0, SINK), (1, SINK)]
-        and not (job_class.arrivals_depend_on_jobs or network.transfers or network.forks)
-        and not network.groups
-        and dispatcher.policy in _MONOTONE
+        and not job_class.arrivals_depend_on_jobs
         and len(dispatcher.targets) == 2
-        and not any(
-            each.is_delay
-            or each.is_load_dependent
-            or each.copies.constant != 1
-            or each.distribution
-            or each.admissions
-            or each.failures
-            for each in network.stations
-        )
+        and not any(each.is_delay for each in network.stations)
     )
 
 
-class PolicyLineSolver:
-    shared: frozenset[str] = frozenset()
+class PolicyLineSolver(Solver):
+    understands = (
+        (keys.BASIC - keys.PHASES - {"stations.servers", "stations.copies"} - _BLIND)
+        | {"dispatchers.arrival_rate", "stations.distribution.type=exponential"}
+        # Under these, a queue is the less likely to get a job the longer it is than the other.
+        | {f"dispatchers.policy={each}" for each in _MONOTONE}
+        | keys.MEANS
+        | keys.DERIVATIVES
+    )
     truncates = True
 
-    def __init__(self, problem: Problem, method: str) -> None:
-        self._problem = problem
-        self._network = problem.network
-        self._method = method
+    def __init__(self, problem: Problem) -> None:
+        if not _has_policy_line(problem.network):
+            raise DeclinedError("it is for one stream of jobs and two servers behind a dispatcher")
+        super().__init__(problem)
 
-    def estimate(self, points: Points, requests: int) -> Estimate:
+    def offer(self, points: Points, requests: int) -> Offer:
         values = self._problem.values_at(points)
-        load = self._rates(values)[2]
-        steps = self._first_steps(load[(load > 0) & (load < 1)])
-        return Estimate(
-            method=self._method,
+        load = plain(self._rates(values)[2])
+        steps = np.minimum(self._first_steps(np.where(load < 1, load, 0)), MOST_LEVEL)
+        return Offer(
+            method=_METHOD,
             reason="two servers behind a dispatcher, along its policy line",
+            operations=costs_at(values, 20_000 + 2 * steps**2, False),
+            compiling=1e9 * (1 + (steps.max() > _CAPACITIES[0])),
             lane_bytes=500,
-            lane_operations=1000 + 2 * float(np.square(steps).mean()) if steps.size else 1000,
-            workspace_bytes=40 * _LANES_AT_A_TIME * steps.max(initial=256),
+            workspace_bytes=40 * _LANES_AT_A_TIME * max(steps.max(), _CAPACITIES[0]),
         )
 
     def solve(self, points: Points) -> Batch:
@@ -150,7 +151,7 @@ class PolicyLineSolver:
         values.batch.metrics = {
             name: each[..., None, :] for name, each in metrics.items() if name in wanted
         }
-        values.batch.methods.add(self._method)
+        values.batch.methods.add(_METHOD)
         return values.batch, ratio, is_unfinished
 
     def _error(

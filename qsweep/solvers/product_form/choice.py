@@ -1,7 +1,7 @@
 """Which kernel solves a product-form network, with what tables, and how many lanes at a time."""
 
 from qsweep.kernels.multiserver_mva import MOST_SERVERS
-from qsweep.model.errors import StudyError
+from qsweep.model.errors import DeclinedError
 from qsweep.model.network import Network
 from qsweep.runtime.padding import bucket
 from qsweep.solvers.product_form.chain_means import Recursion
@@ -20,7 +20,7 @@ class KernelChoice:
             layout.counted == 1 and not layout.with_speed and not layout.open_load_at_pools
         )
         if method == "mva" and layout.pools and layout.counted and not self._pools_suit_mva:
-            raise StudyError(
+            raise DeclinedError(
                 f"MVA is not stable at the load-dependent station "
                 f'{network.stations[layout.pools[0]].name!r} here; use "auto" or "convolution"',
                 "solver.method",

@@ -6,13 +6,16 @@ import numpy as np
 
 from qsweep.dynamics.distributions import check_shape
 from qsweep.dynamics.fixed_routing import is_fixed
+from qsweep.model import keys
 from qsweep.model.errors import Obstacle
 from qsweep.model.network import Network, Station
 from qsweep.runtime.batch import Points
 from qsweep.runtime.values import Values, stack
-from qsweep.solvers.interface import Problem
+from qsweep.solvers.interface import Problem, unknown_key
 
 _SAME_MEAN = 1e-12
+KEYS = keys.BASIC | keys.LOAD_DEPENDENCE | keys.OTHER_SHAPES | keys.MEANS | keys.DERIVATIVES
+ADAPTIVE_KEYS = KEYS | keys.REJECTION | keys.SHARED_SPEEDS | keys.LINEAR_ROUTING
 
 
 def product_form_obstacle(
@@ -20,13 +23,20 @@ def product_form_obstacle(
 ) -> Obstacle | None:
     """Why there is no product form: at every point of the sweep, or else possibly at some.
 
-    With `adaptive`, the features whose product forms `solvers.nested` knows are let through.
+    With `adaptive`, the features whose product forms `tree_convolution` knows are let through.
     """
-    network = problem.network
+    network, asked = problem.network, problem._replace(metrics=())
+    reason = "with {} there is no product form"
+    if obstacle := unknown_key(asked, ADAPTIVE_KEYS, reason):
+        return obstacle
     for key, feature in _features(network):
-        return Obstacle(key, f"with {feature} there is no product form", "")
-    for key, feature in () if adaptive else _adaptive_features(network):
-        return Obstacle(key, f"with {feature} the stations are not independent", "")
+        return Obstacle(key, reason.format(feature), "")
+    if not adaptive:
+        reason = "with {} the stations are not independent"
+        if obstacle := unknown_key(asked, KEYS, reason):
+            return obstacle
+        for station in (each for each in network.stations if each.rates):
+            return Obstacle(f"stations.{station.name}", reason.format("speeds by class"), "")
     for chain in network.chains:
         sources = [network.classes[i] for i in chain.classes if network.classes[i].may_have_jobs]
         if len(sources) > 1 and any(source.arrivals_depend_on_jobs for source in sources):
@@ -79,25 +89,9 @@ def _features(network: Network) -> Iterator[tuple[str, str]]:
             yield f"{key}.class_speed", f"speeds by class at a {station.discipline} station"
         if station.rates and not station.rates.is_balanced:
             yield key, "the rates of this submodel"
-        if station.failures:
-            yield key, "failures"
     for dispatcher in network.dispatchers:
         if not is_fixed(network, dispatcher) and dispatcher.policy != "linear":
             yield f"dispatchers.{dispatcher.name}", f"the policy {dispatcher.policy!r}"
-    yield from ((f"forks.{fork.name}", "a fork") for fork in network.forks)
-    yield from ((f"transfers.{each.name}", "transfers") for each in network.transfers)
-
-
-def _adaptive_features(network: Network) -> Iterator[tuple[str, str]]:
-    for station in network.stations:
-        if station.admissions:
-            yield f"stations.{station.name}", "rejections"
-        if station.speed_depends_on_classes:
-            yield f"stations.{station.name}", "speeds by class"
-    for dispatcher in network.dispatchers:
-        if dispatcher.policy == "linear":
-            yield f"dispatchers.{dispatcher.name}", "the policy 'linear'"
-    yield from ((f"groups.{group.name}", "a group") for group in network.groups)
 
 
 def _is_symmetric(station: Station) -> bool:

@@ -15,9 +15,9 @@ from qsweep.runtime.devices import tile_for
 from qsweep.runtime.dual import plain
 from qsweep.runtime.padding import bucket, pad, padded_lanes
 from qsweep.runtime.values import Values
-from qsweep.solvers.interface import Estimate, Problem
+from qsweep.solvers.interface import Offer, Problem, Solver, costs_at
 from qsweep.solvers.product_form.choice import KernelChoice
-from qsweep.solvers.product_form.conditions import flag_exceptions, product_form_obstacle
+from qsweep.solvers.product_form.conditions import KEYS, flag_exceptions, product_form_obstacle
 from qsweep.solvers.product_form.flows import STRANDED
 from qsweep.solvers.product_form.inputs import Inputs, inputs_at
 from qsweep.solvers.product_form.layout import Layout, chains_by_kind, layout_of
@@ -49,6 +49,8 @@ COMPUTED = (
     "loss_rate",
 )
 
+_COMPILING = dict.fromkeys(Kernel, 1.2e9) | {Kernel.POOLS: 3e9, Kernel.CONVOLUTION: 4e9}
+
 _NOT_CONVERGED = Cause(
     Status.NOT_CONVERGED,
     "too many open jobs to reach solver.tolerance; lower the load or give the class a limit",
@@ -60,13 +62,15 @@ _FAULTS = {
 }
 
 
-class ProductFormSolver:
-    def __init__(self, problem: Problem, method: str) -> None:
+class ProductFormSolver(Solver):
+    understands = KEYS
+
+    def __init__(self, problem: Problem) -> None:
         if obstacle := product_form_obstacle(problem):
             raise obstacle.error()
-        self._problem = problem
-        self._method = method
-        self._network = network = problem.network
+        super().__init__(problem)
+        self.is_last_resort = product_form_obstacle(problem, everywhere=False) is not None
+        self._method, network = (method := problem.method), problem.network
         self._layout = layout = layout_of(network)
         self._moves = routed_moves(network)
         self._metrics = tuple(name for name in problem.metrics if name in COMPUTED)
@@ -86,7 +90,7 @@ class ProductFormSolver:
         # Several throttled chains multiply their levels, so those start low and grow slowly.
         self._first_level, self._growth = (16, 2) if len(chains.throttled) > 1 else (64, 4)
 
-    def estimate(self, points: Points, requests: int) -> Estimate:
+    def offer(self, points: Points, requests: int) -> Offer:
         values = self._problem.values_at(points)
         sizes = sizes_at(self._network, self._layout, values, self._first_level)
         kernel, cost = self._choice.choose(sizes)
@@ -96,15 +100,17 @@ class ProductFormSolver:
             described = self._choice.too_many_servers(kernel, sizes) or f"needs {cost.describe()}"
             sizes = sizes.without(too_large)
         kernel, cost = self._choice.choose(sizes, requests, sizes.has_one_population)
-        return Estimate(
+        # A shared recursion runs as far as its largest request.
+        operations = cost.operations.max() if requests > 1 else cost.operations
+        return Offer(
             method=self._choice.method_of(kernel),
             reason=f"the study asks for {self._method}" if self._method != "auto" else kernel.value,
+            operations=costs_at(values, operations, too_large),
+            compiling=_COMPILING[kernel],
             lane_bytes=cost.inputs.max(),
-            lane_operations=cost.operations.max(),
             workspace_bytes=self._choice.tile(kernel, cost) * cost.workspace.max()
             + cost.lattice.max(),
             too_large=described and f"{described}; use fewer jobs, classes or servers",
-            all_too_large=bool(too_large.any() and (too_large | values.batch.failed).all()),
         )
 
     def solve(self, points: Points) -> Batch:

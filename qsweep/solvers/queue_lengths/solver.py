@@ -6,32 +6,37 @@ import numpy as np
 import scipy
 
 from qsweep.dynamics.operational_laws import queue_metrics, running_logs
+from qsweep.model import keys
 from qsweep.model.metrics import DISTRIBUTIONS, ERROR_ESTIMATE
 from qsweep.model.network import Station
 from qsweep.model.quantities import Quantity
 from qsweep.runtime.batch import Batch, Points
 from qsweep.runtime.dual import blank
 from qsweep.runtime.values import Values, sum_of
-from qsweep.solvers.interface import Estimate, Problem, Solver, combined
+from qsweep.solvers.interface import Offer, Problem, Solver, together
 from qsweep.solvers.markov.prepared_chain import PRODUCT_DISTRIBUTION
 from qsweep.solvers.markov.solver import MarkovSolver
+from qsweep.solvers.product_form.conditions import KEYS, product_form_obstacle
 from qsweep.solvers.product_form.inputs import time_and_visits
 from qsweep.solvers.product_form.solver import ProductFormSolver
 from qsweep.solvers.tree_convolution.solver import TreeConvolutionSolver
 
 
-class QueueLengthSolver:
+class QueueLengthSolver(Solver):
     """A closed network is convolved, an open one has closed forms, and others list states."""
 
-    shared: frozenset[str] = frozenset()
+    understands = KEYS | keys.QUEUE_LENGTHS
 
-    def __init__(self, problem: Problem, method: str) -> None:
-        self._problem = problem
+    def __init__(self, problem: Problem) -> None:
+        if obstacle := product_form_obstacle(problem):
+            raise obstacle.error()
+        super().__init__(problem)
         network = problem.network
         means = dict.fromkeys(
             [*(n for n in problem.metrics if n not in DISTRIBUTIONS), "throughput"]
         )
-        self._means = ProductFormSolver(problem._replace(metrics=tuple(means)), method)
+        self._means = ProductFormSolver(problem._replace(metrics=tuple(means)))
+        self.is_last_resort = self._means.is_last_resort
         distributions = problem._replace(
             metrics=tuple(n for n in problem.metrics if n in DISTRIBUTIONS)
         )
@@ -48,20 +53,23 @@ class QueueLengthSolver:
                 )
                 for each in network.stations
             )
-            shared = distributions._replace(network=dataclasses.replace(network, stations=stations))
-            self._distributions = MarkovSolver(shared, PRODUCT_DISTRIBUTION, None)
+            shared = distributions._replace(
+                network=dataclasses.replace(network, stations=stations).without_keys(
+                    keys.OTHER_SHAPES
+                ),
+                method=PRODUCT_DISTRIBUTION,
+            )
+            self._distributions = MarkovSolver(shared)
         self.truncates = self._means.truncates or bool(
             self._distributions and self._distributions.truncates
         )
 
-    def estimate(self, points: Points, requests: int) -> Estimate:
-        means = self._means.estimate(points, requests)
-        if self._distributions is None or means.all_too_large:
+    def offer(self, points: Points, requests: int) -> Offer:
+        means = self._means.offer(points, requests)
+        if self._distributions is None or means.is_too_large:
             return means
-        distributions = self._distributions.estimate(points, requests)
-        return combined([means, distributions])._replace(
-            method=means.method, reason=means.reason, all_too_large=distributions.all_too_large
-        )
+        both = together([means, self._distributions.offer(points, requests)])
+        return both._replace(method=means.method, reason=means.reason)
 
     def solve(self, points: Points) -> Batch:
         batch = self._means.solve(points)

@@ -10,8 +10,7 @@ import itertools
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from qsweep.dynamics.policies import POLICIES, Option, options_of, stations_read
-from qsweep.model.errors import StudyError
+from qsweep.dynamics.policies import Option, options_of, stations_read
 from qsweep.model.expressions import Tree
 from qsweep.model.metrics import PASSAGE_METRICS
 from qsweep.model.network import JOBS, MovePattern, Network
@@ -142,12 +141,6 @@ def blueprint_of(problem: Problem, network: Network, copies: list[int]) -> Bluep
     def chooser(place: int) -> Chooser:
         dispatcher = network.dispatchers[place - len(queues)]
         key = f"dispatchers.{dispatcher.name}"
-        if POLICIES[dispatcher.policy].sees == "all":
-            raise StudyError(
-                "the optimal policy comes from the Markov chain, which a simulation lacks; "
-                'write it as a table with qsweep policy --export, and use the policy "table"',
-                f"{key}.policy",
-            )
         options = tuple(options_of(dispatcher, copies))
         branches = dispatcher.branches or [*map(network.stations_behind, dispatcher.targets)]
         reads = stations_read(network, dispatcher)

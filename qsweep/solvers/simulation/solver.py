@@ -1,16 +1,19 @@
 """The host's side of a simulation: check the numbers, and group the points by their program."""
 
+from typing import ClassVar
+
 import numpy as np
 
 from qsweep.dynamics.distributions import check_shape, phase_count, rarest_draw
 from qsweep.dynamics.routing import with_routing
 from qsweep.dynamics.stability import flag_overloads, patience
-from qsweep.model.errors import StudyError
+from qsweep.model import keys
+from qsweep.model.errors import DeclinedError
 from qsweep.runtime.batch import Batch, Cause, Points, Status
-from qsweep.runtime.dual import Dual
 from qsweep.runtime.padding import bucket
 from qsweep.runtime.values import Values, stack, sum_of
-from qsweep.solvers.interface import Estimate, Problem
+from qsweep.solvers.interface import Offer, Problem, Solver, costs_at
+from qsweep.solvers.markov.solver import MarkovSolver
 from qsweep.solvers.product_form.conditions import product_form_obstacle
 from qsweep.solvers.simulation.blueprint import blueprint_of
 from qsweep.solvers.simulation.estimates import Estimator
@@ -26,21 +29,31 @@ _LIMITS = (
     f"and {MOST_PHASES:,} phases"
 )
 _OPEN_SLOTS = 48
+# Times the square of the precision.
+_EVENTS = 1000
 _MOST_LANES = 4096
 
 
-class SimulationSolver:
-    shared: frozenset[str] = frozenset()
+class SimulationSolver(Solver):
+    understands = (
+        (MarkovSolver.understands | keys.OTHER_SHAPES | keys.PASSAGES)
+        - keys.DERIVATIVES
+        - keys.OPTIMAL_DISPATCHING
+    )
+    advice: ClassVar = {
+        "derivatives": "sweep or list the values, or use another method",
+        "dispatchers.policy=optimal": 'export it with qsweep policy, and use the policy "table"',
+    }
     truncates = True
 
     def __init__(self, problem: Problem) -> None:
-        self._problem = problem
+        super().__init__(problem)
         obstacle = product_form_obstacle(problem, everywhere=False)
         self._network, self._visits = network, _ = with_routing(problem.network, obstacle)
         if problem.step is not None:
-            raise StudyError("a simulation does not discretise time; remove it", "solver.step")
+            raise DeclinedError("a simulation does not discretise time; remove it", "solver.step")
         if len(network.classes) > MOST_PRIORITIES:
-            raise StudyError(f"a simulation has at most {MOST_PRIORITIES:,} of them", "classes")
+            raise DeclinedError(f"a simulation has at most {MOST_PRIORITIES:,} of them", "classes")
         # It refuses what cannot be simulated.
         self._timers = len(blueprint_of(problem, network, [1] * len(network.stations)).timers)
         self._keys = np.random.SeedSequence(problem.sampling.seed).generate_state(
@@ -49,27 +62,25 @@ class SimulationSolver:
         # Enough points at a time to fill tiles while some finish early, and chunks for all cores.
         self._block = min(max(problem.size // 4, 8), max(_MOST_LANES // len(self._keys), 1))
 
-    def estimate(self, points: Points, requests: int) -> Estimate:
+    def offer(self, points: Points, requests: int) -> Offer:
         sampling, values = self._problem.sampling, self._problem.values_at(points)
-        _, slots, too_large = self._sizes(values)
+        shapes, slots, too_large = self._sizes(values)
+        queues = shapes[: len(self._network.stations)].sum(axis=0)
+        events = min(sampling.events, _EVENTS / max(sampling.precision, 1e-9) ** 2)
         lane_bytes = 100 * np.where(too_large, 0, slots).max() + 80 * BINS * self._timers
-        return Estimate(
+        return Offer(
             method=METHOD,
             reason=f"{sampling.replications} replications, to a precision of "
             f"{sampling.precision:.3g} or {sampling.events:,} events a point",
             lane_bytes=1000,
-            lane_operations=1e9 / self._block,
+            operations=costs_at(values, events * (300 + 70 * queues), too_large),
+            compiling=1.5e10,
+            fewest_lanes=self._block,
             workspace_bytes=self._block * len(self._keys) * (lane_bytes + 50_000),
             too_large=_LIMITS * bool(too_large.any()),
-            all_too_large=bool(too_large.all()),
         )
 
     def solve(self, points: Points) -> Batch:
-        if any(isinstance(each, Dual) for each in points.values.values()):
-            raise StudyError(
-                "a simulation has no derivatives; sweep or list the values, or use another method",
-                "solver.method",
-            )
         values = self._problem.values_at(points)
         batch, (shapes, slots, too_large) = values.batch, self._sizes(values)
         batch.flag(too_large, Cause(Status.TOO_LARGE, f"the point {_LIMITS}"))

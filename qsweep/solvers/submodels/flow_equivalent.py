@@ -3,21 +3,18 @@
 import dataclasses
 import math
 import threading
-from collections.abc import Callable, Mapping
-from typing import Any
 
 import numpy as np
 
 from qsweep.model.errors import StudyError
 from qsweep.model.network import ClassRates, Station
 from qsweep.model.parameters import HIDDEN
-from qsweep.model.quantities import Domain, Quantity, hidden, quantity
-from qsweep.model.schema import Study
-from qsweep.model.submodels import closed_study, within_submodel
+from qsweep.model.quantities import Domain, Quantity, hidden
+from qsweep.model.submodels import within_submodel
 from qsweep.runtime.batch import Batch, Cause, Points
 from qsweep.runtime.dual import plain
 from qsweep.runtime.values import Values, stack, sum_of
-from qsweep.solvers.interface import Estimate, Outline, Problem
+from qsweep.solvers.interface import Offer, Problem
 from qsweep.solvers.tree_convolution.conditions import tree_convolution_obstacle
 
 MOST_VECTORS = 5000
@@ -25,48 +22,26 @@ _POINTS_AT_A_TIME = 2**16
 
 
 class FlowEquivalent:
-    def __init__(
-        self,
-        study: Study,
-        texts: Mapping[str, str],
-        problem: Problem,
-        index: int,
-        make: Callable[[Study, Outline], Any],
-    ) -> None:
-        """`make` gives a `StudySolver`."""
+    def __init__(self, problem: Problem, index: int) -> None:
         self._network = network = problem.network
         self._index, self._station = index, network.stations[index]
         assert self._station.submodel is not None
         self._name = name = self._station.submodel
-        table, key = study.submodels[name], f"submodels.{name}"
+        own, populations, reads_jobs, self._limit, self._overhead = problem.submodels[name]
+        self._problem, key = own, f"submodels.{name}"
         self._classes = [at for at, each in enumerate(network.classes) if index in each.stations]
         with within_submodel(name):
-            inner, populations = closed_study(study, name, texts)
-            swept = [each for each in problem.swept if each in problem.parameters.numbers]
-            self._solver = make(
-                inner, Outline((*swept, *populations.values()), rounding=problem.rounding)
-            )
+            self._solver = problem.plan(own)
         self._populations = populations
         self._visitors = [network.classes[each].name for each in self._classes]
         for visitor in set(self._visitors) - populations.keys():
             raise StudyError(f"class {visitor!r} visits the submodel; add it", f"{key}.classes")
-        (own,) = self._solver.problems
-        self._reads = sorted(own.sweeps(own.network) - set(populations.values()))
-        if any(each.submodel for each in own.network.stations):
-            self._reads = sorted(swept)
-
-        numbers = problem.parameters.numbers
-        self._limit, self._overhead = (
-            None if source is None else quantity(source, f"{key}.{field}", domain, numbers)
-            for field, source, domain in (
-                ("limit", table.limit, Domain.COUNT),
-                ("overhead", table.overhead, Domain.NON_NEGATIVE),
-            )
+        self._reads = sorted(
+            (own.swept if own.submodels else own.sweeps(own.network)) - set(populations.values())
         )
         self._bounds = [self._bound(each, key) for each in self._classes]
         if len(self._classes) > 1 and (self._limit or self._overhead):
             raise StudyError("limit and overhead need a single class; remove them", key)
-        reads_jobs = own._replace(swept=frozenset([table.population or ""])).sweeps(own.network)
         rejects = any(each.admissions for each in own.network.stations)
         # Why Norton's theorem does not apply to it, if so.
         self.doubt = (
@@ -76,7 +51,7 @@ class FlowEquivalent:
                 (rejects or tree_convolution_obstacle(own, False))
                 and "has no product form, or rejects jobs"
             )
-            or (self._solver.approximation and "is approximate itself")
+            or (self._solver.caveat and "is approximate itself")
             or ""
         )
         self._known: tuple[tuple[int, ...], Batch] | None = None
@@ -101,19 +76,20 @@ class FlowEquivalent:
         speed = entries[0][1:] if entries else ()
         return dataclasses.replace(self._station, speed=speed or None, submodel=None)
 
-    def estimate(self, points: Points, extents: tuple[int, ...]) -> Estimate:
+    def offer(self, points: Points, extents: tuple[int, ...]) -> Offer:
         largest = dict(zip(self._visitors, extents, strict=True))
         sizes = {
             name: np.array([[largest.get(each, 1) - 1]]) for each, name in self._populations.items()
         }
         with within_submodel(self._name):
-            found = self._solver.estimate(Points(points.values | sizes, points.shape), 1)
+            found = self._solver.offer(Points(points.values | sizes, points.shape), 1)
         runs = math.prod(extents) if self._reads else 0
         return found._replace(
             reason=f"submodels.{self._name}: {found.reason}",
             lane_bytes=40 * len(extents) * runs,
-            lane_operations=found.lane_operations * runs,
-            all_too_large=False,
+            operations=np.full(1, found.lane_operations * runs),
+            building=np.full(1, found.setup),
+            declined=(),
         )
 
     def rates(
@@ -137,8 +113,9 @@ class FlowEquivalent:
         values.batch.methods |= found.methods
 
         order = [list(self._populations).index(each) for each in self._visitors]
-        rates = found.metrics["system_throughput"][order][..., design]
-        rates = np.where(rates > 0, rates, 1.0)
+        unsolved = np.ones((len(self._populations), *found.shape))
+        rates = found.metrics.get("system_throughput", unsolved)[order][..., design]
+        rates = np.where((rates > 0) & (rates < np.inf), rates, 1.0)
         if self._overhead:
             rates = 1 / (1 / rates + values(self._overhead))
         if self._limit:

@@ -3,17 +3,15 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Mapping
-from typing import Any
 
 import numpy as np
 
+from qsweep.model import keys
 from qsweep.model.network import quantities_in
 from qsweep.model.parameters import HIDDEN
-from qsweep.model.schema import Study
 from qsweep.runtime.batch import Batch, Cause, Points, Status
 from qsweep.runtime.values import Values
-from qsweep.solvers.interface import Estimate, Outline, Problem, Solver, combined
+from qsweep.solvers.interface import Offer, Problem, Solver, together
 from qsweep.solvers.product_form.conditions import product_form_obstacle
 from qsweep.solvers.submodels.flow_equivalent import MOST_VECTORS, FlowEquivalent
 from qsweep.solvers.tree_convolution.conditions import tree_convolution_obstacle
@@ -23,30 +21,24 @@ Extents = tuple[tuple[int, ...], ...]
 _TOO_MANY = f"a submodel at over {MOST_VECTORS:,} combinations of jobs"
 
 
-class SubmodelSolver:
-    shared: frozenset[str] = frozenset()
-
-    def __init__(
-        self,
-        study: Study,
-        texts: Mapping[str, str],
-        problem: Problem,
-        make_outer: Callable[[Problem], Solver],
-        make_inner: Callable[[Study, Outline], Any],
-    ) -> None:
+class SubmodelSolver(Solver):
+    def __init__(self, problem: Problem) -> None:
+        """It understands whatever the solver of the network around the submodels does."""
         self._problem = problem
         self._inner = {
-            index: FlowEquivalent(study, texts, problem, index, make_inner)
+            index: FlowEquivalent(problem, index)
             for index, station in enumerate(problem.network.stations)
             if station.submodel
         }
-        self._outer = functools.lru_cache(8)(lambda extents: make_outer(self._flat(extents)))
+        self._outer = functools.lru_cache(8)(lambda extents: problem.plan(self._flat(extents)))
         values = problem.values_at(Points({}, (1, 1)))
         smallest = tuple((2,) * len(each.jobs(values)) for each in self._inner.values())
-        self.truncates = self._outer(smallest).truncates
-        self.approximation = self._approximation(self._flat(smallest))
+        outer = self._outer(smallest)
+        self.truncates, self.may_be_exact = outer.truncates, outer.may_be_exact
+        self.approximations = outer.approximations
+        self.caveat = self._approximation(self._flat(smallest))
 
-    def estimate(self, points: Points, requests: int) -> Estimate:
+    def offer(self, points: Points, requests: int) -> Offer:
         values = self._problem.values_at(points)
         extents, too_large = self._extents(values)
         outer = self._outer(extents)
@@ -54,15 +46,14 @@ class SubmodelSolver:
             n for each in quantities_in(self._flat(extents).network) for n in each.expression.names
         }
         ones = {name: np.ones((1, 1)) for name in names if name.startswith(HIDDEN)}
-        each = [outer.estimate(Points(points.values | ones, points.shape), requests)]
+        each = [outer.offer(Points(points.values | ones, points.shape), requests)]
         each += [
-            one.estimate(points, own)
-            for one, own in zip(self._inner.values(), extents, strict=True)
+            one.offer(points, own) for one, own in zip(self._inner.values(), extents, strict=True)
         ]
-        found = combined(each)
+        found = together(each)
         return found._replace(
             too_large=f"needs {_TOO_MANY}; use fewer jobs" if too_large.any() else found.too_large,
-            all_too_large=each[0].all_too_large or bool(too_large.all()),
+            operations=np.where(too_large, np.inf, found.operations),
         )
 
     def solve(self, points: Points) -> Batch:
@@ -93,7 +84,10 @@ class SubmodelSolver:
         for (index, one), own in zip(self._inner.items(), extents, strict=True):
             stations[index] = one.station(own)
         return self._problem._replace(
-            network=dataclasses.replace(network, stations=tuple(stations))
+            network=dataclasses.replace(network, stations=tuple(stations)).without_keys(
+                keys.SUBMODELS
+            ),
+            submodels={},
         )
 
     def _approximation(self, flat: Problem) -> str:

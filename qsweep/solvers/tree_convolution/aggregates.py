@@ -11,7 +11,7 @@ import numpy as np
 from qsweep.runtime.batch import Points
 from qsweep.runtime.dual import Dual
 from qsweep.runtime.values import Values
-from qsweep.solvers.interface import Problem, Solver
+from qsweep.solvers.interface import Problem
 from qsweep.solvers.product_form.sizes import closed_populations
 from qsweep.solvers.tree_convolution.binary_tree import BinaryTree, Part
 from qsweep.solvers.tree_convolution.marginals import Marginals, StationMeans
@@ -94,14 +94,14 @@ class Aggregator:
             return self._known[key]
 
 
-def pays_to_aggregate(problem: Problem, other: Solver) -> bool:
-    """Of a network of independent stations: whether that beats the `other` solver."""
+def aggregated_operations(problem: Problem) -> float:
+    """What a point of a network of independent stations costs this way; 0 if nothing is gained."""
     network = problem.network
     if problem.size < 100 or any(chain.is_open for chain in network.chains):
-        return False
+        return 0.0
     whole = [(each.population, each.moves) for each in network.classes], network.dispatchers
     if problem.sweeps((whole, [each.copies for each in network.stations])):
-        return False
+        return 0.0
     usages = [
         [each.usage.get(at) for each in network.classes] for at in range(len(network.stations))
     ]
@@ -112,10 +112,10 @@ def pays_to_aggregate(problem: Problem, other: Solver) -> bool:
     cells = math.prod(float(each[0, 0]) + 1 for each in closed_populations(network, values))
     varying, fixed = copies[varied].sum(), copies.sum() - copies[varied].sum()
     if not _is_worth(problem.size, cells, fixed):
-        return False
+        return 0.0
     once = 3 * _TERM * fixed * cells**3 / problem.size
     each = cells * (3 * _TERM * max(varying - 1, 0) * cells + _CELL * (varying + 1) + len(copies))
-    return 2 * (once + each) < other.estimate(points, 1).lane_operations
+    return 2 * (once + each)
 
 
 def _is_worth(size: int, cells: float, leaves: float) -> bool:

@@ -8,19 +8,25 @@ import numpy as np
 
 from qsweep.dynamics.operational_laws import is_stuck, queue_metrics
 from qsweep.kernels.tree_convolution import NEVER
-from qsweep.model.errors import Obstacle, StudyError
+from qsweep.model import keys
+from qsweep.model.errors import DeclinedError, StudyError
 from qsweep.model.network import Group, quantities_in
 from qsweep.runtime.batch import DEADLOCK, NO_ROOM, Batch, Cause, Points, Status
 from qsweep.runtime.values import Values, stack
-from qsweep.solvers.interface import Estimate, Problem
+from qsweep.solvers.interface import Offer, Problem, Solver, costs_at
 from qsweep.solvers.markov.solver import MarkovSolver
-from qsweep.solvers.product_form.conditions import flag_exceptions
+from qsweep.solvers.product_form.conditions import (
+    ADAPTIVE_KEYS,
+    flag_exceptions,
+    product_form_obstacle,
+)
 from qsweep.solvers.product_form.sizes import closed_populations
-from qsweep.solvers.tree_convolution.aggregates import Aggregate, Aggregator
+from qsweep.solvers.tree_convolution.aggregates import Aggregate, Aggregator, aggregated_operations
 from qsweep.solvers.tree_convolution.binary_tree import BinaryTree
 from qsweep.solvers.tree_convolution.branch_tree import branch_tree_of
 from qsweep.solvers.tree_convolution.capacities import Capacities
 from qsweep.solvers.tree_convolution.central_server import central_servers
+from qsweep.solvers.tree_convolution.conditions import tree_convolution_obstacle
 from qsweep.solvers.tree_convolution.marginals import Marginals, StationMeans, part_of
 from qsweep.solvers.tree_convolution.metrics import blocked_flows, free_flows, metrics_of
 from qsweep.solvers.tree_convolution.weights import ProductFormWeights
@@ -29,17 +35,24 @@ MOST_TERMS = 1e11
 MOST_ENTRIES = 2e7
 # Leaves times cells times lanes that are held at a time.
 _BATCH_ENTRIES = 2**20
+# Operations: of the host for each entry of a table, and of compiling.
+_HOST, _COMPILING = 100, 2.5e9
 _TOO_LARGE = Cause(Status.TOO_LARGE, f"the point needs over {MOST_TERMS:.0e} terms of convolution")
 _NO_DEMAND = Cause(Status.INVALID, "a class has no demand at all")
 
 
-class TreeConvolutionSolver:
-    shared: frozenset[str] = frozenset()
-    truncates = False
+class TreeConvolutionSolver(Solver):
+    understands = ADAPTIVE_KEYS | keys.QUEUE_LENGTHS
 
     def __init__(self, problem: Problem) -> None:
-        self._problem = problem
-        self._network = network = problem.network
+        if obstacle := tree_convolution_obstacle(problem, everywhere=problem.method != "auto"):
+            raise obstacle.error()
+        super().__init__(problem)
+        network, self._aggregated = problem.network, 0.0
+        if not product_form_obstacle(problem) and keys.QUEUE_LENGTHS.isdisjoint(problem.metrics):
+            self._aggregated = aggregated_operations(problem)
+            if not self._aggregated:
+                raise DeclinedError("the stations are independent, and too few stay the same")
         self._roots = branch_tree_of(network)
         self._centres = central_servers(network)
         self._fixed = Aggregator(problem)
@@ -47,7 +60,7 @@ class TreeConvolutionSolver:
         self._passes = 1 + joint + len(self._centres) + bool(network.groups)
         self._refuse_bad_constants()
 
-    def estimate(self, points: Points, requests: int) -> Estimate:
+    def offer(self, points: Points, requests: int) -> Offer:
         values = self._problem.values_at(points)
         leaves, cells, too_large = self._sizes(values)
         terms = 3 * self._passes * leaves * cells**2
@@ -55,14 +68,16 @@ class TreeConvolutionSolver:
             f"needs {terms.max():.2g} terms of convolution, where the limit is {MOST_TERMS:.0e}"
         )
         fitting = ~too_large
-        return Estimate(
+        return Offer(
             method="convolution",
             reason=self._reason(),
             lane_bytes=100 * len(self._network.stations),
-            lane_operations=terms.max(initial=1, where=fitting),
+            operations=costs_at(
+                values, self._aggregated or terms + _HOST * leaves * cells, too_large
+            ),
+            compiling=_COMPILING,
             workspace_bytes=100 * (leaves * cells).max(initial=_BATCH_ENTRIES, where=fitting),
             too_large=f"{described}; use fewer jobs or classes" * bool(too_large.any()),
-            all_too_large=bool(too_large.any() and (too_large | values.batch.failed).all()),
         )
 
     def solve(self, points: Points) -> Batch:
@@ -173,9 +188,7 @@ class TreeConvolutionSolver:
     @functools.cached_property
     def _by_chain(self) -> MarkovSolver:
         """For lanes whose jobs may be unable to pass each other."""
-        return MarkovSolver(
-            self._problem, "markov", Obstacle("stations", "capacities are tight", "")
-        )
+        return MarkovSolver(self._problem._replace(method="markov"))
 
     def _populations(self, values: Values) -> list[np.ndarray]:
         return [each[0] for each in closed_populations(self._network, values)]

@@ -1,0 +1,94 @@
+"""The keys that a network uses, and groups of them for a solver to list as understood.
+
+A key is named without its station or class, as in "stations.servers". One that chooses among named
+behaviours counts with its value, as in "dispatchers.policy=random". A new key or value belongs to
+no group until it is added here, so every solver declines it.
+"""
+
+from collections.abc import Callable, Collection, Iterator, Mapping
+
+from qsweep.model.fields import Table
+from qsweep.model.schema import Study
+
+_TABLES = ("stations", "classes", "dispatchers", "forks", "transfers", "groups", "passages")
+_CHOICES = ("discipline", "policy", "type")
+
+
+def _keys(table: str, names: str) -> frozenset[str]:
+    return frozenset(table + name for name in names.split())
+
+
+PHASES = _keys("stations.distribution.", "scv phases probabilities means rates") | _keys(
+    "stations.distribution.type=",
+    "exponential fitted erlang erlang-mixture hyperexponential coxian",
+)
+OTHER_SHAPES = _keys("stations.distribution.type=", "deterministic lognormal")
+# Stations with a fixed routing between them.
+BASIC = (
+    _keys("stations.", "service_time service_rate servers copies priorities")
+    | _keys("stations.discipline=", "fcfs ps lcfs-pr random delay priority priority-preemptive")
+    | _keys("classes.", "population arrival_rate routing visits demands reference")
+    | _keys("dispatchers.", "targets weights policy=random policy=proportional")
+    | PHASES
+)
+LOAD_DEPENDENCE = frozenset(["stations.speed", "classes.limit"])
+REJECTION = _keys("stations.", "capacity class_capacity accept class_accept")
+SHARED_SPEEDS = frozenset(["stations.class_speed", "groups.stations", "groups.speed"])
+LINEAR_ROUTING = _keys("dispatchers.", "policy=linear slope offsets branches")
+DISPATCHING = _keys("dispatchers.", "d thresholds score arrival_rate table") | _keys(
+    "dispatchers.policy=",
+    "round-robin shortest-queue power-of-d max-ratio min-system-time max-throughput overflow "
+    "score table",
+)
+OPTIMAL_DISPATCHING = _keys("dispatchers.", "policy=optimal costs")
+FAILURES = _keys("stations.", "failure_rate repair_rate fails_idle repairers")
+TRANSFERS = _keys("transfers.", "between rate gap")
+FORKS = frozenset(["forks.branches"])
+SUBMODELS = frozenset(["stations.submodel"])
+
+# What may be asked. A solver leaves out a mean whose value is neutral in the networks it takes.
+MEANS = _keys(
+    "",
+    "throughput queue_length utilization residence_time system_throughput response_time loss_rate "
+    "availability rejection_probability useful_utilization repeated_utilization optimality_gap",
+)
+QUEUE_LENGTHS = _keys("", "queue_distribution queue_at_least joint_busy")
+PASSAGE_TIMES = _keys("passage_", "cdf tail density quantile mean variance moment laplace")
+PASSAGES = PASSAGE_TIMES | _keys("passages.", "start end job_class via")
+DERIVATIVES = frozenset(["derivatives"])
+
+
+def keys_in(
+    study: Study, text: Callable[[str], str], read: Mapping[str, Collection[str]]
+) -> dict[str, str]:
+    """Each with a place where the study has it. `read` has the keys that each policy reads."""
+    found: dict[str, str] = {}
+    for table in _TABLES:
+        for name, entry in getattr(study, table).items():
+            for path, key in _given(entry, text):
+                if table != "dispatchers" or path in (
+                    "targets",
+                    "policy",
+                    *read[text(entry.policy)],
+                ):
+                    found.setdefault(f"{table}.{key}", f"{table}.{name}.{path}")
+    return found
+
+
+def described(key: str) -> str:
+    """For a message."""
+    path, _, value = key.partition("=")
+    table, _, name = path.rpartition(".")
+    if value:
+        return f"the {name} {value!r}"
+    return name if table in ("", "stations", "classes", "dispatchers") else table.split(".")[-1]
+
+
+def _given(entry: Table, text: Callable[[str], str]) -> Iterator[tuple[str, str]]:
+    for name, value in entry:
+        if isinstance(value, Table):
+            yield from ((f"{name}.{path}", f"{name}.{key}") for path, key in _given(value, text))
+        elif name in _CHOICES:
+            yield name, f"{name}={text(value)}"
+        elif value != type(entry).model_fields[name].get_default(call_default_factory=True):
+            yield name, name
