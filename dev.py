@@ -2,6 +2,7 @@
 
   example    solve a million designs into results/, with a summary and a plot
   test       run the tests
+  quick      run the tests of the model, the files, the planner and the known cases
   lint       run ruff, mypy and import-linter
   benchmark  measure the speed against peers
   install    only install qsweep, with any of the extras test, lint and benchmark
@@ -58,6 +59,11 @@ def test(*arguments: str) -> None:
     run("pytest", "-q", "-n", "auto", "--maxprocesses", "8", *arguments)
 
 
+def quick(*arguments: str) -> None:
+    folders = "model", "formats", "sweeps", "solvers/test_planner.py", "test_cases.py"
+    test(*(f"tests/{each}" for each in folders), *arguments)
+
+
 def lint() -> None:
     install("lint")
     run("ruff", "check")
@@ -75,6 +81,6 @@ if __name__ == "__main__":
     if sys.version_info < (3, 11):  # noqa: UP036
         sys.exit("qsweep needs Python 3.11 or newer")
     name = sys.argv[1] if len(sys.argv) > 1 else ""
-    if name not in ("example", "test", "lint", "benchmark", "install"):
+    if name not in ("example", "test", "quick", "lint", "benchmark", "install"):
         sys.exit(__doc__)
     globals()[name](*sys.argv[2:])

@@ -262,7 +262,9 @@ def _table(view: View) -> np.ndarray:
 
 
 def _by_rate(view: View) -> np.ndarray:
-    return view.jobs * view.rates / view.rates.sum(axis=1, keepdims=True)
+    """In proportion, but a slower option gets a job only once it is due a whole one."""
+    lag = 0.9 * (1 - view.rates / view.rates.max(axis=1, keepdims=True))
+    return np.maximum(view.jobs * view.rates / view.rates.sum(axis=1, keepdims=True) - lag, 0)
 
 
 def _up_to_thresholds(view: View) -> np.ndarray:

@@ -161,7 +161,12 @@ def side_by_side(offers: Sequence[Offer]) -> Offer:
         reason="; ".join(dict.fromkeys(each.reason for each in offers)),
         operations=np.concatenate([each.operations.ravel() for each in offers]),
         building=np.concatenate([each.building.ravel() for each in offers]),
-        compiling=sum({each.method: each.compiling for each in offers}.values()),
+        compiling=sum(
+            {
+                each.method: each.compiling
+                for each in sorted(offers, key=lambda one: one.compiling)
+            }.values()
+        ),
         lane_bytes=max(each.lane_bytes for each in offers),
         workspace_bytes=max(each.workspace_bytes for each in offers),
         fewest_lanes=max(each.fewest_lanes for each in offers),

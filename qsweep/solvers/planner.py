@@ -145,7 +145,9 @@ class Planner(Solver):
         return found._replace(
             operations=operations,
             building=building,
-            too_large=limited.too_large * (np.isinf(operations).any() or not self._fallbacks),
+            too_large=limited.too_large
+            if np.isinf(operations).any() or not self._fallbacks
+            else "",
             declined=tuple((dict(found.declined) | declined).items()),
         )
 
@@ -242,7 +244,7 @@ class Planner(Solver):
 
     def _passed_over(self, candidate: Candidate, offer: Offer) -> str:
         if offer.is_too_large:
-            return f"it {offer.too_large}"
+            return f"the model {offer.too_large.partition('; ')[0]}"
         if candidate in self._fallbacks:
             return "an exact answer is cheap" if self._firsts else "another is cheaper"
         is_costly = self._fallbacks and (offer.operations + offer.building > BUDGET).all()

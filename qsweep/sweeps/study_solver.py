@@ -59,7 +59,10 @@ class StudySolver:
                 offers[at] = offer._replace(
                     too_large=offer.too_large + approximation_advice(problem, points)
                 )
-        return side_by_side(offers)
+        unused = set.intersection(*(set(dict(each.declined)) for each in offers))
+        return side_by_side(offers)._replace(
+            declined=tuple(line for line in offers[0].declined if line[0] in unused)
+        )
 
     def solve(self, points: Points) -> Batch:
         """Every variable, with NaN wherever the status is not `solved`."""

@@ -1,4 +1,7 @@
+import contextlib
 import json
+import os
+import pty
 import re
 import subprocess
 import sys
@@ -200,3 +203,24 @@ def test_solve_prints_all_that_is_asked_for():
     assert " 12 0.0002441 " in said
     assert " 2 0.3679 " in said
     assert "passage_tail_sensitivity" in said and " 2 rate 0.7358 " in said
+
+
+def test_check_explains_its_choice_and_the_flag_changes_it():
+    study = dispatched("power-of-d", [1] * 10, parameters={"rate": 8})
+    assert "add --approximate" in qsweep("check study.json", study, code=2)
+    said = qsweep("check study.json --approximate")
+    assert "Method simulation, approximate" in said
+    assert "Time about" in said and "Markov chain: the model has" in said
+
+
+def test_progress_shows_on_a_terminal_before_anything_is_solved():
+    Path("study.json").write_text(json.dumps(dispatched("max-ratio", [3, 2, 1], jobs=9)))
+    ours, theirs = pty.openpty()
+    environment = os.environ | {"QSWEEP_CACHE_DIR": "", "TERM": "xterm", "COLUMNS": "120"}
+    command, shown = [sys.executable, "-m", "qsweep", "solve", "study.json"], b""
+    with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=theirs, env=environment):
+        os.close(theirs)
+        with contextlib.suppress(OSError):
+            while part := os.read(ours, 4096):
+                shown += part
+    assert 0 < shown.index(b"Planning") < shown.index(b"compiling")

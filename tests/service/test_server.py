@@ -37,6 +37,13 @@ def call(url, body=None, method=None, **headers):
         return answer.status, answer.read()
 
 
+def test_approximation_is_asked_for_beside_the_study(url):
+    crowd = repairman(parameters={"users": 5e8, "work": 1})
+    assert call(f"{url}/check", crowd)[0] == 422
+    assert not json.loads(call(f"{url}/check?approximate=true", crowd)[1])["exact"]
+    assert qsweep.Client(url).solve(crowd, approximate=True).attrs["method"] == "linearizer"
+
+
 def test_a_small_study_is_solved_at_once(url):
     xr.testing.assert_allclose(qsweep.Client(url).solve(STUDY), qsweep.sweep(STUDY), rtol=1e-13)
     toml = (ROOT / "qsweep/examples/terminals.toml").read_bytes()
@@ -135,14 +142,14 @@ def test_a_newer_database_is_refused(tmp_path):
 
 @pytest.mark.xdist_group("own server")
 def test_jobs_survive_a_kill_of_the_server(start_server, tmp_path):
-    token, points = "a token of 16 or more", 200_000
+    token, points = "a token of 16 or more", 2_000_000
     study = LONG | {"sweep": grid(work={"start": 0.1, "stop": 1, "num": points})}
     with start_server(tmp_path, token=token) as server:
         with pytest.raises(qsweep.StudyError, match="token"):
             qsweep.Client(server.url, "a wrong one").jobs()
         client = qsweep.Client(server.url, token)
         name = client.submit(study)
-        until(lambda: list(tmp_path.rglob("*.receipt")))
+        until(lambda: list(tmp_path.glob("results/*/progress/*.receipt")))
         children = psutil.Process(server.pid).children()
         server.kill()
     until(lambda: not any(each.is_running() and each.status() != "zombie" for each in children))

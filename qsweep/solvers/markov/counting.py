@@ -82,7 +82,6 @@ class Counter:
             or network.transfers
             or any(each.classes[1:] for each in network.chains)
             or any(each.failures or each.admissions for each in stations)
-            or any(self._structure.of(each.copies) > _EXACTLY_LUMPED for each in stations)
         )
         return (1.3 if network.dispatchers else 1.0) if is_plain else 3.0
 
@@ -193,17 +192,19 @@ class Counter:
     def _moves(self, jobs: int) -> float:
         network = self._network
         places = {place for place, _ in self._visited}
-        # Only distinct lengths among lumped copies move.
-        queues = {
-            at: min(self._structure.of(network.stations[at].copies), 5)
-            if at < len(network.stations)
-            else 2
-            for at in places
+        copies = [self._structure.of(each.copies) for each in network.stations]
+        # Of lumped copies only those with distinct lengths move, but a job may go to any.
+        queues = {at: min(copies[at], 5) if at < len(copies) else 2 for at in places}
+        behind = {
+            to: sum(copies[at] for at in network.stations_behind(to))
+            for _, to, _ in self._steps
+            if to != SINK
         }
         steps = [(at, to) for at, to, own in self._steps if (at, own) in self._visited or at < 0]
         busy = jobs / max(jobs + sum(queues.values()) - 1, 1)
         ways = sum(
-            queues.get(at, 1) * (busy if at >= 0 else 1) * queues.get(to, 1) for at, to in steps
+            queues.get(at, 1) * (busy if at >= 0 else 1) * max(behind.get(to, 1) / 2, 1)
+            for at, to in steps
         )
         return max(
             ways

@@ -110,7 +110,7 @@ def forecast(
         np.maximum(each, 1) * (level + 1) / (counted + 1) for each in (states, likely_states)
     )
     excess = np.maximum(states / limits.MOST_STATES, largest / MOST_STATION_STATES)
-    excess = np.maximum(excess, states * moves / limits.MOST_TRANSITIONS / 2)
+    excess = np.maximum(excess, states * moves / limits.MOST_TRANSITIONS / 1.5)
     return Forecast(
         states, np.minimum(likely_states, states), states * moves, jobs, level, excess, doubt
     )

@@ -39,7 +39,7 @@ from qsweep.solvers.tree_convolution.conditions import tree_convolution_obstacle
 COSTLY_STATES = 3000
 _ADVICE = "use fewer jobs, phases or stations, copies for identical stations, or capacities"
 _TOO_LARGE = Cause(Status.TOO_LARGE, "the Markov chain is past the limits on its size")
-_OVERRUN, _POLICY_ROUNDS, _COMPILING = 3, 20, 1e9
+_OVERRUN, _POLICY_ROUNDS, _COMPILING = 3, 20, 1.2e9
 
 
 class MarkovSolver(Solver):
@@ -136,13 +136,15 @@ class MarkovSolver(Solver):
             operations = _POLICY_ROUNDS * found.solving("markov-direct")
         elif self._method == PRODUCT_DISTRIBUTION:
             operations = 30 * found.transitions
+        # Chains of about the same size share a program.
+        programs = len(np.unique(np.log2(np.maximum(found.states[~too_large], 32)) // 1))
         verb = "has" if too_large.any() else "may have"
         return Offer(
             method=self._method,
             reason=f"a chain of about {roughly(states)} states",
             operations=costs_at(values, operations, too_large).reshape(points.shape),
             building=np.where(too_large, 0, found.building).reshape(points.shape),
-            compiling=_COMPILING * (1 + (found.level > 0).any() * np.log10(states) / 2),
+            compiling=_COMPILING * (programs + (found.level > 0).any() * np.log10(states) / 2),
             lane_bytes=1000,
             workspace_bytes=100 * BATCH_ENTRIES
             + 300 * found.transitions[~too_large].max(initial=0),

@@ -96,9 +96,7 @@ def many_classes(**solver):
 
 
 def test_auto_refuses_by_naming_what_would_work():
-    with pytest.raises(
-        qsweep.StudyError, match=r"add approximate = true .* linearizer, schweitzer"
-    ):
+    with pytest.raises(qsweep.StudyError, match=r"add --approximate.* linearizer, schweitzer"):
         qsweep.solve(many_classes())
     with pytest.raises(qsweep.StudyError, match=r"would work are simulation$"):
         qsweep.solve(dispatched("shortest-queue", range(1, 30), jobs=100))

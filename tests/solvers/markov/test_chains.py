@@ -100,13 +100,13 @@ def test_a_rare_long_outage_is_not_cut_off_unnoticed(monkeypatch):
 
 def test_a_chain_that_is_plainly_too_large_is_refused_with_its_size():
     study = cycle(100, *[{"service_time": 1, "distribution": {"scv": 2}}] * 8)
-    with pytest.raises(qsweep.StudyError, match=r"at least 2\.61e\+10 states.*use fewer jobs"):
+    with pytest.raises(qsweep.StudyError, match=r"over 1e\+10 states.*use fewer jobs"):
         qsweep.solve(study)
 
 
 def test_a_large_chain_behind_a_dispatcher_is_refused_before_it_is_built():
     study = dispatched("shortest-queue", np.linspace(1, 2, 8).tolist(), jobs=60)
-    with pytest.raises(qsweep.StudyError, match=r"at least .* states, where the limit is"):
+    with pytest.raises(qsweep.StudyError, match=r"about .* states, where the limit is"):
         qsweep.solve(study)
 
 
@@ -115,10 +115,10 @@ def test_the_limit_spoils_only_the_points_past_it(monkeypatch):
     closed = dispatched("shortest-queue", [3, 2, 1], jobs="users", sweep=grid(users=[4, 40]))
     closed["parameters"]["users"] = 1
     assert qsweep.sweep(closed)["status"].values.tolist() == [0, 4]
-    with pytest.raises(qsweep.StudyError, match="over 200 states"):
+    with pytest.raises(qsweep.StudyError, match="where the limit is 200"):
         qsweep.solve(closed, users=40)
     heavy = dispatched("shortest-queue", [1, 1, 1], sweep=grid(rate=[0.01, 2.9]))
-    assert qsweep.sweep(heavy)["status"].values.tolist() == [0, 3]
+    assert qsweep.sweep(heavy)["status"].values.tolist() == [0, 4]
 
 
 def test_a_chain_is_built_once_for_all_chunks(monkeypatch):

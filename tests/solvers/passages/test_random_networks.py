@@ -7,7 +7,6 @@ import qsweep
 from oracles.named_jobs import NamedJobs
 from qsweep.solvers.passages import one_passage, queue_caps
 from qsweep.solvers.passages.relevance import Relevance
-from qsweep.sweeps.plan import Plan
 from random_networks import DISCIPLINES, random_mix, random_network
 
 TIMES = [0.3, 1, 4]
@@ -83,9 +82,16 @@ def test_caps_on_unlikely_queues_change_nothing(monkeypatch):
         "passages": {"cycle": passage("a a", "a a")},
         "report": REPORT,
     }
-    whole, states = qsweep.solve(study), Plan(qsweep.load(study)).estimate.reason
+    sizes, solve = [], one_passage.absorption_times
+    monkeypatch.setattr(
+        one_passage,
+        "absorption_times",
+        lambda *given: sizes.append(given[2].states) or solve(*given),
+    )
+    whole = qsweep.solve(study)
     monkeypatch.setattr(queue_caps, "MANY_STATES", 0)
-    assert Plan(qsweep.load(study)).estimate.reason != states
+    qsweep.solve(study)
+    assert sizes[1] < sizes[0]
     for name in ("passage_tail", "passage_quantile", "passage_variance"):
         np.testing.assert_allclose(qsweep.solve(study)[name], whole[name], rtol=1e-8, atol=1e-10)
 

@@ -65,7 +65,7 @@ def test_constant_and_lognormal_times_follow_pollaczek_and_khinchine():
     assert holds(constant.sel(quantile=0.25), "passage_quantile", 1)
     assert constant["passage_quantile_upper"][1] == np.inf
     with pytest.raises(
-        qsweep.StudyError, match=r"no deterministic times.*approximate = true.*simul"
+        qsweep.StudyError, match=r"cover the type 'deterministic'.*approximate = true.*simul"
     ):
         qsweep.sweep(study)
 
@@ -111,8 +111,8 @@ def test_what_goes_wrong_in_some_state_is_found():
 @pytest.mark.parametrize(
     ("study", "words"),
     [
-        (dispatched("optimal", [1, 2]), "policy --export"),
-        (queue(report={"sensitivities": ["rate"]}), "no derivatives"),
+        (dispatched("optimal", [1, 2]), "export it with qsweep policy"),
+        (queue(report={"sensitivities": ["rate"]}), "not cover derivatives"),
         (queue(solver={"replications": 2}), "solver.replications: give a number from 8"),
         (repairman(parameters={"users": 10**6, "work": 1}), "32,767 jobs"),
     ],

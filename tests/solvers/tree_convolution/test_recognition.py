@@ -54,9 +54,9 @@ def levelled(**changes):
     ],
 )
 def test_without_the_form_there_is_a_chain_or_an_error(changes, reason):
-    estimate = Plan(qsweep.load(levelled(**changes))).estimate
-    assert estimate.method == "markov"
-    assert reason in estimate.reason
+    offer = Plan(qsweep.load(levelled(**changes))).offer
+    assert offer.method == "markov"
+    assert reason in dict(offer.declined)["tree convolution"]
     with pytest.raises(qsweep.StudyError, match=reason):
         qsweep.solve(levelled(**changes, solver__method="convolution"))
 
@@ -148,7 +148,7 @@ def test_fixed_pools_among_independent_stations_are_solved_once():
         },
         "sweep": grid(work=np.linspace(0.5, 2, 1000)),
     }
-    assert Plan(qsweep.load(study)).estimate.reason == "what is not swept is solved once"
+    assert Plan(qsweep.load(study)).offer.reason == "what is not swept is solved once"
     found = qsweep.sweep(study).isel(work=0)
     np.testing.assert_allclose(found["queue_length"], 15 / 12, rtol=1e-11)
     np.testing.assert_allclose(
