@@ -27,7 +27,6 @@ def private_program_cache(tmp_path_factory):
 def quickly(function, static, tree, types, on, chosen):
     """Compiling is most of the tests' time, so only long loops are optimised."""
     is_long = max(math.prod(shape) for shape, _ in types) > 20_000
-    is_long |= "simulation" in function.__module__
     quick = {"xla_backend_optimization_level": int(is_long), "xla_cpu_use_fusion_emitters": False}
     return EXECUTABLE(function, static, tree, types, on, tuple((dict(chosen) | quick).items()))
 

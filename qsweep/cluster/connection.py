@@ -16,8 +16,8 @@ from pathlib import Path
 from typing import Any
 
 from qsweep.model.errors import StudyError
+from qsweep.runtime.cache_files import CACHE_VARIABLE, cache_folder
 from qsweep.runtime.machine import cores
-from qsweep.runtime.program_cache import CACHE_VARIABLE, cache_folder
 
 _NO_REPORTS = {"RAY_USAGE_STATS_ENABLED": "0", "RAY_USAGE_STATS_REPORT_URL": "http://127.0.0.1:9/"}
 _CONNECT_SECONDS = 5

@@ -10,8 +10,6 @@ from qsweep.runtime.dual import nudged, off_zero, plain
 from qsweep.runtime.values import Values, stack, sum_of
 
 _ABOVE_ONE = 1e-10
-# Of the mean square of a service time whose mean is 1.
-_SLIGHT_SQUARE = 0.005
 
 
 class Phases(NamedTuple):
@@ -72,16 +70,6 @@ def time_in_phases(phases: Phases) -> list[np.ndarray]:
         times.append((reached + start) / rate)
         reached = (reached + start) * go_on
     return times
-
-
-def rarest_draw(shape: Distribution | None, values: Values) -> np.ndarray:
-    """[lane]: the least share of services that reach a phase which the variance depends on."""
-    if shape is None or not shape.has_phases:
-        return np.ones(1)
-    phases = phases_of(shape, int(phase_count(shape, values).max()), values)
-    times = stack(time_in_phases(phases))
-    matters = times / phases.rate > _SLIGHT_SQUARE
-    return np.where(matters, times * phases.rate, 1.0).min(axis=0)
 
 
 def _scv(shape: Distribution, values: Values) -> np.ndarray:

@@ -1,26 +1,30 @@
-"""Dispatcher policies. Each maps what a dispatcher sees to a weight for each of its options.
+"""Dispatcher policies, each defined once for chains and for simulation.
 
-An option is a target, or one copy of it. Arrays are [state, option, lane], with length 1 along
-whatever they do not depend on. They are NumPy's for a chain and JAX's in a simulation, so a policy
-uses `view.xp`.
+An option is a target, or one copy of it. Most policies are a formula for one option, which reads
+`n`, its `service_rate`, its `position`, the `last` position and the dispatcher's own keys. The
+others are a function of all that the dispatcher sees. Arrays are [state, option, lane], with length
+1 along whatever they do not depend on.
 """
 
 import functools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy
 
-from qsweep.model.expressions import jobs_at
+from qsweep.model.expressions import Tree, evaluate, jobs_at, names_in, parse
 from qsweep.model.network import JOBS, SERVICE_RATE, Dispatcher, Network, Station, quantities_in
 from qsweep.model.quantities import Domain, Quantity, derived
 from qsweep.runtime.dual import plain
 from qsweep.runtime.values import Values, stack, sum_of
 
 # Scores that are this close are a tie: 3 / 0.3 is not quite 10 / 1.
-_TIE = 1e-13
+TIE = 1e-13
+POSITION, LAST = "position", "last"
+# The keys that hold a user's expressions in the state.
+WRITTEN = "weights", "score"
 
 
 class Option(NamedTuple):
@@ -42,12 +46,6 @@ class View:
     elsewhere: Mapping[str, np.ndarray] = field(default_factory=dict)  # by name, [state, 1]
     turn: np.ndarray | int = 0  # [state, 1, 1]
 
-    xp: ClassVar[Any] = np
-    # In a simulation, which options a policy with the key `d` has drawn.
-    sampled: ClassVar[Any] = None
-
-    special = property(lambda _: scipy.special)
-
     @functools.cached_property
     def rates(self) -> np.ndarray:
         """Of all an option's servers together, for this class."""
@@ -63,16 +61,8 @@ class View:
             return sum_of(self.values.against_jobs(each, np.zeros(1)) for each in streams)[None]
         return self.rates.sum(axis=1, keepdims=True)
 
-    @property
-    def table(self) -> tuple[Mapping[tuple[int, ...], int], bool]:
-        return self.dispatcher.table, self.dispatcher.table_is_partial
-
-    def least(self, array: np.ndarray) -> np.ndarray:
-        """Over the options."""
-        return array.min(axis=1, keepdims=True)
-
-    def ends_last(self) -> np.ndarray:
-        return _ends_last(self.jobs, plain(self.rates))
+    def formula(self, tree: Tree) -> np.ndarray:
+        return evaluate(tree, {name: self._named(name) for name in names_in(tree)})
 
     def setting(self, name: str) -> np.ndarray:
         entries = self.dispatcher.settings[name]
@@ -91,6 +81,22 @@ class View:
             columns.append(self.values.in_states(entry, state, len(self.jobs)))
         return stack(columns).swapaxes(0, 1)
 
+    def _named(self, name: str) -> np.ndarray:
+        if name in WRITTEN:
+            return self.expression(name)
+        if name in (POSITION, LAST):
+            positions = np.arange(len(self.options), dtype=float)[None, :, None]
+            return positions if name == POSITION else positions[:, -1:]
+        if name == "arrival_rate":
+            return self.arrival_rate
+        return (
+            self.jobs
+            if name == JOBS
+            else self.rates
+            if name == SERVICE_RATE
+            else self.setting(name)
+        )
+
     def _rate(self, option: Option) -> np.ndarray:
         stations = (self.network.stations[at] for at in self.network.stations_behind(option.place))
         rates = (total_rate(each, self.job_class, option.copy is None) for each in stations)
@@ -98,7 +104,13 @@ class View:
 
 
 class Policy(NamedTuple):
-    weights: Callable[[View], np.ndarray]
+    """It has a `score`, of which the lowest wins, a `weight`, or a function for all `weights`."""
+
+    score: Tree | None = None
+    weight: Tree | None = None
+    weights: Callable[[View], np.ndarray] | None = None
+    # Whether only `d` options, drawn at random, are scored.
+    samples: bool = False
     # "jobs" at each option, "own" jobs of the class in each branch, "all" jobs everywhere, its
     # "turn", or "nothing".
     sees: str = "jobs"
@@ -114,7 +126,7 @@ class Policy(NamedTuple):
 def chances(view: View) -> np.ndarray:
     """The probability of each option, and NaN where the weights make none."""
     with np.errstate(all="ignore"):
-        weights = POLICIES[view.dispatcher.policy].weights(view)
+        weights = _weights(POLICIES[view.dispatcher.policy], view)
         found = weights / weights.sum(axis=1, keepdims=True)
     found = np.where((weights >= 0).all(axis=1, keepdims=True), found, np.nan)
     return np.broadcast_to(found, (*view.jobs.shape[:2], found.shape[-1]))
@@ -158,49 +170,51 @@ def is_blind(network: Network, dispatcher: Dispatcher) -> bool:
 
 def _ahead(scores: np.ndarray, other: np.ndarray) -> np.ndarray:
     """Whether `scores` are lower by more than rounding."""
-    return (scores < other - _TIE * abs(scores)) | (scores < other - _TIE * abs(other))
+    return (scores < other - TIE * abs(scores)) | (scores < other - TIE * abs(other))
+
+
+def _weights(policy: Policy, view: View) -> np.ndarray:
+    if policy.score is not None:
+        return (_lowest_of_sample if policy.samples else _lowest)(view.formula(policy.score), view)
+    if policy.weight is not None:
+        return view.formula(policy.weight)
+    assert policy.weights is not None
+    return policy.weights(view)
 
 
 def _lowest(scores: np.ndarray, view: View) -> np.ndarray:
     """Ties go to the faster option, and then split evenly."""
-    xp, best = view.xp, view.least(scores)
-    rates = xp.where(_ahead(best, scores), 0, view.rates)
-    return xp.where(xp.isnan(best), np.nan, ~_ahead(rates, -view.least(-rates)))
+    best = scores.min(axis=1, keepdims=True)
+    rates = np.where(_ahead(best, scores), 0, view.rates)
+    return np.where(np.isnan(best), np.nan, ~_ahead(rates, rates.max(axis=1, keepdims=True)))
 
 
-def _only(chosen: np.ndarray | int, view: View) -> np.ndarray:
-    return view.xp.where(chosen == np.arange(len(view.options))[None, :, None], 1.0, 0.0)
-
-
-def _max_ratio(view: View) -> np.ndarray:
-    return _lowest((view.jobs + 1) / view.rates, view)
-
-
-def _power_of_d(view: View) -> np.ndarray:
+def _lowest_of_sample(scores: np.ndarray, view: View) -> np.ndarray:
     """An option's group of equals wins if the sample has none better and one of the group."""
-    if view.sampled is not None:
-        return _lowest(view.xp.where(view.sampled, view.jobs, np.inf), view)
-    jobs, rates = view.jobs[:, :, None], view.rates[:, :, None]
-    others, their_rates = view.jobs[:, None], view.rates[:, None]
-    better = ((others < jobs) | ((others == jobs) & _ahead(rates, their_rates))).sum(axis=2)
-    worse = ((others > jobs) | ((others == jobs) & _ahead(their_rates, rates))).sum(axis=2)
+    own, rates = scores[:, :, None], view.rates[:, :, None]
+    others, their_rates = scores[:, None], view.rates[:, None]
+    better = ((others < own) | ((others == own) & _ahead(rates, their_rates))).sum(axis=2)
+    worse = ((others > own) | ((others == own) & _ahead(their_rates, rates))).sum(axis=2)
     rest, sample = len(view.options) - better, np.minimum(view.setting("d"), len(view.options))
     return (scipy.special.comb(rest, sample) - scipy.special.comb(worse, sample)) / (rest - worse)
 
 
-def _max_throughput(view: View) -> np.ndarray:
-    """The highest (rate / (arrivals + rate)) ** (jobs + 1), compared as logarithms."""
-    return _lowest((view.jobs + 1) * view.xp.log1p(view.arrival_rate / view.rates), view)
+def _only(chosen: np.ndarray | int, view: View) -> np.ndarray:
+    return np.where(chosen == np.arange(len(view.options))[None, :, None], 1.0, 0.0)
+
+
+def _max_ratio(view: View) -> np.ndarray:
+    return _weights(POLICIES["max-ratio"], view)
 
 
 def _min_system_time(view: View) -> np.ndarray:
     """One more job delays the end of all work by its service time, if its queue ends last."""
-    xp, rates = view.xp, plain(view.rates)
+    rates = plain(view.rates)
     if len(view.options) != 2:
-        return _lowest(view.ends_last() / rates, view)
+        return _lowest(_ends_last(view.jobs, rates) / rates, view)
     other, share = view.jobs[:, ::-1], rates[:, ::-1] / rates.sum(axis=1, keepdims=True)
-    last = xp.where(
-        other > 0, view.special.betainc(xp.maximum(other, 1), view.jobs + 1, share), 1.0
+    last = np.where(
+        other > 0, scipy.special.betainc(np.maximum(other, 1), view.jobs + 1, share), 1.0
     )
     return _lowest(last / view.rates, view)
 
@@ -232,33 +246,23 @@ def _ends_last(jobs: np.ndarray, rates: np.ndarray) -> np.ndarray:
     return found[..., lane_of.ravel()]
 
 
-def _overflow(view: View) -> np.ndarray:
-    has_room, count = view.jobs < view.setting("thresholds"), len(view.options)
-    return _only(view.least(view.xp.where(has_room, np.arange(count)[:, None], count - 1)), view)
-
-
-def _linear(view: View) -> np.ndarray:
-    return linear_weights(view.setting("offsets"), view.setting("slope"), view.jobs)
-
-
 def linear_weights(offsets: np.ndarray, slope: np.ndarray, jobs: np.ndarray) -> np.ndarray:
-    weights = offsets + slope * jobs
-    return weights * ~(abs(weights) <= _TIE * offsets)
+    return evaluate(_LINEAR, {"offsets": offsets, "slope": slope, JOBS: jobs})
 
 
 def _table(view: View) -> np.ndarray:
     """Counts past the table's largest are read as that; a state that it lacks is undefined."""
-    xp, (table, is_partial) = view.xp, view.table
+    table, is_partial = view.dispatcher.table, view.dispatcher.table_is_partial
     # Each state as one number, with a digit for each target.
     most = np.max(list(table), axis=0) + is_partial
     digits = np.cumprod([1, *(most[:-1] + 1)])
     listed, targets = np.array(sorted(zip(list(table) @ digits, table.values(), strict=True))).T
-    counts = xp.minimum(view.jobs.astype(int), most[:, None])
+    counts = np.minimum(view.jobs.astype(int), most[:, None])
     state = (counts * digits[:, None]).sum(axis=1, keepdims=True)
-    row = xp.searchsorted(listed[:-1], state)
+    row = np.searchsorted(listed[:-1], state)
     otherwise = _max_ratio(view) if is_partial else 0.0
-    chosen = _only(xp.asarray(targets)[row], view)
-    return xp.where(xp.asarray(listed)[row] == state, chosen, otherwise)
+    chosen = _only(targets[row], view)
+    return np.where(listed[row] == state, chosen, otherwise)
 
 
 def _by_rate(view: View) -> np.ndarray:
@@ -274,26 +278,38 @@ def _up_to_thresholds(view: View) -> np.ndarray:
     return np.clip(view.jobs - before, 0, held)
 
 
+def _formula(text: str) -> Tree:
+    return parse(text, "policy").tree
+
+
+_LINEAR = _formula(f"(offsets + slope * n) * (abs(offsets + slope * n) > {TIE} * offsets)")
 POLICIES = {
-    "random": Policy(
-        lambda view: view.expression("weights"), "nothing", splits_copies=False, may_herd=True
+    "random": Policy(weight="weights", sees="nothing", splits_copies=False, may_herd=True),
+    "proportional": Policy(weight=SERVICE_RATE, sees="nothing", splits_copies=False),
+    "round-robin": Policy(
+        weights=lambda view: _only(view.turn, view), sees="turn", symmetric=False
     ),
-    "proportional": Policy(lambda view: view.rates, "nothing", splits_copies=False),
-    "round-robin": Policy(lambda view: _only(view.turn, view), "turn", symmetric=False),
-    "shortest-queue": Policy(
-        lambda view: _lowest(view.jobs, view), longest=lambda view: view.jobs / len(view.options)
-    ),
+    "shortest-queue": Policy(JOBS, longest=lambda view: view.jobs / len(view.options)),
     "power-of-d": Policy(
-        _power_of_d,
+        JOBS,
+        samples=True,
         longest=lambda view: view.jobs / np.minimum(view.setting("d"), len(view.options)),
     ),
-    "max-ratio": Policy(_max_ratio, longest=_by_rate),
-    "min-system-time": Policy(_min_system_time, longest=_by_rate),
-    "max-throughput": Policy(_max_throughput, longest=_by_rate),
-    "overflow": Policy(_overflow, symmetric=False, longest=_up_to_thresholds),
-    "score": Policy(lambda view: _lowest(view.expression("score"), view), may_herd=True),
-    "linear": Policy(_linear, "own", splits_copies=False, may_herd=True),
-    "table": Policy(_table, splits_copies=False, may_herd=True),
+    "max-ratio": Policy(_formula("(n + 1) / service_rate"), longest=_by_rate),
+    "min-system-time": Policy(weights=_min_system_time, longest=_by_rate),
+    # The highest (rate / (arrivals + rate)) ** (jobs + 1), compared as logarithms.
+    "max-throughput": Policy(
+        ("Mult", _formula("n + 1"), ("log1p", _formula("arrival_rate / service_rate"))),
+        longest=_by_rate,
+    ),
+    "overflow": Policy(
+        _formula("where((n < thresholds) + (position == last), position, last + 1)"),
+        symmetric=False,
+        longest=_up_to_thresholds,
+    ),
+    "score": Policy("score", may_herd=True),
+    "linear": Policy(weight=_LINEAR, sees="own", splits_copies=False, may_herd=True),
+    "table": Policy(weights=_table, splits_copies=False, may_herd=True),
     # Where policy iteration starts. No weight is 0, so that the chain has every choice.
-    "optimal": Policy(lambda view: _max_ratio(view) + 1e-100, "all", symmetric=False),
+    "optimal": Policy(weights=lambda view: _max_ratio(view) + 1e-100, sees="all", symmetric=False),
 }

@@ -88,20 +88,25 @@ def parse(source: float | str, key: str) -> Expression:
     return _Parser(source, key).expression()
 
 
-def evaluate(tree: Tree, values: Mapping[str, Any], xp: Any = np) -> Any:
-    """`xp` is NumPy, or a library with its interface."""
+def names_in(tree: Tree) -> frozenset[str]:
+    if isinstance(tree, tuple):
+        return frozenset().union(*map(names_in, tree[1:]))
+    return frozenset([tree] if isinstance(tree, str) else ())
+
+
+def evaluate(tree: Tree, values: Mapping[str, Any]) -> Any:
     if not isinstance(tree, tuple):
         return values[tree] if isinstance(tree, str) else tree
-    name, (first, *rest) = tree[0], (evaluate(operand, values, xp) for operand in tree[1:])
+    name, (first, *rest) = tree[0], (evaluate(operand, values) for operand in tree[1:])
     if name in _COMPARISONS:
         # Comparing with an undefined number is undefined, not false.
-        holds = getattr(xp, _COMPARISONS[name])(first, *rest)
-        return xp.where(xp.isnan(first) | xp.isnan(*rest), np.nan, holds)
+        holds = getattr(np, _COMPARISONS[name])(first, *rest)
+        return np.where(np.isnan(first) | np.isnan(*rest), np.nan, holds)
     if name == "where":
-        return xp.where(xp.isnan(first), np.nan, xp.where(first != 0, *rest))
+        return np.where(np.isnan(first), np.nan, np.where(first != 0, *rest))
     if name in ("min", "max"):
-        return functools.reduce(getattr(xp, f"{name}imum"), rest, first)
-    return getattr(xp, _ARITHMETIC.get(name) or name)(first, *rest)
+        return functools.reduce(getattr(np, f"{name}imum"), rest, first)
+    return getattr(np, _ARITHMETIC.get(name) or name)(first, *rest)
 
 
 class _Parser:

@@ -321,7 +321,7 @@ class Solver(Table):
     # Of a simulation.
     precision: Number = 0.02
     confidence: Number = 0.95
-    events: Number = 20_000_000
+    events: Number = 64_000_000
     replications: Number = 16
     seed: int = Field(default=0, ge=0, lt=2**63)
 

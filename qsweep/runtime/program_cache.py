@@ -10,7 +10,6 @@ import hashlib
 import os
 import pickle
 import platform
-import tempfile
 from collections.abc import Hashable
 from pathlib import Path
 from typing import Any
@@ -19,23 +18,12 @@ import jax
 import jaxlib
 from jax.experimental import serialize_executable
 
+from qsweep.runtime import cache_files
 from qsweep.runtime.devices import device
-
-CACHE_VARIABLE = "QSWEEP_CACHE_DIR"
-_MOST_FILES = 1000
-_DIGEST_BYTES = 32
-
-
-def cache_folder() -> Path | None:
-    """None if the user has set the variable to nothing."""
-    if (chosen := os.environ.get(CACHE_VARIABLE)) is not None:
-        return Path(chosen).absolute() if chosen else None
-    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "qsweep"
 
 
 def path_for(program: Hashable, on: Any) -> Path | None:
-    key, folder = repr((_environment(on), program)), cache_folder()
-    return folder and folder / f"{hashlib.sha256(key.encode()).hexdigest()}.program"
+    return cache_files.path_for((_environment(on), program))
 
 
 @functools.cache
@@ -57,11 +45,9 @@ def _environment(on: Any) -> tuple[str, ...]:
 
 
 def load(path: Path) -> Any:
-    # A file that is missing, damaged or foreign is only a miss.
+    # A foreign file is only a miss too.
     with contextlib.suppress(Exception):
-        content = path.read_bytes()
-        digest, payload = content[:_DIGEST_BYTES], content[_DIGEST_BYTES:]
-        if hashlib.sha256(payload).digest() == digest:
+        if payload := cache_files.read(path):
             code, in_tree, out_tree = pickle.loads(payload)
             return serialize_executable.deserialize_and_load(
                 code, in_tree, out_tree, execution_devices=[device()]
@@ -70,13 +56,4 @@ def load(path: Path) -> Any:
 
 
 def store(path: Path, executable: Any) -> None:
-    # A read-only or full disk costs time, not the answer.
-    with contextlib.suppress(OSError):
-        path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-        payload = pickle.dumps(serialize_executable.serialize(executable))
-        with tempfile.NamedTemporaryFile(dir=path.parent, suffix=".program", delete=False) as file:
-            file.write(hashlib.sha256(payload).digest() + payload)
-        Path(file.name).replace(path)
-        files = sorted(path.parent.glob("*.program"), key=lambda each: each.stat().st_mtime)
-        for oldest in files[:-_MOST_FILES]:
-            oldest.unlink()
+    cache_files.write(path, pickle.dumps(serialize_executable.serialize(executable)))

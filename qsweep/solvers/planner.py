@@ -212,7 +212,11 @@ class Planner(Solver):
         found = []
         for method in methods:
             try:
-                own = problem._replace(method=method.name) if method.caveat else problem
+                own = problem
+                if method.caveat:
+                    own = problem._replace(
+                        method=method.name, may_approximate=problem.method == AUTO
+                    )
                 found.append(Candidate(method, method.solver(own)))
             except DeclinedError as error:
                 self._declined[method.name] = error

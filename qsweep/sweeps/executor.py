@@ -1,5 +1,6 @@
 """What an executor is given, and the one that uses every core of this process."""
 
+import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from typing import Any, NamedTuple, Protocol
@@ -10,6 +11,7 @@ import xarray as xr
 
 from qsweep.runtime.batch import Batch, Points
 from qsweep.runtime.devices import device_of
+from qsweep.runtime.stopping import STOP
 from qsweep.sweeps.chunks import Chunk
 from qsweep.sweeps.plan import Plan
 from qsweep.sweeps.receipts import Receipt
@@ -83,7 +85,8 @@ def run_in_process(work: Work) -> None:
             solve(chunk)
         return
 
-    pool = ThreadPoolExecutor(workers, thread_name_prefix="qsweep")
+    stop = threading.Event()
+    pool = ThreadPoolExecutor(workers, "qsweep", STOP.set, (stop,))
     running: set[Future[None]] = set()
     try:
         for chunk in work.chunks:
@@ -95,4 +98,5 @@ def run_in_process(work: Work) -> None:
         for future in running:
             future.result()
     finally:
+        stop.set()
         pool.shutdown(cancel_futures=True)

@@ -64,9 +64,7 @@ class StateLayout:
     def counts(self, states: np.ndarray, station: int) -> np.ndarray:
         """[state, copy and class]: the jobs there, with lumped copies in one order."""
         jobs = self.tables[station].present(self.at(states, station))[..., :-1].astype(np.int32)
-        if station in self.lumped:
-            jobs = np.take_along_axis(jobs, np.lexsort(np.moveaxis(jobs, 2, 0))[..., None], axis=1)
-        return jobs.reshape(len(states), -1)
+        return (in_one_order(jobs) if station in self.lumped else jobs).reshape(len(states), -1)
 
     def whole_jobs(self, states: np.ndarray) -> np.ndarray:
         """[state, class + 1]: the jobs in the network, however many tasks they have."""
@@ -146,3 +144,8 @@ def independent_mix(
     return {
         move.target.job_class: functools.partial(rate, move.target.job_class) for move in entering
     }
+
+
+def in_one_order(jobs: np.ndarray) -> np.ndarray:
+    """[state, copy, class], with the copies sorted."""
+    return np.take_along_axis(jobs, np.lexsort(np.moveaxis(jobs, 2, 0))[..., None], axis=1)

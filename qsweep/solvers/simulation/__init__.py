@@ -1,1 +1,1 @@
-"""Discrete-event simulation of many points and replications at once."""
+"""Discrete-event simulation: a compiled engine, and the host that fills and reads its tables."""

@@ -1,107 +1,103 @@
-"""Run replications for a number of events, and give more slots to those that fill theirs."""
+"""The runs of one point, on all cores, and the totals of their segments."""
 
-from typing import Any
+import functools
+import os
+import threading
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 
-from qsweep.kernels.draws import exponential, folded
-from qsweep.kernels.slots import least, numbered
-from qsweep.runtime import compiled
-from qsweep.runtime.devices import tile_for
-from qsweep.solvers.simulation.blueprint import Blueprint
-from qsweep.solvers.simulation.events import next_event
-from qsweep.solvers.simulation.moves import happen
-from qsweep.solvers.simulation.rates import Model
-from qsweep.solvers.simulation.state import FREE, State, Totals, empty_slots, empty_state, no_totals
-from qsweep.solvers.simulation.tables import Tables
+from qsweep.runtime.batch import Cause
+from qsweep.runtime.machine import cores
+from qsweep.runtime.stopping import STOP
+from qsweep.solvers.interface import Sampling
+from qsweep.solvers.simulation.answers import Answers
+from qsweep.solvers.simulation.run import Run
+from qsweep.solvers.simulation.tables import Model
+from qsweep.solvers.simulation.totals import Columns
 
-MOST_SLOTS = 2**15
-# Each number of slots and each width of a tile compiles, so there are few.
-_GROWTH, _MARGIN = 4, 1.6
-_NARROW, _WIDE, _WIDE_SLOTS = 16, 128, 256
-_STEPS_AT_A_TIME = 2048
+BATCHES = 32
+_FEWEST_SEGMENTS = 8
+# Every job and every queue has to move many times before anything is believed.
+_SHORTEST_RUN, _EVENTS_A_JOB = 1000, 50
+# The shortest runs together cost at most this, so a large model warms up only once.
+_FIRST_EVENTS = 400_000
 
 
-def advance(blueprint: Blueprint, tables: Tables, state: State, goal: Array) -> State:
-    """Until each lane has made `goal` steps, has met a fault, or has no free slot."""
-    slots = len(state.slots.queue)
-    first = exponential(folded(state.key, -2), numbered(blueprint.clocks))
-    state = state._replace(hazards=jnp.where(state.steps == 0, first, state.hazards))
+def run_count(sampling: Sampling, size: float) -> int:
+    """`size` counts the queues and the jobs."""
+    affordable = max(int(_FIRST_EVENTS / (_EVENTS_A_JOB * size)), 1)
+    return min(sampling.replications, 1 << (affordable.bit_length() - 1))
 
-    def with_outlook(state: State) -> tuple[State, Array, Array]:
-        free = least(jnp.where(state.slots.queue == FREE, numbered(slots), slots))
-        return state, free, (state.steps < goal) & (state.fault == 0) & (free < slots)
 
-    def step(carried: tuple[State, Array, Array]) -> tuple[State, Array, Array]:
-        (state, free, is_running), model = carried, Model(blueprint, tables)
-        state = happen(model, *next_event(model, state, is_running), free)
-        return with_outlook(state._replace(fault=jnp.where(is_running, model.fault, state.fault)))
-
-    return lax.while_loop(lambda carried: carried[2].any(), step, with_outlook(state))[0]
+def shortest_run(size: float) -> float:
+    return max(_EVENTS_A_JOB * size, _SHORTEST_RUN)
 
 
 class Replications:
-    """A lane for each replication of each point. No lane depends on the others, or on its slots."""
+    """Each run is cut into segments of as many events. Too many are merged in pairs."""
 
-    def __init__(
-        self, blueprint: Blueprint, tables: Tables, keys: np.ndarray, points: int, slots: int
-    ) -> None:
-        """`keys` is [replication]. A lane has at least `slots`, and more while it needs them."""
-        self._blueprint, self._tables = blueprint, tables
-        self._point = np.arange(points).repeat(len(keys))
-        self._sizes = np.unique(np.minimum(slots * _GROWTH ** np.arange(8), MOST_SLOTS))
-        self._may_grow = bool(np.any(tables.arrival_rates) or blueprint.throttled)
-        self.state = empty_state(blueprint, tables, np.tile(keys, points), slots)
+    def __init__(self, model: Model, answers: Answers, sampling: Sampling, size: float) -> None:
+        self.columns, count = Columns(model.state), run_count(sampling, size)
+        keys = np.random.SeedSequence(sampling.seed).generate_state(count, np.uint64).view(np.int64)
+        self._stops = [each for each in (threading.Event(), STOP.get()) if each]
+        check = functools.partial(_check, self._stops)
+        self._runs = [Run(model, self.columns, key, answers, count, check) for key in keys.tolist()]
+        self._half = max(_FEWEST_SEGMENTS, BATCHES // count)
+        self._totals = np.zeros((count, 2 * self._half, self.columns.width))
+        # Of each run. The segments start at a length from which doubling leads to the budget.
+        self.shortest, longest = shortest_run(size), sampling.events // count // (2 * self._half)
+        halvings = max(int(np.log2(longest * self._half / self.shortest)), 0)
+        self._segments, self._length = 0, longest >> halvings
+        self.budget = 2 * self._half * (self._length << halvings)
 
-    def run(self, points: np.ndarray, goal: int) -> Totals:
-        """The totals of this round, in every lane. Those that stay short of `goal` cannot go on."""
-        self.state = self.state._replace(
-            totals=no_totals(self._blueprint, self._tables, len(self._point))
-        )
-        lanes = np.flatnonzero(np.isin(self._point, points))
-        while lanes.size:
-            is_used = self.state.slots.queue[:, lanes] != FREE
-            top = (is_used * np.arange(len(is_used))[:, None]).max(axis=0) * self._may_grow
-            sizes = self._sizes[np.searchsorted(self._sizes[:-1], _MARGIN * top)]
-            self._make_room(sizes.max())
-            order = np.argsort(-sizes, kind="stable")
-            while order.size:
-                slots = int(sizes[order[0]])
-                is_wide = slots <= _WIDE_SLOTS and 2 * (sizes[order] == slots).sum() > _WIDE
-                tile = tile_for(_WIDE if is_wide else _NARROW, len(order), 100 * slots)
-                self._advance(lanes[order[:tile]], tile, slots, goal)
-                order = order[tile:]
-            is_stopped = ((self.state.slots.queue != FREE).sum(axis=0) == MOST_SLOTS) | (
-                self.state.fault > 0
+    @property
+    def events(self) -> int:
+        """Of each run."""
+        return self._segments * self._length
+
+    @property
+    def totals(self) -> np.ndarray:
+        """[run, segment, column]"""
+        return self._totals[:, : self._segments]
+
+    @property
+    def cause(self) -> Cause | None:
+        return next((each.cause for each in self._runs if each.cause), None)
+
+    def lengthen(self, events: float) -> None:
+        """To at least as many events a run, within the budget."""
+        goal = min(max(events, self._half * self._length), self.budget)
+        try:
+            (self._segments, self._length), *_ = list(
+                _pool().map(functools.partial(self._go_on, goal), self._runs, self._totals)
             )
-            is_open = ~np.isin(self._point[lanes], self._point[is_stopped])
-            lanes = lanes[is_open & (self.state.steps[lanes] < goal)]
-        return self.state.totals
+        except BaseException:
+            self._stops[0].set()
+            raise
 
-    def _advance(self, lanes: np.ndarray, tile: int, slots: int, goal: int) -> None:
-        padded = np.pad(lanes, (0, tile - len(lanes)), "edge")
-        within = self.state._replace(
-            slots=jax.tree.map(lambda each: each[:slots], self.state.slots)
-        )
+    def _go_on(self, goal: float, run: Run, totals: np.ndarray) -> tuple[int, int]:
+        segments, length = self._segments, self._length
+        while segments * length < goal:
+            if segments == len(totals):
+                segments, length = self._half, 2 * length
+                totals[:segments] = totals[::2] + totals[1::2]
+                totals[segments:] = 0
+            run.stretch(length, totals[segments])
+            segments += 1
+        return segments, length
 
-        def of_points(table: np.ndarray) -> np.ndarray:
-            return table if table.shape[-1] == 1 else table.take(self._point[padded], -1)
 
-        def keep(whole: np.ndarray, part: Any) -> None:
-            whole[..., lanes] = part[..., : len(lanes)]
+def _check(stops: list[threading.Event]) -> None:
+    if any(each.is_set() for each in stops):
+        raise CancelledError
 
-        given = (
-            jax.tree.map(of_points, self._tables),
-            jax.tree.map(lambda a: a.take(padded, -1), within),
-        )
-        goals = np.minimum(self.state.steps[padded] + _STEPS_AT_A_TIME, goal)
-        jax.tree.map(keep, within, compiled.run(advance, self._blueprint, *given, goals))
 
-    def _make_room(self, slots: int) -> None:
-        if (more := slots - len(self.state.slots.queue)) > 0:
-            empty = empty_slots(self._blueprint, more, len(self._point))
-            grown = jax.tree.map(lambda *parts: np.concatenate(parts), self.state.slots, empty)
-            self.state = self.state._replace(slots=grown)
+@functools.cache
+def _pool() -> ThreadPoolExecutor:
+    """One for all points, so that few points and many alike keep each core busy."""
+    return ThreadPoolExecutor(cores(), "qsweep-simulation")
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_pool.cache_clear)

@@ -1,138 +1,164 @@
-"""The host's side of a simulation: check the numbers, and group the points by their program."""
+"""Simulation as a method: check the numbers, and simulate one point after another."""
 
 from typing import ClassVar
 
 import numpy as np
 
-from qsweep.dynamics.distributions import check_shape, phase_count, rarest_draw
+from qsweep.dynamics.distributions import check_shape, phase_count
 from qsweep.dynamics.routing import with_routing
 from qsweep.dynamics.stability import flag_overloads, patience
 from qsweep.model import keys
 from qsweep.model.errors import DeclinedError
 from qsweep.runtime.batch import Batch, Cause, Points, Status
-from qsweep.runtime.padding import bucket
 from qsweep.runtime.values import Values, stack, sum_of
-from qsweep.solvers.interface import Offer, Problem, Solver, costs_at
+from qsweep.solvers.interface import Offer, Problem, Solver, costs_at, together
+from qsweep.solvers.markov.optimal import optimal_dispatcher
 from qsweep.solvers.markov.solver import MarkovSolver
 from qsweep.solvers.product_form.conditions import product_form_obstacle
-from qsweep.solvers.simulation.blueprint import blueprint_of
+from qsweep.solvers.simulation.answers import answers_for
 from qsweep.solvers.simulation.estimates import Estimator
-from qsweep.solvers.simulation.lines import MOST_PRIORITIES
-from qsweep.solvers.simulation.replications import MOST_SLOTS, Replications
-from qsweep.solvers.simulation.rounds import METHOD, Rounds
-from qsweep.solvers.simulation.state import BINS
-from qsweep.solvers.simulation.tables import tables_at
+from qsweep.solvers.simulation.layout import BINS
+from qsweep.solvers.simulation.replications import Replications, run_count, shortest_run
+from qsweep.solvers.simulation.rounds import simulate
+from qsweep.solvers.simulation.run import MOST_JOBS
+from qsweep.solvers.simulation.tables import model_at
 
-MOST_QUEUES, MOST_PHASES = 4096, 1000
+METHOD = "simulation"
+MOST_QUEUES, MOST_PHASES = 1_000_000, 1000
 _LIMITS = (
-    f"is past a simulation's limits of {MOST_SLOTS - 1:,} jobs and tasks, {MOST_QUEUES:,} queues "
+    f"is past a simulation's limits of {MOST_JOBS:,} jobs and tasks, {MOST_QUEUES:,} queues "
     f"and {MOST_PHASES:,} phases"
 )
-_OPEN_SLOTS = 48
-# Times the square of the precision.
-_EVENTS = 1000
-_MOST_LANES = 4096
+# Typical events times the square of the precision, and the operations of an event and of a point.
+_EVENTS, _EVENT, _POINT = 1000, 60, 2e7
+_JOB_BYTES = 300
 
 
 class SimulationSolver(Solver):
-    understands = (
-        (MarkovSolver.understands | keys.OTHER_SHAPES | keys.PASSAGES)
-        - keys.DERIVATIVES
-        - keys.OPTIMAL_DISPATCHING
-    )
-    advice: ClassVar = {
-        "derivatives": "sweep or list the values, or use another method",
-        "dispatchers.policy=optimal": 'export it with qsweep policy, and use the policy "table"',
-    }
+    understands = (MarkovSolver.understands | keys.OTHER_SHAPES | keys.PASSAGES) - keys.DERIVATIVES
+    advice: ClassVar = {"derivatives": "sweep or list the values, or use another method"}
     truncates = True
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
         obstacle = product_form_obstacle(problem, everywhere=False)
-        self._network, self._visits = network, _ = with_routing(problem.network, obstacle)
+        self._network, self._visits = with_routing(problem.network, obstacle)
         if problem.step is not None:
             raise DeclinedError("a simulation does not discretise time; remove it", "solver.step")
-        if len(network.classes) > MOST_PRIORITIES:
-            raise DeclinedError(f"a simulation has at most {MOST_PRIORITIES:,} of them", "classes")
-        # It refuses what cannot be simulated.
-        self._timers = len(blueprint_of(problem, network, [1] * len(network.stations)).timers)
-        self._keys = np.random.SeedSequence(problem.sampling.seed).generate_state(
-            problem.sampling.replications, np.uint64
-        )
-        # Enough points at a time to fill tiles while some finish early, and chunks for all cores.
-        self._block = min(max(problem.size // 4, 8), max(_MOST_LANES // len(self._keys), 1))
+        # The chain in which an optimal dispatcher finds its decisions.
+        self._markov = None
+        if dispatcher := optimal_dispatcher(self._network):
+            if problem.may_approximate:
+                raise DeclinedError(
+                    "the policy 'optimal' needs the exact chain anyway",
+                    f"dispatchers.{dispatcher.name}",
+                )
+            self._markov = MarkovSolver(
+                problem._replace(method="markov", metrics=("response_time",))
+            )
 
     def offer(self, points: Points, requests: int) -> Offer:
         sampling, values = self._problem.sampling, self._problem.values_at(points)
-        shapes, slots, too_large = self._sizes(values)
-        queues = shapes[: len(self._network.stations)].sum(axis=0)
-        events = min(sampling.events, _EVENTS / max(sampling.precision, 1e-9) ** 2)
-        lane_bytes = 100 * np.where(too_large, 0, slots).max() + 80 * BINS * self._timers
-        return Offer(
+        sizes, too_large = self._sizes(values)
+        largest = np.where(too_large, 1, sizes).max()
+        events = _EVENTS / max(sampling.precision, 1e-9) ** 2 + 4 * np.vectorize(shortest_run)(
+            sizes
+        )
+        columns = BINS * len(self._network.passages) + 6 * len(self._network.stations) * len(
+            self._network.classes
+        )
+        runs = run_count(sampling, np.where(too_large, np.inf, sizes).min())
+        offer = Offer(
             method=METHOD,
-            reason=f"{sampling.replications} replications, to a precision of "
-            f"{sampling.precision:.3g} or {sampling.events:,} events a point",
+            reason=f"to a precision of {sampling.precision:.3g}, "
+            f"or {sampling.events:,} events a point",
             lane_bytes=1000,
-            operations=costs_at(values, events * (300 + 70 * queues), too_large),
-            compiling=1.5e10,
-            fewest_lanes=self._block,
-            workspace_bytes=self._block * len(self._keys) * (lane_bytes + 50_000),
+            operations=costs_at(
+                values, _POINT + _EVENT * np.minimum(events, sampling.events), too_large
+            ),
+            workspace_bytes=_JOB_BYTES * largest + 8 * columns * (200 + 16 * runs),
             too_large=_LIMITS * bool(too_large.any()),
         )
+        if not self._markov:
+            return offer
+        chain = self._markov.offer(points, requests)
+        return together([offer, chain])._replace(method=METHOD)
 
     def solve(self, points: Points) -> Batch:
         values = self._problem.values_at(points)
-        batch, (shapes, slots, too_large) = values.batch, self._sizes(values)
+        batch, (sizes, too_large) = values.batch, self._sizes(values)
         batch.flag(too_large, Cause(Status.TOO_LARGE, f"the point {_LIMITS}"))
         flag_overloads(self._network, values)
-        good = np.flatnonzero(~batch.failed[0])
-        distinct, group = np.unique(shapes[:, good], axis=1, return_inverse=True)
-        for index, shape in enumerate(distinct.T):
-            alike = good[group.ravel() == index]
-            copies = shape[: len(self._network.stations)].astype(int).tolist()
-            for lanes in np.array_split(alike, -(-len(alike) // self._block)):
-                batch.replace(1, lanes, self._simulate(points.take(1, lanes), copies, slots[lanes]))
+        waiting = np.broadcast_to(patience(self._network, values), sizes.shape)
+        for lane in np.flatnonzero(~batch.failed[0]):
+            own = np.array([lane])
+            batch.replace(1, own, self._simulate(points.take(1, own), sizes[lane], waiting[lane]))
         return batch
 
-    def _sizes(self, values: Values) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """By point: what its program depends on, its first slots, and whether it is too large."""
+    def _sizes(self, values: Values) -> tuple[np.ndarray, np.ndarray]:
+        """By point: roughly its queues and jobs together, and whether it is too large."""
         network, points = self._network, np.zeros(values.batch.shape[1])
         values.check(network)
         for station in network.stations:
             check_shape(station.distribution, values)
-        copies = stack([values(each.copies) + points for each in network.stations])
-        phases = stack(
-            [phase_count(each.distribution, values) + points for each in network.stations]
+        queues = sum_of(values(each.copies) for each in network.stations) + points
+        phases = stack([phase_count(each.distribution, values) for each in network.stations])
+        tasks = 1 + max((len(each.targets) for each in network.forks), default=0)
+        jobs = tasks * sum_of(
+            values(each.population) for each in network.classes if each.population
         )
-        jobs = sum_of(values(each.population) for each in network.classes if each.population)
-        slots = (
-            1 + jobs * (1 + max((len(each.targets) for each in network.forks), default=0)) + points
-        )
-        too_large = (slots > MOST_SLOTS) | (copies.sum(axis=0) > MOST_QUEUES)
-        if any(chain.is_open for chain in network.chains):
-            slots = np.minimum(slots + np.maximum(_OPEN_SLOTS, 2 * copies.sum(axis=0)), MOST_SLOTS)
-        octaves = np.ceil(np.log2(np.maximum(slots, 16)))
-        return (
-            np.vstack([copies, phases, octaves]),
-            slots,
-            too_large | (phases.max(axis=0) > MOST_PHASES),
-        )
+        too_large = (jobs > MOST_JOBS) | (queues > MOST_QUEUES) | (phases.max(axis=0) > MOST_PHASES)
+        return queues + jobs + self._open_jobs(values), too_large
 
-    def _simulate(self, points: Points, copies: list[int], slots: np.ndarray) -> Batch:
-        problem, network, values = self._problem, self._network, self._problem.values_at(points)
-        blueprint = blueprint_of(problem, network, copies)
-        tables = tables_at(problem, network, blueprint, values)
-        visits = {index: values(each) for index, each in self._visits.items()}
-        estimator = Estimator(problem, network, blueprint, tables, visits)
-        fewest = min(max(bucket(int(slots.max())), 16), MOST_SLOTS)
-        replications = Replications(blueprint, tables, self._keys, len(slots), fewest)
-        waiting = np.broadcast_to(patience(network, values), len(slots))
-        rarest = stack(
-            [rarest_draw(each.distribution, values) + 0 * slots for each in network.stations]
+    def _open_jobs(self, values: Values) -> np.ndarray:
+        """A guess at those in service: as if every arrival came to each station once."""
+        network, found = self._network, np.zeros(1)
+        for station in network.stations:
+            offered = sum_of(
+                np.nan_to_num(
+                    values.against_jobs(each.arrival_rate, np.zeros(1))[0], posinf=0
+                ).clip(0)
+                * time
+                for index, each in enumerate(network.classes)
+                if each.arrival_rate and (time := values.service_time(station, index)) is not None
+            )
+            room = (
+                MOST_JOBS if station.is_delay else values(station.servers) * values(station.copies)
+            )
+            found = found + np.minimum(offered, room)
+        return found
+
+    def _simulate(self, point: Points, size: float, waiting: float) -> Batch:
+        problem, network, values, chain = (
+            self._problem,
+            self._network,
+            self._problem.values_at(point),
+            None,
         )
-        batch = Rounds(problem, network, blueprint, tables, estimator, waiting, rarest).run(
-            replications
+        batch = values.batch
+        if self._markov:
+            decided, shapes = self._markov.extents(point)
+            batch.flag_like(decided)
+            if not batch.failed.any():
+                prepared = self._markov.prepared(shapes[0], values)
+                prepared.terms(values, problem.tolerance)
+                chain = prepared.chain
+        batch.methods = {METHOD}
+        model = model_at(problem, network, values)
+        if batch.failed.any():
+            return batch
+        replications = Replications(
+            model, answers_for(network, values, chain), problem.sampling, size
         )
-        values.batch.flag_like(batch)
-        values.batch.metrics = batch.metrics
-        return values.batch
+        visits = {index: values(each).item() for index, each in self._visits.items()}
+        with np.errstate(all="ignore"):
+            found = simulate(
+                replications,
+                Estimator(problem, network, values, model, replications.columns, visits),
+                waiting,
+            )
+        if isinstance(found, Cause):
+            batch.flag(np.ones(1, bool), found)
+        else:
+            batch.metrics = {name: each[..., None] for name, each in found.items()}
+        return batch

@@ -1,13 +1,11 @@
-"""Simulated intervals against exact answers. Each study compiles, so each has many features."""
+"""Simulated intervals against exact answers."""
 
 import ciw
-import jax
 import numpy as np
 import pytest
 
 import qsweep
 from qsweep.model.metrics import OFFERED
-from qsweep.runtime import compiled
 from random_networks import random_mix
 from studies import dispatched, grid
 
@@ -87,7 +85,7 @@ def two_levels():
     return dict(qsweep.aggregate(study, ["a", "b"]))
 
 
-MIXES = (0, 2, 7)
+MIXES = range(16)
 COXIAN = {"rates": [3, 1], "probabilities": [0.3]}
 STUDIES = {
     "policies": every_policy,
@@ -158,15 +156,3 @@ def test_a_dispatcher_with_lognormal_times_agrees_with_ciw():
         station["distribution"] = {"type": "lognormal", "scv": 2}
     found = qsweep.simulate(study)["response_time"].item()
     assert found == pytest.approx(batches.mean(), abs=3 * batches.std(ddof=1) / np.sqrt(10))
-
-
-def test_the_program_lowers_for_cuda(monkeypatch):
-    def export(function, static, *arrays):
-        with jax.enable_x64(True):
-            program = jax.jit(function, static_argnums=0)
-            exported = jax.export.export(program, platforms=["cuda"])(static, *arrays)
-        raise InterruptedError(exported.platforms)
-
-    monkeypatch.setattr(compiled, "run", export)
-    with pytest.raises(InterruptedError, match="cuda"):
-        qsweep.simulate(STUDIES["mix 2"]())

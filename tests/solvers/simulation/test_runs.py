@@ -1,12 +1,12 @@
-"""Precision, seeds, statuses and storage, mostly on one queue so that one program serves."""
+"""Precision, seeds, statuses and storage."""
 
 import numpy as np
 import pytest
 import xarray as xr
 
 import qsweep
-from qsweep.solvers.simulation import replications
-from studies import causes, dispatched, grid, queue, repairman
+from qsweep.solvers.simulation import run
+from studies import causes, grid, queue, repairman
 
 ROUGH = {"precision": 0.1}
 
@@ -39,13 +39,9 @@ def test_a_point_depends_on_the_seed_and_on_nothing_around_it(tmp_path):
     assert (times[2] - times[1]) / 1e-4 == pytest.approx(4, rel=0.25)
 
 
-def test_running_out_of_slots_changes_nothing(monkeypatch):
-    study = queue(parameters={"rate": 0.8}, solver={"precision": 0.2})
-    roomy = qsweep.simulate(study)
-    monkeypatch.setattr("qsweep.solvers.simulation.solver._OPEN_SLOTS", 0)
-    xr.testing.assert_allclose(qsweep.simulate(study), roomy, rtol=1e-12)
-    monkeypatch.setattr(replications, "MOST_SLOTS", 16)
-    assert qsweep.simulate(study)["status"] == 4
+def test_too_many_jobs_at_once_get_a_status(monkeypatch):
+    monkeypatch.setattr(run, "MOST_JOBS", 160)
+    assert qsweep.simulate(queue(parameters={"rate": 0.8}, solver=ROUGH))["status"] == 4
 
 
 def test_constant_and_lognormal_times_follow_pollaczek_and_khinchine():
@@ -111,10 +107,9 @@ def test_what_goes_wrong_in_some_state_is_found():
 @pytest.mark.parametrize(
     ("study", "words"),
     [
-        (dispatched("optimal", [1, 2]), "export it with qsweep policy"),
         (queue(report={"sensitivities": ["rate"]}), "not cover derivatives"),
         (queue(solver={"replications": 2}), "solver.replications: give a number from 8"),
-        (repairman(parameters={"users": 10**6, "work": 1}), "32,767 jobs"),
+        (repairman(parameters={"users": 10**8, "work": 1}), "20,000,000 jobs"),
     ],
 )
 def test_refusals(study, words):

@@ -1,0 +1,1 @@
+"""The event loop, in Numba. Only `build` imports it, in a process of its own."""

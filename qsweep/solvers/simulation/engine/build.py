@@ -1,0 +1,57 @@
+"""Compile the engine, and write its machine code to the file that the command line names."""
+
+import inspect
+import sys
+from pathlib import Path
+from typing import Any
+
+import numba
+import numpy as np
+from llvmlite import binding as llvm
+from numba.core.dispatcher import Dispatcher
+
+from qsweep.solvers.simulation.engine.events import run
+from qsweep.solvers.simulation.native import ENTRY, target_machine
+
+_TYPES = {
+    int: numba.int64,
+    float: numba.float64,
+    bool: numba.boolean,
+    np.uint64: numba.uint64,
+    None: numba.void,
+}
+
+
+def _compile(function: Any) -> None:
+    """Those that it calls come first, so that each has only the one version."""
+    if function.signatures:
+        return
+    source = function.py_func
+    for name in source.__code__.co_names:
+        if isinstance(called := source.__globals__.get(name), Dispatcher):
+            _compile(called)
+    *arguments, result = (
+        _TYPES.get(each, each) for each in inspect.get_annotations(source).values()
+    )
+    function.compile(result(*arguments))
+    function.disable_compile()
+
+
+def machine_code(entry: Any) -> bytes:
+    """Numba leaves the functions apart. As one module they are inlined and optimised only once."""
+    _compile(entry)
+    ((signature, found),) = entry.overloads.items()
+    module = llvm.parse_assembly(entry.inspect_llvm(signature))
+    for each in (*module.functions, *module.global_variables):
+        if each.name == found.fndesc.mangled_name:
+            each.name = ENTRY
+        elif not each.is_declaration and not each.name.startswith("llvm."):
+            each.linkage = "internal"
+    machine, tuning = target_machine(), llvm.create_pipeline_tuning_options(speed_level=3)
+    builder = llvm.create_pass_builder(machine, tuning)
+    builder.getModulePassManager().run(module, builder)
+    return machine.emit_object(module)
+
+
+if __name__ == "__main__":
+    Path(sys.argv[1]).write_bytes(machine_code(run))

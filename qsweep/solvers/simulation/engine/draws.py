@@ -1,0 +1,83 @@
+"""Random numbers. A stream is one word of SplitMix64 (Steele, Lea and Flood, 2014)."""
+
+import math
+
+import numpy as np
+
+from qsweep.solvers.simulation.engine.jit import Sim, compiled
+from qsweep.solvers.simulation.layout import CONSTANT, EXPONENTIAL, LAYERS, LOGNORMAL
+
+_STEP, _FIRST, _SECOND = map(
+    np.uint64, (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB)
+)
+
+
+@compiled
+def mixed(word: np.uint64) -> np.uint64:
+    word = (word ^ (word >> np.uint64(30))) * _FIRST
+    word = (word ^ (word >> np.uint64(27))) * _SECOND
+    return word ^ (word >> np.uint64(31))
+
+
+@compiled
+def next_word(sim: Sim, stream: int) -> np.uint64:
+    sim.streams[stream] += _STEP
+    return mixed(sim.streams[stream])
+
+
+@compiled
+def _share(word: np.uint64) -> float:
+    return float(np.int64(word >> np.uint64(11))) * 2.0**-53
+
+
+@compiled
+def uniform(sim: Sim, stream: int) -> float:
+    return _share(next_word(sim, stream))
+
+
+@compiled
+def one_of(sim: Sim, stream: int, count: int) -> int:
+    return int(uniform(sim, stream) * count)
+
+
+@compiled
+def exponential(sim: Sim, stream: int) -> float:
+    """By the ziggurat of Marsaglia and Tsang (2000), which seldom needs a logarithm."""
+    offset = 0.0
+    while True:
+        word = next_word(sim, stream)
+        index = int(np.int64(word) & (LAYERS - 1))
+        layer = sim.layers[index]
+        found = _share(word) * layer.width
+        if found < layer.inner:
+            return offset + found
+        if index == 0:
+            offset += layer.inner
+        else:
+            below = sim.layers[index - 1].height
+            if below + uniform(sim, stream) * (layer.height - below) < math.exp(-found):
+                return offset + found
+
+
+@compiled
+def service(sim: Sim, place: int, stream: int) -> float:
+    """A time with the station's shape, and a mean of 1."""
+    station = sim.stations[place]
+    if station.shape == EXPONENTIAL:
+        return exponential(sim, stream)
+    if station.shape == CONSTANT:
+        return 1.0
+    if station.shape == LOGNORMAL:
+        normal = math.sqrt(2 * exponential(sim, stream)) * math.cos(math.pi * uniform(sim, stream))
+        return math.exp(station.log_mean + station.log_spread * normal)
+    at, last = station.first_phase, station.first_phase + station.phases - 1
+    chance = uniform(sim, stream)
+    while at < last and chance >= sim.phases[at].start:
+        at += 1
+    time = sim.phases[at].mean * exponential(sim, stream)
+    while sim.phases[at].go_on == 1 or (
+        sim.phases[at].go_on > 0 and uniform(sim, stream) < sim.phases[at].go_on
+    ):
+        at += 1
+        time += sim.phases[at].mean * exponential(sim, stream)
+    return time

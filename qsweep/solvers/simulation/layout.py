@@ -1,0 +1,126 @@
+"""The tables that the host fills and the engine reads. A row names another by its number."""
+
+import numpy as np
+
+NONE = -1
+# In the pattern of a move, any place or class.
+ANY = -3
+
+
+def _record(whole: str = "", real: str = "") -> np.dtype:
+    fields = [(name, np.int64) for name in whole.split()]
+    return np.dtype(fields + [(name, np.float64) for name in real.split()], align=True)
+
+
+# Whatever can be due at some time is a row of `timers`. Those of kind JOB are the jobs and tasks.
+# One of kind STREAM is never due, and is there for its random numbers.
+JOB, ARRIVAL, CLOCK, FAILURE, REPAIR, TRANSFER, PLACEMENT, STREAM = range(8)
+# How a queue is ordered. Priorities are levels within the first two.
+IN_ORDER, PREEMPTIVE, LAST_FIRST, AT_RANDOM, SHARING = range(5)
+EXPONENTIAL, PHASES, CONSTANT, LOGNORMAL = range(4)
+# How a dispatcher chooses.
+SHORTEST, RANKED, SCANNED, SAMPLED, IN_TURN, FIXED, WEIGHTED, ASKED = range(8)
+# The steps of a formula. Those from NEGATIVE on take operands from the stack.
+STEPS = (
+    *("end", "number", "n", "position", "jobs", "listed", "USub", "abs", "exp", "log", "log1p"),
+    *("sqrt", "ceil", "floor", "Add", "Sub", "Mult", "Div", "FloorDiv", "Mod", "Pow", "min", "max"),
+    *("Lt", "LtE", "Gt", "GtE", "Eq", "NotEq", "where"),
+)
+END, NUMBER, JOBS, POSITION, JOBS_AT, LISTED, NEGATIVE, ABS, EXP, LOG, LOG1P = range(11)
+SQRT, CEIL, FLOOR, ADD, SUBTRACT, MULTIPLY, DIVIDE, FLOOR_DIVIDE, MODULO, POWER = range(11, 21)
+MINIMUM, MAXIMUM, LESS, AT_MOST, GREATER, AT_LEAST, EQUAL, UNEQUAL, WHERE = range(21, 30)
+# A fault is the number of a cause in the host's list. This one is the first.
+NO_ROOM_FAULT = 1
+
+# Durations are counted in bins, by the leading bits of their ratio to `time_unit`.
+BIN_BITS, LOWEST_OCTAVE, OCTAVES = 6, -28, 64
+BINS = OCTAVES << BIN_BITS
+LAYERS = 256
+
+STATE = _record(
+    # What grows: rows of `timers`, the first of them that is free, and the arena of the heaps.
+    "used_timers most_timers free_timer used_entries most_entries"
+    # The most jobs that one event can add; and whether the host has to make room before the next.
+    " most_added is_short fault has_hole"
+    " classes stations places transfers passages stages route_length"
+    # What is reported: lengths of a distribution, times, moments, arguments, and `joint_busy`.
+    " lengths times moments arguments has_pairs"
+    # The host's function for policies that have no formula, and its answers so far.
+    " ask memo_slots memo_width"
+    # With the label of a stream, it gives the stream its start.
+    " key",
+    # The totals count time from `origin`.
+    "now origin time_unit",
+)
+TABLES = {
+    "state": STATE,
+    # `place` is a job's queue or fork, or what a timer is for. `slot` is its position in a heap.
+    # `work` is what is left, of a service or of a timer's unit exponential.
+    "timers": _record("kind job_class place slot next previous parent tasks", "work rate"),
+    # Two random streams for each timer; a job's are for its services and for its routing.
+    "streams": np.dtype(np.uint64),
+    "layers": _record(real="width inner height"),
+    "heaps": _record("start size room"),
+    "entries": _record("item", "key"),
+    "steps": _record("operation index", "number"),
+    "stack": np.dtype(np.float64),
+    # Formulas by their first step, with the fault of a bad value.
+    "formulas": _record("start fault"),
+    "numbers": np.dtype(np.float64),
+    "indices": np.dtype(np.int64),
+    "classes": _record("chain limit arrival_formula timer jobs", "arrival_rate"),
+    "chains": _record("jobs is_throttled"),
+    "stations": _record(
+        "order servers copies first_queue levels first_line clocks first_clock first_bag"
+        " shape first_phase phases speed class_rates capacity accept rejects"
+        " fails_idle repairers first_outage buckets first_ranking rankings first_group groups"
+        " has_transfers is_watched is_coupled is_delay stream jobs down next_copy",
+        "log_mean log_spread failure_rate repair_rate since",
+    ),
+    # By station and class.
+    "visits": _record(
+        "level speed capacity accept stride last completes jobs", "service_time busy"
+    ),
+    "queues": _record("station jobs serving down rank ranked"),
+    # By queue and class.
+    "held": _record("jobs", "busy"),
+    "lines": _record("first last"),
+    "clocks": _record("timer", "virtual rate since"),
+    "phases": _record(real="start mean go_on"),
+    "groups": _record("first_station stations speed jobs"),
+    "transfers": _record("origin target gap timer", "rate"),
+    # By place, with the source first, and class.
+    "rows": _record("first count"),
+    "moves": _record("target job_class completes", "threshold"),
+    "forks": _record("first_branch branches"),
+    # By dispatcher and class.
+    "choosers": _record(
+        "mode first_option options sample turn_holder turn counts_class sees_all"
+        " first_node leaves stream completes fault"
+    ),
+    "options": _record("place queue formula first_station stations shuffled", "rate threshold"),
+    "nodes": _record("ties", "score rate"),
+    "memo_keys": np.dtype(np.uint64),
+    "memo_chances": np.dtype(np.float64),
+    "route": np.dtype(np.int64),
+    "passages": _record(
+        "start_origin start_target start_class end_origin end_target end_class"
+        " first_stage stages stream fault"
+    ),
+    # By stage and place: whether a visit there completes the stage.
+    "stops": np.dtype(np.int64),
+    # By job and stage: how many passages it has under way, and the start of one of them.
+    "marks": _record(real="count start"),
+    "times": np.dtype(np.float64),
+    "arguments": np.dtype(np.float64),
+}
+# The totals of the stretch of time that is being simulated.
+TOTALS = {
+    "visit_totals": _record(real="jobs busy departed admitted rejected repeated"),
+    "class_totals": _record(real="jobs completed lost gaps"),
+    "station_totals": _record(real="down failures draws work squares"),
+    "length_totals": np.dtype(np.float64),
+    "pair_totals": np.dtype(np.float64),
+    # For each passage: the sums of powers from 0 on, of transforms, by time, and by bin.
+    "passage_totals": np.dtype(np.float64),
+}

@@ -1,0 +1,110 @@
+"""The engine as machine code: compiled once for all models, kept in the program cache, and loaded.
+
+Numba runs in a process of its own. Loading its result takes a tenth of the time that importing
+Numba does, and the cache is keyed by all of the engine's sources, which Numba's own is not.
+"""
+
+import contextlib
+import ctypes
+import functools
+import hashlib
+import logging
+import os
+import subprocess
+import sys
+import tempfile
+import threading
+from collections.abc import Callable
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+from qsweep.runtime import cache_files
+from qsweep.runtime.activity import doing
+
+ENTRY = "qsweep_run"
+# Numba's convention: the result and an exception go to the first two pointers.
+_SIGNATURE = ctypes.CFUNCTYPE(ctypes.c_int, *[ctypes.c_void_p] * 3, ctypes.c_int64, ctypes.c_int64)
+_lock = threading.Lock()
+
+
+def engine() -> Callable[[int, int, bool], int]:
+    """`events.run`, which takes the address of the tables' addresses. It releases the GIL."""
+    with _lock:
+        return _loaded()
+
+
+def target_machine() -> Any:
+    from llvmlite import binding as llvm
+
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    target = llvm.Target.from_triple(llvm.get_process_triple())
+    features = llvm.get_host_cpu_features().flatten()
+    return target.create_target_machine(llvm.get_host_cpu_name(), features, 3, jit=True)
+
+
+@functools.cache
+def _loaded() -> Callable[[int, int, bool], int]:
+    from llvmlite import binding as llvm
+
+    linker = llvm.create_mcjit_compiler(llvm.parse_assembly(""), target_machine())
+    linker.add_object_file(llvm.ObjectFileRef.from_data(_machine_code()))
+    linker.finalize_object()
+    function = _SIGNATURE(linker.get_function_address(ENTRY))
+
+    def run(tables: int, events: int, is_first: bool, _owner: Any = linker) -> int:
+        done, exception = ctypes.c_int64(), ctypes.c_void_p()
+        if function(ctypes.byref(done), ctypes.byref(exception), tables, events, is_first):
+            raise RuntimeError("the simulator's engine failed; please report the study")
+        return done.value
+
+    return run
+
+
+def _machine_code() -> bytes:
+    import filelock
+    from llvmlite import binding as llvm
+
+    here, digest = Path(__file__).parent, hashlib.sha256()
+    constants = here.parent.parent / "dynamics/policies.py", here.parent.parent / "model/network.py"
+    for source in (
+        *sorted(here.glob("engine/*.py")),
+        here / "layout.py",
+        Path(__file__),
+        *constants,
+    ):
+        digest.update(source.read_bytes())
+    machine = llvm.get_process_triple(), llvm.get_host_cpu_features().flatten()
+    path = cache_files.path_for(
+        (digest.hexdigest(), version("numba"), version("llvmlite"), machine)
+    )
+    if path and (code := cache_files.read(path)):
+        return code
+    with doing("compiling the simulator, which happens once"), contextlib.ExitStack() as held:
+        # Processes that start together wait for the first. Without a lock they only repeat it.
+        with contextlib.suppress(OSError):
+            if path:
+                path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+                held.enter_context(filelock.FileLock(path.parent / "simulator.lock"))
+        if not (code := path and cache_files.read(path)):
+            code = _compiled()
+            if path:
+                cache_files.write(path, code)
+    return code
+
+
+def _compiled() -> bytes:
+    logging.getLogger("qsweep").warning(
+        "Compiling the simulator. That happens once, in under a minute."
+    )
+    # Numba would optimise each function again in all that call it. A user's settings stay out.
+    environment = {name: each for name, each in os.environ.items() if not name.startswith("NUMBA_")}
+    environment |= {"NUMBA_OPT": "0", "PYTHONPATH": os.pathsep.join(filter(None, sys.path))}
+    with tempfile.TemporaryDirectory() as folder:
+        out = Path(folder, "engine.o")
+        command = [sys.executable, "-m", f"{__package__}.engine.build", str(out)]
+        done = subprocess.run(command, env=environment, capture_output=True, text=True)
+        if done.returncode:
+            raise OSError(f"the simulator did not compile: {done.stderr.strip()[-2000:]}")
+        return out.read_bytes()
