@@ -14,7 +14,8 @@ from qsweep.runtime.values import Values
 from qsweep.solvers.simulation import layout
 from qsweep.solvers.simulation.layout import NONE, STEPS, TABLES
 
-ENDLESS = 2**62
+ENDLESS = 2**30
+_REMEMBERED = 128
 # An operation, an index and a number.
 Step = tuple[int, int, float]
 # What each name of a formula stands for: a number, or the steps that find it.
@@ -72,9 +73,14 @@ class Draft:
         return len(self.causes) - 1
 
     def add_formula(self, steps: list[Step], fault: int = 0) -> int:
-        return self.add(
-            "formulas", start=self.extend("steps", [*steps, (layout.END, 0, 0.0)]), fault=fault
+        known = _REMEMBERED * all(
+            each[0] not in (layout.JOBS_AT, layout.POSITION) for each in steps
         )
+        start, first = (
+            self.extend("steps", [*steps, (layout.END, 0, 0.0)]),
+            self.extend("numbers", np.full(known, np.nan)),
+        )
+        return self.add("formulas", start=start, fault=fault, first_known=first, known=known)
 
     def add_rule(self, quantity: Quantity | None, complaint: str) -> int:
         """The formula of an expression in `n`, if there is one."""

@@ -5,11 +5,22 @@ import numpy as np
 NONE = -1
 # In the pattern of a move, any place or class.
 ANY = -3
+_WIDE = "ask", "key", "most_entries"
 
 
-def _record(whole: str = "", real: str = "") -> np.dtype:
-    fields = [(name, np.int64) for name in whole.split()]
-    return np.dtype(fields + [(name, np.float64) for name in real.split()], align=True)
+def _record(whole: str = "", real: str = "", is_padded: bool = True) -> np.dtype:
+    """With a size that is a power of two, a row is found by a shift."""
+    fields = [(name, np.int64 if name in _WIDE else np.int32) for name in whole.split()]
+    packed = np.dtype(fields + [(name, np.float64) for name in real.split()], align=True)
+    names, size = packed.names or (), 1 << (max(packed.itemsize, 8) - 1).bit_length()
+    return np.dtype(
+        {
+            "names": names,
+            "formats": [packed[each] for each in names],
+            "aligned": True,
+            "itemsize": size if is_padded else packed.itemsize,
+        }
+    )
 
 
 # Whatever can be due at some time is a row of `timers`. Those of kind JOB are the jobs and tasks.
@@ -65,7 +76,7 @@ TABLES = {
     "steps": _record("operation index", "number"),
     "stack": np.dtype(np.float64),
     # Formulas by their first step, with the fault of a bad value.
-    "formulas": _record("start fault"),
+    "formulas": _record("start fault first_known known"),
     "numbers": np.dtype(np.float64),
     "indices": np.dtype(np.int64),
     "classes": _record("chain limit arrival_formula timer jobs", "arrival_rate"),
@@ -116,9 +127,9 @@ TABLES = {
 }
 # The totals of the stretch of time that is being simulated.
 TOTALS = {
-    "visit_totals": _record(real="jobs busy departed admitted rejected repeated"),
+    "visit_totals": _record(real="jobs busy departed admitted rejected repeated", is_padded=False),
     "class_totals": _record(real="jobs completed lost gaps"),
-    "station_totals": _record(real="down failures draws work squares"),
+    "station_totals": _record(real="down failures draws work squares", is_padded=False),
     "length_totals": np.dtype(np.float64),
     "pair_totals": np.dtype(np.float64),
     # For each passage: the sums of powers from 0 on, of transforms, by time, and by bin.

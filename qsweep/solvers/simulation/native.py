@@ -41,7 +41,7 @@ def target_machine() -> Any:
     llvm.initialize_native_asmprinter()
     target = llvm.Target.from_triple(llvm.get_process_triple())
     features = llvm.get_host_cpu_features().flatten()
-    return target.create_target_machine(llvm.get_host_cpu_name(), features, 3, jit=True)
+    return target.create_target_machine(llvm.get_host_cpu_name(), features, 3, "pic", "small")
 
 
 @functools.cache
@@ -87,7 +87,7 @@ def _machine_code() -> bytes:
             if path:
                 path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
                 held.enter_context(filelock.FileLock(path.parent / "simulator.lock"))
-        if not (code := path and cache_files.read(path)):
+        if not (path and (code := cache_files.read(path))):
             code = _compiled()
             if path:
                 cache_files.write(path, code)

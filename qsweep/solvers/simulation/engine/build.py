@@ -11,9 +11,10 @@ from llvmlite import binding as llvm
 from numba.core.dispatcher import Dispatcher
 
 from qsweep.solvers.simulation.engine.events import run
+from qsweep.solvers.simulation.engine.jit import APART
 from qsweep.solvers.simulation.native import ENTRY, target_machine
 
-_TYPES = {
+_TYPES: dict[Any, Any] = {
     int: numba.int64,
     float: numba.float64,
     bool: numba.boolean,
@@ -42,12 +43,17 @@ def machine_code(entry: Any) -> bytes:
     _compile(entry)
     ((signature, found),) = entry.overloads.items()
     module = llvm.parse_assembly(entry.inspect_llvm(signature))
+    apart = {own.fndesc.mangled_name for each in APART for own in each.overloads.values()}
     for each in (*module.functions, *module.global_variables):
         if each.name == found.fndesc.mangled_name:
             each.name = ENTRY
         elif not each.is_declaration and not each.name.startswith("llvm."):
             each.linkage = "internal"
+            if each.is_function:
+                each.add_function_attribute("noinline" if each.name in apart else "alwaysinline")
     machine, tuning = target_machine(), llvm.create_pipeline_tuning_options(speed_level=3)
+    # The loops are short, so preparing them for many rounds costs more than it saves.
+    tuning.loop_unrolling = tuning.loop_vectorization = tuning.slp_vectorization = False
     builder = llvm.create_pass_builder(machine, tuning)
     builder.getModulePassManager().run(module, builder)
     return machine.emit_object(module)

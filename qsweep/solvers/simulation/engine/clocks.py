@@ -7,7 +7,7 @@ advanced by its work. A change of speed then moves one timer, however many jobs 
 from qsweep.solvers.simulation.engine.counts import count_busy
 from qsweep.solvers.simulation.engine.formulas import speed_of
 from qsweep.solvers.simulation.engine.heaps import CALENDAR, remove, schedule
-from qsweep.solvers.simulation.engine.jit import Sim, compiled
+from qsweep.solvers.simulation.engine.jit import Sim, apart, compiled
 from qsweep.solvers.simulation.layout import NONE, SHARING
 
 
@@ -25,7 +25,7 @@ def virtual_time(sim: Sim, number: int) -> float:
     return clock.virtual + clock.rate * (sim.state.now - clock.since)
 
 
-@compiled
+@apart
 def retime(sim: Sim, number: int) -> None:
     """Set the clocks of a queue to the speeds of its present state."""
     queue, classes = sim.queues[number], sim.state.classes

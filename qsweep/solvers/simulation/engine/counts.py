@@ -4,7 +4,7 @@ An integral is kept as minus the sum of each change times its time. Adding the c
 at the end of a stretch completes it, so a change costs one multiplication.
 """
 
-from qsweep.solvers.simulation.engine.jit import Sim, compiled
+from qsweep.solvers.simulation.engine.jit import Sim, apart, compiled
 from qsweep.solvers.simulation.engine.rankings import rerank, resort
 from qsweep.solvers.simulation.layout import NONE
 
@@ -53,7 +53,7 @@ def count_down(sim: Sim, number: int, change: int) -> None:
     sim.station_totals[queue.station].down -= change * elapsed(sim)
 
 
-@compiled
+@apart
 def end_stretch(sim: Sim) -> None:
     state, time = sim.state, elapsed(sim)
     for at in range(state.stations * state.classes):
@@ -68,7 +68,7 @@ def end_stretch(sim: Sim) -> None:
             sim.pair_totals[at * state.stations + other] += time * (sim.stations[other].jobs > 0)
 
 
-@compiled
+@apart
 def _tell_watchers(sim: Sim, place: int, number: int, change: int) -> None:
     station, state = sim.stations[place], sim.state
     # Each ranking is a chooser, and the position of the station's first copy among its options.

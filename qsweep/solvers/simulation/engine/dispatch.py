@@ -4,7 +4,7 @@ import numpy as np
 
 from qsweep.solvers.simulation import layout
 from qsweep.solvers.simulation.engine.draws import mixed, one_of, uniform
-from qsweep.solvers.simulation.engine.jit import Sim, call_host, compiled
+from qsweep.solvers.simulation.engine.jit import Sim, apart, call_host, compiled
 from qsweep.solvers.simulation.engine.rankings import best_ranked, compare, score_of, shortest
 from qsweep.solvers.simulation.layout import NONE
 
@@ -67,7 +67,7 @@ def _lowest(sim: Sim, chooser: int) -> int:
     return best
 
 
-@compiled
+@apart
 def _by_weight(sim: Sim, chooser: int) -> int:
     """Each option's threshold is the sum of the weights up to its own."""
     own = sim.choosers[chooser]

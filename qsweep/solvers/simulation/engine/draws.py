@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from qsweep.solvers.simulation.engine.jit import Sim, compiled
+from qsweep.solvers.simulation.engine.jit import Sim, apart, compiled
 from qsweep.solvers.simulation.layout import CONSTANT, EXPONENTIAL, LAYERS, LOGNORMAL
 
 _STEP, _FIRST, _SECOND = map(
@@ -37,16 +37,23 @@ def uniform(sim: Sim, stream: int) -> float:
 
 @compiled
 def one_of(sim: Sim, stream: int, count: int) -> int:
-    return int(uniform(sim, stream) * count)
+    return int(np.int64(next_word(sim, stream) >> np.uint64(26))) * count >> 38
 
 
 @compiled
 def exponential(sim: Sim, stream: int) -> float:
     """By the ziggurat of Marsaglia and Tsang (2000), which seldom needs a logarithm."""
+    word = next_word(sim, stream)
+    layer = sim.layers[np.int64(word) & (LAYERS - 1)]
+    found = _share(word) * layer.width
+    return found if found < layer.inner else _exponential_rest(sim, stream, word)
+
+
+@apart
+def _exponential_rest(sim: Sim, stream: int, word: np.uint64) -> float:
     offset = 0.0
     while True:
-        word = next_word(sim, stream)
-        index = int(np.int64(word) & (LAYERS - 1))
+        index = np.int64(word) & (LAYERS - 1)
         layer = sim.layers[index]
         found = _share(word) * layer.width
         if found < layer.inner:
@@ -57,19 +64,33 @@ def exponential(sim: Sim, stream: int) -> float:
             below = sim.layers[index - 1].height
             if below + uniform(sim, stream) * (layer.height - below) < math.exp(-found):
                 return offset + found
+        word = next_word(sim, stream)
+
+
+@compiled
+def _normal(sim: Sim, stream: int) -> float:
+    """An exponential time, kept with the chance that leaves half a normal (von Neumann, 1951)."""
+    while True:
+        size = exponential(sim, stream)
+        if 2 * exponential(sim, stream) > (size - 1) * (size - 1):
+            return math.copysign(size, uniform(sim, stream) - 0.5)
 
 
 @compiled
 def service(sim: Sim, place: int, stream: int) -> float:
     """A time with the station's shape, and a mean of 1."""
-    station = sim.stations[place]
-    if station.shape == EXPONENTIAL:
+    if sim.stations[place].shape == EXPONENTIAL:
         return exponential(sim, stream)
+    return _shaped(sim, place, stream)
+
+
+@apart
+def _shaped(sim: Sim, place: int, stream: int) -> float:
+    station = sim.stations[place]
     if station.shape == CONSTANT:
         return 1.0
     if station.shape == LOGNORMAL:
-        normal = math.sqrt(2 * exponential(sim, stream)) * math.cos(math.pi * uniform(sim, stream))
-        return math.exp(station.log_mean + station.log_spread * normal)
+        return math.exp(station.log_mean + station.log_spread * _normal(sim, stream))
     at, last = station.first_phase, station.first_phase + station.phases - 1
     chance = uniform(sim, stream)
     while at < last and chance >= sim.phases[at].start:

@@ -13,7 +13,7 @@ from qsweep.solvers.simulation.engine.heaps import (
     schedule,
     take_next,
 )
-from qsweep.solvers.simulation.engine.jit import Sim, compiled
+from qsweep.solvers.simulation.engine.jit import Sim, apart, compiled
 from qsweep.solvers.simulation.engine.jobs import new_job
 from qsweep.solvers.simulation.engine.moves import (
     admits,
@@ -47,7 +47,7 @@ def run(sim: Sim, events: int, is_first: int) -> int:
     return events
 
 
-@compiled
+@apart
 def _begin(sim: Sim) -> None:
     for stream in range(2 * sim.state.used_timers):
         sim.streams[stream] = mixed(mixed(sim.streams[stream]) + np.uint64(sim.state.key))
@@ -72,13 +72,20 @@ def _happen(sim: Sim, number: int) -> None:
         complete(
             sim, number if is_job else item_at(sim, clock_of(sim, timer.place, timer.job_class), 0)
         )
-        return
-    timer.work = exponential(sim, 2 * number)
-    if timer.kind == layout.ARRIVAL:
+    elif timer.kind == layout.ARRIVAL:
+        timer.work = exponential(sim, 2 * number)
         sim.class_totals[timer.job_class].gaps += timer.work - 1
         set_arrival_rate(sim, timer.job_class)
         arrive(sim, timer.job_class, 2 * number + 1)
-    elif timer.kind == layout.FAILURE:
+    else:
+        _happen_seldom(sim, number)
+
+
+@apart
+def _happen_seldom(sim: Sim, number: int) -> None:
+    timer = sim.timers[number]
+    timer.work = exponential(sim, 2 * number)
+    if timer.kind == layout.FAILURE:
         fail(sim, timer.place, 2 * number + 1)
         settle(sim, timer.place)
     elif timer.kind == layout.REPAIR:
@@ -90,7 +97,7 @@ def _happen(sim: Sim, number: int) -> None:
         _place(sim, number)
 
 
-@compiled
+@apart
 def _transfer(sim: Sim, number: int, stream: int) -> None:
     transfer = sim.transfers[number]
     job = last_to_be_served(sim, transfer.origin, stream)
@@ -105,7 +112,7 @@ def _transfer(sim: Sim, number: int, stream: int) -> None:
     settle(sim, transfer.target)
 
 
-@compiled
+@apart
 def _place(sim: Sim, number: int) -> None:
     """One closed job, at the next copy that has room for it."""
     timer = sim.timers[number]

@@ -5,11 +5,22 @@ import math
 import numpy as np
 
 from qsweep.solvers.simulation import layout
-from qsweep.solvers.simulation.engine.jit import Sim, compiled
+from qsweep.solvers.simulation.engine.jit import Sim, apart, compiled
 
 
 @compiled
 def evaluate(sim: Sim, formula: int, jobs: int, position: int) -> float:
+    """One that reads only the jobs remembers its values for the first few numbers of them."""
+    own = sim.formulas[formula]
+    if jobs >= own.known:
+        return _run_steps(sim, formula, jobs, position)
+    if math.isnan(sim.numbers[own.first_known + jobs]):
+        sim.numbers[own.first_known + jobs] = _run_steps(sim, formula, jobs, position)
+    return sim.numbers[own.first_known + jobs]
+
+
+@apart
+def _run_steps(sim: Sim, formula: int, jobs: int, position: int) -> float:
     at, top, value = sim.formulas[formula].start, 0, 0.0
     while True:
         step = sim.steps[at]
@@ -72,7 +83,7 @@ def _operand(sim: Sim, at: int, jobs: int, position: int) -> float:
     return sim.numbers[step.index + min(jobs, int(step.number)) - 1]
 
 
-@compiled
+@apart
 def _of_one(operation: int, value: float) -> float:
     if operation == layout.NEGATIVE:
         return -value
@@ -89,7 +100,7 @@ def _of_one(operation: int, value: float) -> float:
     return np.ceil(value) if operation == layout.CEIL else np.floor(value)
 
 
-@compiled
+@apart
 def _of_two(operation: int, first: float, second: float) -> float:
     if operation == layout.ADD:
         return first + second

@@ -1,6 +1,6 @@
 """Heaps of timers in one arena: the calendar of events, and the jobs on each virtual clock."""
 
-from qsweep.solvers.simulation.engine.jit import Sim, compiled
+from qsweep.solvers.simulation.engine.jit import Sim, apart, compiled
 from qsweep.solvers.simulation.layout import NONE
 
 CALENDAR = 0
@@ -8,7 +8,7 @@ CALENDAR = 0
 _CHILDREN = 4
 
 
-@compiled
+@apart
 def make_room(sim: Sim, number: int) -> None:
     """For one more entry. A full heap moves to a block of twice the size."""
     heap, state = sim.heaps[number], sim.state
@@ -71,7 +71,7 @@ def push(sim: Sim, number: int, item: int, key: float) -> None:
     _rise(sim, heap.start, heap.size - 1, item, key)
 
 
-@compiled
+@apart
 def remove(sim: Sim, number: int, item: int) -> float:
     """It returns the key."""
     heap, slot = sim.heaps[number], sim.timers[item].slot
@@ -131,4 +131,4 @@ def set_rate(sim: Sim, number: int, rate: float) -> None:
         timer.work = (remove(sim, CALENDAR, number) - now) * timer.rate
     timer.rate = rate
     if rate > 0:
-        schedule(sim, number, now + timer.work / rate)
+        schedule(sim, number, now + timer.work * (1 / rate))

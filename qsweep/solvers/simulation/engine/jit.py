@@ -4,6 +4,7 @@
 without a bounds check or a count of references, and at no cost to pass from function to function.
 """
 
+import dis
 import operator
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -15,53 +16,69 @@ from numba.core.typing.templates import AttributeTemplate
 from numba.extending import (
     infer_getattr,
     intrinsic,
+    lower_builtin,
     lower_getattr_generic,
+    lower_setattr_generic,
     models,
-    overload,
     register_model,
+    type_callable,
 )
 
 from qsweep.solvers.simulation.layout import TABLES, TOTALS
 
 _ALL = TABLES | TOTALS
+APART: list[Any] = []
+# The fields that some function sets. The others stay as they are for a whole call.
+_WRITTEN = set[str]()
 _WORD = ir.IntType(64)
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 class _Address(types.Type):
-    def __init__(self, name: str, row: Any = None) -> None:
-        super().__init__(name)
-        self.row = row
+    def __init__(self, table: str = "") -> None:
+        super().__init__(f"{type(self).__name__}({table})")
+        self.table = table
 
 
 class _Tables(_Address):
     pass
 
 
+class _Table(_Address):
+    pass
+
+
+class _Row(_Address):
+    pass
+
+
 if TYPE_CHECKING:
     Sim = Any
 else:
-    Sim = _Tables("Sim")
+    Sim = _Tables()
 
 
 def compiled(function: Function) -> Function:
     """`build` compiles it, for the types in its annotations."""
+    _WRITTEN.update(
+        each.argval for each in dis.get_instructions(function) if each.opname == "STORE_ATTR"
+    )
     options = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return numba.njit(error_model="numpy", **options)(function)  # type: ignore[call-overload]
+    return numba.njit(error_model="numpy", **options)(function)
 
 
-@register_model(_Address)
+def apart(function: Function) -> Function:
+    """As `compiled`, for what is long or seldom needed. All else is inlined into the loop."""
+    APART.append(found := compiled(function))
+    return found
+
+
+@register_model(_Row)
+@register_model(_Table)
 @register_model(_Tables)
 class _AddressModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Any) -> None:
         super().__init__(manager, kind, _WORD.as_pointer())
-
-
-def _type_of(name: str) -> Any:
-    row = numba.from_dtype(_ALL[name])
-    if name == "state":
-        return row
-    return _Address(f"rows of {name}", row) if _ALL[name].names else types.CPointer(row)
 
 
 @infer_getattr
@@ -69,32 +86,81 @@ class _TableNames(AttributeTemplate):
     key = _Tables
 
     def generic_resolve(self, _: Any, name: str) -> Any:
-        return _type_of(name) if name in _ALL else None
+        return (_Row if name == "state" else _Table)(name) if name in _ALL else None
+
+
+@infer_getattr
+class _FieldNames(AttributeTemplate):
+    key = _Row
+
+    def generic_resolve(self, row: _Row, name: str) -> Any:
+        return types.int64 if _ALL[row.table][name].kind == "i" else types.float64
+
+
+def _entry(rows: _Table) -> Any:
+    return _Row(rows.table) if _ALL[rows.table].names else numba.from_dtype(_ALL[rows.table])
+
+
+@type_callable(operator.getitem)
+def _type_getting(_: Any) -> Any:
+    return lambda rows, index: _entry(rows) if isinstance(rows, _Table) else None
+
+
+@type_callable(operator.setitem)
+def _type_setting(_: Any) -> Any:
+    def typer(rows: Any, index: Any, value: Any) -> Any:
+        return types.void(rows, index, _entry(rows)) if isinstance(rows, _Table) else None
+
+    return typer
+
+
+def _access(
+    context: Any, builder: Any, address: Any, table: str, field: str, value: Any = None
+) -> Any:
+    """A load, or with a `value` a store. The optimiser is told that no two fields overlap."""
+    kind, offset = (_ALL[table].fields or {}).get(field, (_ALL[table], 0))[:2]
+    scalar, note = context.get_value_type(numba.from_dtype(kind)), builder.module.add_metadata
+    start = builder.bitcast(address, ir.IntType(8).as_pointer())
+    address = builder.bitcast(builder.gep(start, [_WORD(offset)]), scalar.as_pointer())
+    is_narrow = kind.itemsize < 8
+    if value is None:
+        access = builder.load(address)
+    else:
+        access = builder.store(builder.trunc(value, scalar) if is_narrow else value, address)
+    name = note([f"{table}.{field}", note(["tables"]), _WORD(0)])
+    access.set_metadata("tbaa", note([name, name, _WORD(0)]))
+    if field and field not in _WRITTEN:
+        access.set_metadata("invariant.load", note([]))
+    return builder.sext(access, _WORD) if is_narrow and value is None else access
 
 
 @lower_getattr_generic(_Tables)
-def _table(context: Any, builder: Any, _: Any, sim: Any, name: str) -> Any:
+def _get_table(_: Any, builder: Any, __: Any, sim: Any, name: str) -> Any:
     address = builder.load(builder.gep(sim, [_WORD(list(_ALL).index(name))]))
     # The host moves a table only between two calls.
     address.set_metadata("invariant.load", builder.module.add_metadata([]))
-    return builder.inttoptr(address, context.get_value_type(_type_of(name)))
+    return builder.inttoptr(address, _WORD.as_pointer())
 
 
-@intrinsic
-def _row(_: Any, rows: Any, index: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        words = builder.mul(arguments[1], _WORD(rows.row.size // 8))
-        return builder.bitcast(builder.gep(arguments[0], [words]), context.get_value_type(rows.row))
-
-    return rows.row(rows, types.int64), generate
+@lower_getattr_generic(_Row)
+def _get_field(context: Any, builder: Any, row: _Row, address: Any, name: str) -> Any:
+    return _access(context, builder, address, row.table, name)
 
 
-@overload(operator.getitem, jit_options={"_nrt": False})
-def _get_row(rows: Any, index: Any) -> Any:
-    def get(rows: Any, index: Any) -> Any:
-        return _row(rows, index)
+@lower_setattr_generic(_Row)
+def _set_field(context: Any, builder: Any, signature: Any, given: Any, name: str) -> None:
+    _access(context, builder, given[0], signature.args[0].table, name, given[1])
 
-    return get if isinstance(rows, _Address) else None
+
+@lower_builtin(operator.getitem, _Table, types.Integer)
+@lower_builtin(operator.setitem, _Table, types.Integer, types.Any)
+def _item(context: Any, builder: Any, signature: Any, given: Any) -> Any:
+    table, (rows, index, *value) = signature.args[0].table, given
+    address = builder.gep(rows, [builder.mul(index, _WORD(_ALL[table].itemsize // 8))])
+    if _ALL[table].names:
+        return address
+    access = _access(context, builder, address, table, "", *value)
+    return context.get_dummy_value() if value else access
 
 
 @intrinsic

@@ -6,7 +6,7 @@ from qsweep.solvers.simulation.engine.dispatch import choose
 from qsweep.solvers.simulation.engine.draws import one_of, uniform
 from qsweep.solvers.simulation.engine.formulas import chance_of, rate_of
 from qsweep.solvers.simulation.engine.heaps import set_rate
-from qsweep.solvers.simulation.engine.jit import Sim, compiled
+from qsweep.solvers.simulation.engine.jit import Sim, apart, compiled
 from qsweep.solvers.simulation.engine.jobs import drop_job, new_job
 from qsweep.solvers.simulation.engine.passages import follow_passages
 from qsweep.solvers.simulation.engine.queues import enter, finish, settle
@@ -59,7 +59,7 @@ def complete(sim: Sim, served: int) -> None:
         _go(sim, job, move, queue)
 
 
-@compiled
+@apart
 def split(sim: Sim, job: int, place: int) -> None:
     own, fork = sim.timers[job], sim.forks[place]
     own.place, own.tasks = place, fork.branches
@@ -80,7 +80,7 @@ def has_room(sim: Sim, number: int, job_class: int) -> bool:
     return queue.jobs < sim.stations[queue.station].capacity and held < visit.capacity
 
 
-@compiled
+@apart
 def admits(sim: Sim, number: int, job_class: int, stream: int) -> bool:
     if not has_room(sim, number, job_class):
         return False

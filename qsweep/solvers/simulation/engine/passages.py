@@ -8,7 +8,7 @@ import math
 
 from qsweep.model.network import SINK
 from qsweep.solvers.simulation.engine.draws import uniform
-from qsweep.solvers.simulation.engine.jit import Sim, bits_of, compiled
+from qsweep.solvers.simulation.engine.jit import Sim, apart, bits_of, compiled
 from qsweep.solvers.simulation.layout import ANY, BIN_BITS, BINS, LOWEST_OCTAVE
 
 # A constant service time of 1 lasts until time 1, and not a rounding error longer.
@@ -16,7 +16,7 @@ _ROUNDING = 1e-7
 _FIRST_BIN = (1023 + LOWEST_OCTAVE) << BIN_BITS
 
 
-@compiled
+@apart
 def follow_passages(sim: Sim, job: int, is_move: bool) -> None:
     """After the job has gone along `sim.route`. A transfer is a visit, but no move."""
     state, job_class = sim.state, sim.timers[job].job_class

@@ -15,7 +15,7 @@ from qsweep.solvers.simulation.engine.heaps import (
     schedule,
     set_rate,
 )
-from qsweep.solvers.simulation.engine.jit import Sim, compiled
+from qsweep.solvers.simulation.engine.jit import Sim, apart, compiled
 from qsweep.solvers.simulation.engine.jobs import join_line, leave_line
 from qsweep.solvers.simulation.layout import (
     AT_RANDOM,
@@ -42,20 +42,27 @@ def enter(sim: Sim, number: int, job: int) -> None:
     is_free = queue.serving < station.servers - queue.down
     if station.order == SHARING or (is_free and queue.serving == queue.jobs - 1):
         _start(sim, job, station.order == LAST_FIRST)
-    elif station.order == AT_RANDOM:
-        push(sim, station.first_bag + number - station.first_queue, job, 0.0)
     elif station.order == IN_ORDER:
         join_line(sim, _line(sim, job, True), job, False)
     else:
-        rival = NONE if is_free else _last_in(sim, number, False)
-        if rival != NONE and (
-            station.order == LAST_FIRST or _line(sim, rival, True) > _line(sim, job, True)
-        ):
-            _interrupt(sim, rival)
-        if station.order == LAST_FIRST and (is_free or rival != NONE):
-            _start(sim, job, True)
-        else:
-            join_line(sim, _line(sim, job, True), job, station.order == LAST_FIRST)
+        _wait(sim, job, is_free)
+
+
+@apart
+def _wait(sim: Sim, job: int, is_free: bool) -> None:
+    """Or take the server of another job, where the discipline allows it."""
+    number = sim.timers[job].place
+    station = sim.stations[sim.queues[number].station]
+    if station.order == AT_RANDOM:
+        push(sim, station.first_bag + number - station.first_queue, job, 0.0)
+        return
+    rival, is_stack = NONE if is_free else _last_in(sim, number, False), station.order == LAST_FIRST
+    if rival != NONE and (is_stack or _line(sim, rival, True) > _line(sim, job, True)):
+        _interrupt(sim, rival)
+    if is_stack and (is_free or rival != NONE):
+        _start(sim, job, True)
+    else:
+        join_line(sim, _line(sim, job, True), job, is_stack)
 
 
 @compiled
@@ -76,7 +83,7 @@ def settle(sim: Sim, number: int) -> None:
         _reset_timers(sim, number)
 
 
-@compiled
+@apart
 def fail(sim: Sim, number: int, stream: int) -> None:
     queue = sim.queues[number]
     station = sim.stations[queue.station]
@@ -187,10 +194,14 @@ def _start(sim: Sim, job: int, is_newest: bool) -> None:
     if _is_preemptive(station.order):
         join_line(sim, _line(sim, job, False), job, is_newest)
     if station.clocks:
-        clock = clock_of(sim, own.place, own.job_class)
-        push(sim, clock, job, virtual_time(sim, clock) + own.work)
+        _start_on_clock(sim, job, clock_of(sim, own.place, own.job_class))
     else:
         schedule(sim, job, sim.state.now + own.work)
+
+
+@apart
+def _start_on_clock(sim: Sim, job: int, clock: int) -> None:
+    push(sim, clock, job, virtual_time(sim, clock) + sim.timers[job].work)
 
 
 @compiled
@@ -210,7 +221,7 @@ def _stop(sim: Sim, job: int) -> None:
         own.work = remove(sim, CALENDAR, job) - sim.state.now
 
 
-@compiled
+@apart
 def _interrupt(sim: Sim, job: int) -> None:
     """It keeps the work that is left, and is the next of its level to get a server."""
     _stop(sim, job)
@@ -218,7 +229,7 @@ def _interrupt(sim: Sim, job: int) -> None:
     join_line(sim, _line(sim, job, _is_preemptive(order)), job, True)
 
 
-@compiled
+@apart
 def _reset_timers(sim: Sim, number: int) -> None:
     queue = sim.queues[number]
     station = sim.stations[queue.station]

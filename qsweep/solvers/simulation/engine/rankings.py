@@ -12,7 +12,7 @@ from qsweep.dynamics.policies import TIE
 from qsweep.solvers.simulation.engine.draws import one_of
 from qsweep.solvers.simulation.engine.formulas import evaluate
 from qsweep.solvers.simulation.engine.heaps import make_room
-from qsweep.solvers.simulation.engine.jit import Sim, compiled
+from qsweep.solvers.simulation.engine.jit import Sim, apart, compiled
 
 
 @compiled
@@ -60,7 +60,7 @@ def score_of(sim: Sim, chooser: int, position: int, jobs: int) -> float:
     return score
 
 
-@compiled
+@apart
 def rerank(sim: Sim, chooser: int, position: int) -> None:
     own = sim.choosers[chooser]
     option, at = sim.options[own.first_option + position], own.leaves + position
@@ -77,7 +77,7 @@ def rerank(sim: Sim, chooser: int, position: int) -> None:
         node.ties = best.ties if order else left.ties + right.ties
 
 
-@compiled
+@apart
 def best_ranked(sim: Sim, chooser: int) -> int:
     own, at = sim.choosers[chooser], 1
     if sim.nodes[own.first_node + 1].ties == 0:
