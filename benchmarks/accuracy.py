@@ -95,7 +95,7 @@ def _errors(what: str, found: xr.Dataset, exact: xr.Dataset) -> Row:
     return Row(what, f"  median / worst: {', '.join(texts)}")
 
 
-def _coverage(seeds: int = 100) -> Iterator[Row]:
+def _coverage(seeds: int = 400) -> Iterator[Row]:
     """Of 95% intervals, at two unequal servers behind shortest-queue."""
     routing = {"source": {"lb": 1}, "a": {"sink": 1}, "b": {"sink": 1}}
     study = {
@@ -105,9 +105,9 @@ def _coverage(seeds: int = 100) -> Iterator[Row]:
         "classes": {"jobs": {"arrival_rate": "rate", "routing": routing}},
         "passages": {"trip": {"start": ["source", "*"], "end": ["*", "sink"]}},
         "report": {"metrics": ["response_time", "passage_quantile"], "quantiles": [0.99]},
-        "sweep": {"grid": {"rate": [1.5, 2.4]}},
+        "sweep": {"grid": {"rate": [1.5, 2.4, 2.85]}},
     }
-    exact = qsweep.sweep(study)
+    exact = qsweep.sweep(study | {"solver": {"tolerance": 1e-5}})
     runs = [
         qsweep.simulate(study | {"solver": {"precision": 0.1, "seed": each}})
         for each in range(seeds)
@@ -117,7 +117,6 @@ def _coverage(seeds: int = 100) -> Iterator[Row]:
             (run[f"{name}_lower"] <= exact[name]) & (exact[name] <= run[f"{name}_upper"])
             for run in runs
         ]
-        low, high = np.mean(covered, axis=0).ravel()
-        yield Row(
-            f"Coverage of {name}", f"{low:.1%} at load 0.5, {high:.1%} at 0.8, of {seeds} runs"
-        )
+        shares = np.mean(covered, axis=0).ravel()
+        measured = "{:.1%} at load 0.5, {:.1%} at 0.8, {:.1%} at 0.95".format(*shares)
+        yield Row(f"Coverage of {name}, {seeds} seeds", measured, "93%", shares.min() >= 0.93)

@@ -311,6 +311,9 @@ class Report(Table):
     sensitivities: list[str] | None = None
 
 
+DEFAULT_EVENTS = 36_000_000
+
+
 class Solver(Table):
     """How to solve. The defaults are right unless you compare methods."""
 
@@ -321,7 +324,7 @@ class Solver(Table):
     # Of a simulation.
     precision: Number = 0.02
     confidence: Number = 0.95
-    events: Number = 64_000_000
+    events: Number = DEFAULT_EVENTS
     replications: Number = 16
     seed: int = Field(default=0, ge=0, lt=2**63)
 

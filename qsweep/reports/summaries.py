@@ -18,9 +18,11 @@ from qsweep.model.metrics import (
     REPORT_KEYS,
     VARIABLES,
 )
+from qsweep.model.parameters import Parameters
 from qsweep.reports.text import method_of, new_console, number, table_of, titled_console
 from qsweep.runtime.machine import usable_memory
 from qsweep.sweeps.plan import Plan
+from qsweep.sweeps.problems import sampling_of
 from qsweep.sweeps.receipts import BY_CLASS, BY_PASSAGE, BY_STATION, Receipt, busiest
 
 _MOST_QUANTILES = 6
@@ -61,6 +63,7 @@ def print_point(plan: Plan, result: xr.Dataset) -> None:
         return
     error = float(result[ERROR_ESTIMATE]) if ERROR_ESTIMATE in result else 0.0
     console.print(f"Solved by {method_of(result, error)}")
+    _print_shortfall(console, plan, result, error)
     _print_metrics(console, result)
     found = {name: _with_margins(result, name) for name in BY_PASSAGE if name in result}
     _print_passages(console, plan, found)
@@ -84,13 +87,26 @@ def print_point(plan: Plan, result: xr.Dataset) -> None:
             console.print(f"Bottleneck: {', '.join(result['station'].values[limiting])}")
 
 
+def _print_shortfall(console: Console, plan: Plan, result: xr.Dataset, error: float) -> None:
+    precision = sampling_of(plan.study, Parameters(plan.study), ()).precision
+    if "simulation" in result.attrs["method"] and error > precision > 0:
+        where = " at some points; error_estimate shows which" * (plan.space.size > 1)
+        console.print(
+            f"The budget ran out before the precision of {100 * precision:.2g}% was reached"
+            f"{where}. Raise solver.events for narrower intervals.",
+            soft_wrap=True,
+        )
+
+
 def print_sweep(plan: Plan, result: xr.Dataset, total: Receipt, seconds: float) -> None:
     console = titled_console(plan)
     failures = json.loads(result.attrs["failures"])
     solved = plan.space.size - sum(failure["points"] for failure in failures)
-    method = method_of(result, float(total.ranges.get(ERROR_ESTIMATE, (0, 0))[1]))
+    error = float(total.ranges.get(ERROR_ESTIMATE, (0, 0))[1])
+    method = method_of(result, error)
     console.print(f"Points: {_points(plan)}", soft_wrap=True)
     console.print(f"Solved {solved:,} by {method} in {seconds:.1f} s", soft_wrap=True)
+    _print_shortfall(console, plan, result, error)
     for failure in failures:
         console.print(
             f"{failure['points']:,} {failure['status']}: {failure['cause']}", soft_wrap=True

@@ -116,6 +116,7 @@ class Offer(NamedTuple):
     # What has to be built before a point is solved, and then serves others too. Shaped likewise.
     building: np.ndarray = np.zeros(1)
     compiling: float = 0.0  # operations, if the programs are not in the cache
+    compiling_alone: np.ndarray = np.zeros(1)  # the same for each point by itself, where it is much
     lane_bytes: float = 0.0  # inputs, held for a whole chunk
     workspace_bytes: float = 0.0  # held by each worker, whatever the size of the chunk
     fewest_lanes: int = 0  # that a chunk needs to be efficient
@@ -132,6 +133,11 @@ class Offer(NamedTuple):
         """The mean over the points that fit."""
         fitting = self.operations[np.isfinite(self.operations)]
         return max(float(fitting.mean()), 1.0) if fitting.size else 1.0
+
+    @property
+    def alone(self) -> np.ndarray:
+        """What a point costs whatever its neighbours are. A program typically serves ten."""
+        return self.operations + self.building + self.compiling_alone / 10
 
     @property
     def setup(self) -> float:
@@ -151,6 +157,7 @@ def together(offers: Sequence[Offer]) -> Offer:
     return side_by_side(offers)._replace(
         operations=sum_of(each.operations for each in offers),
         building=sum_of(each.building for each in offers),
+        compiling_alone=sum_of(each.compiling_alone for each in offers),
     )
 
 

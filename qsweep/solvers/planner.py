@@ -127,9 +127,11 @@ class Planner(Solver):
         chosen = np.argmax(takes, axis=0)
         used = np.unique(chosen).tolist()
         found = side_by_side([offers[at] for at in used])
-        operations, building = (
-            np.choose(chosen, [np.broadcast_to(each[field], points.shape) for each in offers])
-            for field in (2, 3)
+        operations, building, compiling = (
+            np.choose(
+                chosen, [np.broadcast_to(getattr(each, field), points.shape) for each in offers]
+            )
+            for field in ("operations", "building", "compiling_alone")
         )
         # Where a candidate's limit is the only reason that it is passed over, nothing is too large.
         limited = (
@@ -145,6 +147,7 @@ class Planner(Solver):
         return found._replace(
             operations=operations,
             building=building,
+            compiling_alone=compiling,
             too_large=limited.too_large
             if np.isinf(operations).any() or not self._fallbacks
             else "",
@@ -204,7 +207,7 @@ class Planner(Solver):
         fits = [np.broadcast_to(~np.isinf(each.operations), shape) for each in offers]
         found = fits[at] | ((at == 0) & ~np.any(fits, axis=0))
         if at < len(self._firsts) and self._fallbacks:
-            is_costly = offers[at].operations + offers[at].building > BUDGET
+            is_costly = offers[at].alone > BUDGET
             found = found & ~(is_costly & np.any(fits[len(self._firsts) :], axis=0))
         return found
 
@@ -251,7 +254,7 @@ class Planner(Solver):
             return f"the model {offer.too_large.partition('; ')[0]}"
         if candidate in self._fallbacks:
             return "an exact answer is cheap" if self._firsts else "another is cheaper"
-        is_costly = self._fallbacks and (offer.operations + offer.building > BUDGET).all()
+        is_costly = self._fallbacks and (offer.alone > BUDGET).all()
         return "it would take over a second a point" if is_costly else "another is cheaper"
 
 

@@ -38,7 +38,7 @@ class ZarrStore:
         self._replaces: Destination | None = None
 
         found = self._attributes()
-        is_ours = found.get("fingerprint") == plan.fingerprint
+        is_ours = plan.wrote(found)
         if is_ours and (UNFINISHED in found or not overwrite):
             pass
         elif self._path is None:
@@ -60,7 +60,7 @@ class ZarrStore:
         if not found or UNFINISHED in found:
             self._take_lock()
             found = self._attributes()
-        if found and found.get("fingerprint") != plan.fingerprint:
+        if found and not plan.wrote(found):
             raise self._of_another_study()
         if found and UNFINISHED not in found:
             return {"": Receipt.of_result(found, plan.space.size)}

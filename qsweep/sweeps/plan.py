@@ -5,12 +5,13 @@ import functools
 import hashlib
 import json
 import math
-from collections.abc import Collection, Container, Iterator
+from collections.abc import Collection, Container, Iterator, Mapping
 from pathlib import Path
+from typing import Any
 
 from qsweep.formats.studies import files_of
 from qsweep.model.errors import StudyError
-from qsweep.model.schema import Study
+from qsweep.model.schema import DEFAULT_EVENTS, Study
 from qsweep.runtime.machine import cores, usable_memory
 from qsweep.solvers.planner import caveat_of
 from qsweep.sweeps.chunks import Chunk, chunks_of, fit_box, shared_axes
@@ -29,6 +30,7 @@ _COPIES = 2
 _BYTE_OPERATIONS = 3
 # Python with JAX, and the compiler at work.
 _PROCESS_BYTES = 400e6
+_RELEASED_EVENTS = 20_000_000
 
 
 class Plan:
@@ -125,7 +127,18 @@ class Plan:
     @functools.cached_property
     def fingerprint(self) -> str:
         """The same for two plans only if they give the same result."""
-        text = self.study.model_dump_json(exclude_defaults=True)
+        return self._fingerprint(self.study)
+
+    def wrote(self, attributes: Mapping[str, Any]) -> bool:
+        """Whether a store is this plan's. Release eba31c7 left out another default of `events`."""
+        study, found = self.study, attributes.get("fingerprint")
+        if found != self.fingerprint and study.solver.events == _RELEASED_EVENTS:
+            solver = study.solver.model_copy(update={"events": DEFAULT_EVENTS})
+            return found == self._fingerprint(study.model_copy(update={"solver": solver}))
+        return found == self.fingerprint
+
+    def _fingerprint(self, study: Study) -> str:
+        text = study.model_dump_json(exclude_defaults=True)
         for file in files_of(self.study).values():
             with Path(file).open("rb") as content:
                 text = text.replace(

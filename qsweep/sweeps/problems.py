@@ -38,7 +38,7 @@ def problems_of(study: Study, outline: Outline) -> Iterator[tuple[dict[str, str]
         if not study.passages:
             raise StudyError("it applies to passages; add one, or remove it", "solver.step")
         step = parameters.fixed(study.solver.step, "solver.step", Domain.POSITIVE, swept)
-    sampling = _sampling(study, parameters, swept)
+    sampling = sampling_of(study, parameters, swept)
     for combination in itertools.product(*outline.texts.values()):
         own = dict(zip(outline.texts, combination, strict=True))
         texts = parameters.texts | own
@@ -85,7 +85,7 @@ def _submodel(
     return Submodel(problem, populations, bool(reads), limit, overhead)
 
 
-def _sampling(study: Study, parameters: Parameters, swept: tuple[str, ...]) -> Sampling:
+def sampling_of(study: Study, parameters: Parameters, swept: tuple[str, ...]) -> Sampling:
     def within(name: str, domain: Domain, low: float, high: float) -> float:
         key = f"solver.{name}"
         value = parameters.fixed(getattr(study.solver, name), key, domain, swept)

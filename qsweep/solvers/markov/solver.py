@@ -145,6 +145,10 @@ class MarkovSolver(Solver):
             operations=costs_at(values, operations, too_large).reshape(points.shape),
             building=np.where(too_large, 0, found.building).reshape(points.shape),
             compiling=_COMPILING * (programs + (found.level > 0).any() * np.log10(states) / 2),
+            compiling_alone=_COMPILING
+            * (1 + (found.level > 0) * np.log10(np.maximum(found.states, 1)) / 2).reshape(
+                points.shape
+            ),
             lane_bytes=1000,
             workspace_bytes=100 * BATCH_ENTRIES
             + 300 * found.transitions[~too_large].max(initial=0),

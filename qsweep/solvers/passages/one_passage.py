@@ -81,6 +81,7 @@ class OnePassage:
             operations=starts.operations + np.where(too_large, np.inf, steps * (entries + _STEP)),
             building=starts.building + 2 * TRANSITION * entries,
             compiling=starts.compiling + _COMPILING,
+            compiling_alone=starts.compiling_alone + _COMPILING,
             workspace_bytes=200 * (BATCH_ENTRIES + entries.max()),
             too_large=starts.too_large
             or f"{verb} for {self._key} a Markov chain with {size}; {advice}"

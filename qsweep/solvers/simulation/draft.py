@@ -32,7 +32,6 @@ class Draft:
         self._parts: dict[str, list[np.ndarray]] = {name: [] for name in TABLES}
         self._counts = dict.fromkeys(TABLES, 0)
         self._stations = {jobs_at(each.name): at for at, each in enumerate(network.stations)}
-        self.add_heaps(1)
 
     def number(self, quantity: Quantity | None, absent: float = 0.0) -> float:
         return absent if quantity is None else float(self.values(quantity)[0])

@@ -23,6 +23,7 @@ from qsweep.solvers.simulation.totals import Columns
 
 _PRECISE = ("response_time", "system_throughput", "passage_mean", "passage_quantile")
 _CHANCES = {*DISTRIBUTIONS, "availability", "rejection_probability", "passage_cdf", "passage_tail"}
+_SKEW, _SKEWS, _MOST_FOR_SKEW = 9.0, {"passage_quantile": 12.0}, 1.8
 Metrics = dict[str, np.ndarray]
 
 
@@ -43,6 +44,17 @@ class Estimates(NamedTuple):
         for name, own in self.margins.items():
             expected = earlier.margins[name] * self.values[name] / earlier.values[name] * shrinking
             margins[name] = np.maximum(own, np.where(np.isfinite(expected), expected, 0))
+        return self._replace(margins=margins)
+
+    def allowing_for_skew(self) -> "Estimates":
+        """A queue's long excursions are rare, so a wide interval is also one that is too sure.
+
+        The coverage that is lost goes with the square of the width. The factors are from trials.
+        """
+        margins = {}
+        for name, own in self.margins.items():
+            width = np.nan_to_num(own / self.values[name]) * _SKEWS.get(name, _SKEW)
+            margins[name] = own * np.minimum(1 + width**2, _MOST_FOR_SKEW)
         return self._replace(margins=margins)
 
     def error(self) -> float:

@@ -5,7 +5,9 @@ import numpy as np
 NONE = -1
 # In the pattern of a move, any place or class.
 ANY = -3
-_WIDE = "ask", "key", "most_entries"
+# The bits of infinity.
+NEVER = 0x7FF << 52
+_WIDE = "ask", "due", "key", "most_entries"
 
 
 def _record(whole: str = "", real: str = "", is_padded: bool = True) -> np.dtype:
@@ -52,7 +54,9 @@ STATE = _record(
     # What grows: rows of `timers`, the first of them that is free, and the arena of the heaps.
     "used_timers most_timers free_timer used_entries most_entries"
     # The most jobs that one event can add; and whether the host has to make room before the next.
-    " most_added is_short fault has_hole"
+    " most_added is_short fault"
+    # Of the calendar.
+    " leaves free_leaf hole"
     " classes stations places transfers passages stages route_length"
     # What is reported: lengths of a distribution, times, moments, arguments, and `joint_busy`.
     " lengths times moments arguments has_pairs"
@@ -65,12 +69,15 @@ STATE = _record(
 )
 TABLES = {
     "state": STATE,
-    # `place` is a job's queue or fork, or what a timer is for. `slot` is its position in a heap.
+    # `place` is a job's queue or fork, or what a timer is for. `slot` is its position in the
+    # calendar or a heap.
     # `work` is what is left, of a service or of a timer's unit exponential.
     "timers": _record("kind job_class place slot next previous parent tasks", "work rate"),
     # Two random streams for each timer; a job's are for its services and for its routing.
     "streams": np.dtype(np.uint64),
     "layers": _record(real="width inner height"),
+    # `due` is the bits of a time. They are in the same order, and whole numbers compare faster.
+    "calendar": _record("item due"),
     "heaps": _record("start size room"),
     "entries": _record("item", "key"),
     "steps": _record("operation index", "number"),
@@ -85,7 +92,7 @@ TABLES = {
         "order servers copies first_queue levels first_line clocks first_clock first_bag"
         " shape first_phase phases speed class_rates capacity accept rejects"
         " fails_idle repairers first_outage buckets first_ranking rankings first_group groups"
-        " has_transfers is_watched is_coupled is_delay stream jobs down next_copy",
+        " has_transfers is_watched is_coupled stream jobs down next_copy fewest",
         "log_mean log_spread failure_rate repair_rate since",
     ),
     # By station and class.
@@ -124,6 +131,20 @@ TABLES = {
     "marks": _record(real="count start"),
     "times": np.dtype(np.float64),
     "arguments": np.dtype(np.float64),
+}
+# Most models have one class and plain queues. The engine is built a second time for those, with
+# these fields as constants.
+PLAIN = {
+    "state": {"classes": 1, "arguments": 0},
+    "timers": {"job_class": 0},
+    "classes": {"chain": 0, "arrival_formula": NONE},
+    "chains": {"is_throttled": 0},
+    "stations": {"order": IN_ORDER, "levels": 1, "clocks": 0, "rejects": 0, "is_coupled": 0},
+    "visits": {"level": 0},
+    "queues": {"down": 0},
+    "moves": {"job_class": 0},
+    "choosers": {"completes": 0},
+    "passages": {"stages": 1, "start_class": ANY, "end_class": ANY},
 }
 # The totals of the stretch of time that is being simulated.
 TOTALS = {

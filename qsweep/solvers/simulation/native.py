@@ -14,24 +14,41 @@ import subprocess
 import sys
 import tempfile
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from qsweep.runtime import cache_files
 from qsweep.runtime.activity import doing
+from qsweep.solvers.simulation.layout import PLAIN
 
-ENTRY = "qsweep_run"
+# By whether the model is plain.
+ENTRIES = {False: "qsweep_run", True: "qsweep_run_plain"}
 # Numba's convention: the result and an exception go to the first two pointers.
 _SIGNATURE = ctypes.CFUNCTYPE(ctypes.c_int, *[ctypes.c_void_p] * 3, ctypes.c_int64, ctypes.c_int64)
 _lock = threading.Lock()
 
 
-def engine() -> Callable[[int, int, bool], int]:
-    """`events.run`, which takes the address of the tables' addresses. It releases the GIL."""
+def engine(tables: Mapping[str, np.ndarray]) -> Callable[[int, int, bool], int]:
+    """`events.run` for such tables. It takes the address of their addresses, and frees the GIL."""
+    is_plain = all(
+        (tables[name][field] == value).all()
+        for name in PLAIN
+        for field, value in PLAIN[name].items()
+    )
     with _lock:
-        return _loaded()
+        function = _SIGNATURE(_linker().get_function_address(ENTRIES[is_plain]))
+
+    def run(addresses: int, events: int, is_first: bool) -> int:
+        done, exception = ctypes.c_int64(), ctypes.c_void_p()
+        if function(ctypes.byref(done), ctypes.byref(exception), addresses, events, is_first):
+            raise RuntimeError("the simulator's engine failed; please report the study")
+        return done.value
+
+    return run
 
 
 def target_machine() -> Any:
@@ -45,21 +62,13 @@ def target_machine() -> Any:
 
 
 @functools.cache
-def _loaded() -> Callable[[int, int, bool], int]:
+def _linker() -> Any:
     from llvmlite import binding as llvm
 
     linker = llvm.create_mcjit_compiler(llvm.parse_assembly(""), target_machine())
     linker.add_object_file(llvm.ObjectFileRef.from_data(_machine_code()))
     linker.finalize_object()
-    function = _SIGNATURE(linker.get_function_address(ENTRY))
-
-    def run(tables: int, events: int, is_first: bool, _owner: Any = linker) -> int:
-        done, exception = ctypes.c_int64(), ctypes.c_void_p()
-        if function(ctypes.byref(done), ctypes.byref(exception), tables, events, is_first):
-            raise RuntimeError("the simulator's engine failed; please report the study")
-        return done.value
-
-    return run
+    return linker
 
 
 def _machine_code() -> bytes:

@@ -7,6 +7,7 @@ import numpy as np
 
 from qsweep.dynamics.operational_laws import is_stuck
 from qsweep.model.metrics import ERROR_ESTIMATE
+from qsweep.model.schema import DEFAULT_EVENTS
 from qsweep.runtime.batch import DEADLOCK, DIVERGES, Cause, Status
 from qsweep.solvers.simulation import steadiness
 from qsweep.solvers.simulation.controls import badly_drawn, jackknife_weights, time_per_job
@@ -15,8 +16,10 @@ from qsweep.solvers.simulation.replications import BATCHES, Replications
 
 # Of each class's completions, each passage and each station's failures.
 _FEWEST_SEEN = 50
-# A round aims a little past the length that the last one calls for, within these factors.
-_AIM, _LEAST_GROWTH, _MOST_GROWTH = 1.1, 1.2, 4.0
+# A round grows within these factors, and stops short of a length that is only roughly known.
+_LEAST_GROWTH, _MOST_GROWTH, _NEAR = 1.2, 4.0, 0.7
+# The default budget is spent past this share only by a point that it may bring to the precision.
+_SURE_SHARE = 0.4
 # Correlations of one batch with the next: what chance gives, and what no interval can allow for.
 _CHANCE_MEMORY, _MOST_MEMORY = 0.15, 0.6
 
@@ -32,7 +35,8 @@ def simulate(
     replications: Replications, estimator: Estimator, patience: float
 ) -> dict[str, np.ndarray] | Cause:
     """`patience` is how many jobs a stable network may gather before it acts."""
-    precision, columns = estimator.problem.sampling.precision, replications.columns
+    sampling, columns = estimator.problem.sampling, replications.columns
+    precision, sure = sampling.precision, _SURE_SHARE * replications.budget
     is_open = np.array([each.population is None for each in estimator.network.classes])
     goal, earlier = replications.shortest, None
     while True:
@@ -53,11 +57,15 @@ def simulate(
         own, doubt = found, doubt if is_long else _UNSETTLED
         if earlier:
             found = found.widened(earlier[0], math.sqrt(earlier[1] / events))
+        found = found.allowing_for_skew()
         error = found.error()
-        if is_last or (earlier and error < precision and not doubt):
+        wanted = events * (own.error() / precision) ** 2 if precision else 0
+        is_in_vain = sampling.events == DEFAULT_EVENTS and wanted > replications.budget
+        is_done = error < precision or (is_in_vain and events >= sure)
+        if is_last or (earlier and is_done and not doubt):
             return doubt or found.with_intervals() | {ERROR_ESTIMATE: np.array([error])}
-        wanted = _AIM * (own.error() / precision) ** 2
-        goal = events * min(max(wanted, 2 if doubt else _LEAST_GROWTH), _MOST_GROWTH)
+        goal = max(_NEAR * wanted, (2 if doubt else _LEAST_GROWTH) * events)
+        goal = min(goal, _MOST_GROWTH * events, sure if is_in_vain and events < sure else np.inf)
         earlier = own, events
 
 

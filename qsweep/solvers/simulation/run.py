@@ -17,7 +17,7 @@ MOST_JOBS = 20_000_000
 _CROWDED = Cause(Status.TOO_LARGE, f"over {MOST_JOBS:,} jobs and tasks are present at once")
 # Events between two looks at whether to stop.
 _SLICE = 500_000
-_MEMO_NUMBERS = 1 << 18
+_MEMO_NUMBERS, _LINE = 1 << 18, 64
 _ASK = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_int64, ctypes.c_int64)
 _POSITIONS = {name: at for at, name in enumerate(TABLES)}
 
@@ -35,17 +35,15 @@ class Run:
         """`share` runs divide the limit on jobs. `check` raises if it is time to stop."""
         self.cause: Cause | None = None
         self._engine, self._causes, self._answers, self._check = (
-            engine(),
+            engine(model.tables),
             model.causes,
             answers,
             check,
         )
-        self._tables = {
-            name: each.view(np.uint8).copy().view(each.dtype) for name, each in model.tables.items()
-        }
-        self._addresses = np.array(
-            [each.ctypes.data for each in self._tables.values()] + [0] * len(columns.starts)
-        )
+        self._tables: dict[str, np.ndarray] = dict(model.tables)
+        self._addresses = np.zeros(len(TABLES) + len(columns.starts), np.int64)
+        for name, each in model.tables.items():
+            self._resize(name, len(each), len(each))
         self._address, self._offsets = (
             self._addresses.ctypes.data,
             8 * np.array(list(columns.starts.values())),
@@ -53,9 +51,7 @@ class Run:
         self._state = state = self._tables["state"][0]
         self._is_new, self._error = True, list[Exception]()
         self._most_timers = int(state["used_timers"] + state["most_added"]) + MOST_JOBS // share
-        # The calendar starts with room for all the timers that are no jobs.
-        state["key"], state["used_entries"] = key, state["used_timers"]
-        self._tables["heaps"]["room"][0] = state["used_timers"]
+        state["key"] = key
         self._make_room()
         choosers = self._tables["choosers"]
         if width := int(choosers["options"][choosers["mode"] == layout.ASKED].max(initial=0)):
@@ -102,6 +98,7 @@ class Run:
             state["most_timers"] = most = min(2 * (timers + added) + 256, self._most_timers)
             for name, each in (("timers", 1), ("streams", 2), ("marks", int(state["stages"]))):
                 self._resize(name, most * each, timers * each)
+            self._resize("calendar", 4 * most, 2 * int(state["leaves"]))
         if state["most_entries"] < 3 * entries + 16 * added:
             state["most_entries"] = 4 * entries + 16 * added + 1024
             self._resize("entries", int(state["most_entries"]), entries)
@@ -109,9 +106,15 @@ class Run:
 
     def _resize(self, name: str, rows: int, used: int) -> None:
         """Rows that are never written take no memory."""
-        kept, larger = self._tables[name][:used].view(np.uint8), np.zeros(rows, TABLES[name])
-        larger.view(np.uint8)[: len(kept)] = kept
-        self._tables[name], self._addresses[_POSITIONS[name]] = larger, larger.ctypes.data
+        kept, size = self._tables[name][:used].view(np.uint8), rows * TABLES[name].itemsize
+        block = np.zeros(size + 2 * _LINE, np.uint8)
+        # Rows start on a line of the cache. In a heap, it is the four below the first that do.
+        start = (
+            -((address := block.ctypes.data) + (name == "entries") * TABLES[name].itemsize) % _LINE
+        )
+        block[start : start + len(kept)] = kept
+        self._tables[name] = block[start : start + size].view(TABLES[name])
+        self._addresses[_POSITIONS[name]] = address + start
 
     def _answer(self, chooser: int, first: int) -> bool:
         """An exception cannot pass through the engine, so it waits until that has returned."""

@@ -1,7 +1,5 @@
 """One point of a study as the tables that the engine reads."""
 
-import functools
-import math
 from collections import defaultdict
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -16,12 +14,10 @@ from qsweep.solvers.interface import Problem
 from qsweep.solvers.simulation import layout
 from qsweep.solvers.simulation.choosers import add_choosers
 from qsweep.solvers.simulation.draft import Draft
-from qsweep.solvers.simulation.layout import ANY, LAYERS, NONE, TABLES
+from qsweep.solvers.simulation.layout import ANY, NONE
 from qsweep.solvers.simulation.placement import add_placements
 from qsweep.solvers.simulation.stations import add_stations
-
-# Where the tail of a ziggurat of 256 layers begins (Marsaglia and Tsang, 2000).
-_TAIL = 7.69711747013104972
+from qsweep.solvers.simulation.ziggurats import ziggurats
 
 
 class Model(NamedTuple):
@@ -52,7 +48,8 @@ def model_at(problem: Problem, network: Network, values: Values) -> Model:
     draft.extend("arguments", report.get("laplace", ()))
     draft.extend("route", np.zeros(len(network.dispatchers) + 2))
     draft.extend("stack", np.zeros(draft.count("steps")))
-    draft.extend("layers", _layers())
+    draft.extend("layers", ziggurats())
+    draft.add("calendar", 2, item=NONE, due=layout.NEVER)
     places = draft.count("forks")
     draft.add(
         "state",
@@ -62,6 +59,8 @@ def model_at(problem: Problem, network: Network, values: Values) -> Model:
         },
         used_timers=draft.count("timers"),
         free_timer=NONE,
+        leaves=1,
+        hole=NONE,
         most_added=4 + max((len(each.targets) for each in network.forks), default=0),
         places=places,
         stages=draft.count("stops") // places,
@@ -139,15 +138,3 @@ def _add_passage(draft: Draft, passage: Passage) -> None:
         stream=draft.add_stream(key),
         fault=draft.add_fault(f"{key} may never end"),
     )
-
-
-@functools.cache
-def _layers() -> np.ndarray:
-    """Boxes of one area that cover the exponential density. The first includes the tail."""
-    area, edges = (_TAIL + 1) * math.exp(-_TAIL), [_TAIL + 1, _TAIL]
-    while len(edges) < LAYERS:
-        edges.append(-math.log(math.exp(-edges[-1]) + area / edges[-1]))
-    layers = np.zeros(LAYERS, TABLES["layers"])
-    layers["width"], layers["inner"] = edges, [*edges[1:], 0.0]
-    layers["height"] = np.exp(-layers["inner"])
-    return layers

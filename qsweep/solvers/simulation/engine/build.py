@@ -11,8 +11,8 @@ from llvmlite import binding as llvm
 from numba.core.dispatcher import Dispatcher
 
 from qsweep.solvers.simulation.engine.events import run
-from qsweep.solvers.simulation.engine.jit import APART
-from qsweep.solvers.simulation.native import ENTRY, target_machine
+from qsweep.solvers.simulation.engine.jit import APART, IS_PLAIN
+from qsweep.solvers.simulation.native import ENTRIES, target_machine
 
 _TYPES: dict[Any, Any] = {
     int: numba.int64,
@@ -40,23 +40,38 @@ def _compile(function: Any) -> None:
 
 def machine_code(entry: Any) -> bytes:
     """Numba leaves the functions apart. As one module they are inlined and optimised only once."""
+    # Numba links a version of its own, which never runs.
+    llvm.add_symbol(IS_PLAIN, 1)
     _compile(entry)
+    if llvm.get_process_triple().startswith("x86"):
+        # It would turn choices between random numbers into branches.
+        llvm.set_option("", "-x86-cmov-converter=false")
     ((signature, found),) = entry.overloads.items()
-    module = llvm.parse_assembly(entry.inspect_llvm(signature))
-    apart = {own.fndesc.mangled_name for each in APART for own in each.overloads.values()}
-    for each in (*module.functions, *module.global_variables):
-        if each.name == found.fndesc.mangled_name:
-            each.name = ENTRY
-        elif not each.is_declaration and not each.name.startswith("llvm."):
-            each.linkage = "internal"
-            if each.is_function:
-                each.add_function_attribute("noinline" if each.name in apart else "alwaysinline")
+    source = entry.inspect_llvm(signature)
+    module, other = (_form(source, found.fndesc.mangled_name, each) for each in ENTRIES)
+    module.link_in(other)
     machine, tuning = target_machine(), llvm.create_pipeline_tuning_options(speed_level=3)
     # The loops are short, so preparing them for many rounds costs more than it saves.
     tuning.loop_unrolling = tuning.loop_vectorization = tuning.slp_vectorization = False
     builder = llvm.create_pass_builder(machine, tuning)
     builder.getModulePassManager().run(module, builder)
     return machine.emit_object(module)
+
+
+def _form(source: str, entry: str, is_plain: bool) -> Any:
+    module = llvm.parse_assembly(source)
+    flag = llvm.parse_assembly(f"@{IS_PLAIN} = constant i1 {int(is_plain)}")
+    flag.triple, flag.data_layout = module.triple, module.data_layout
+    module.link_in(flag)
+    apart = {own.fndesc.mangled_name for each in APART for own in each.overloads.values()}
+    for each in (*module.functions, *module.global_variables):
+        if each.name == entry:
+            each.name = ENTRIES[is_plain]
+        elif not each.is_declaration and not each.name.startswith("llvm."):
+            each.linkage = "internal"
+            if each.is_function:
+                each.add_function_attribute("noinline" if each.name in apart else "alwaysinline")
+    return module
 
 
 if __name__ == "__main__":

@@ -4,9 +4,9 @@ The jobs of a queue that all progress alike share a *virtual clock*, and each is
 advanced by its work. A change of speed then moves one timer, however many jobs there are.
 """
 
+from qsweep.solvers.simulation.engine.calendar import cancel, schedule
 from qsweep.solvers.simulation.engine.counts import count_busy
 from qsweep.solvers.simulation.engine.formulas import speed_of
-from qsweep.solvers.simulation.engine.heaps import CALENDAR, remove, schedule
 from qsweep.solvers.simulation.engine.jit import Sim, apart, compiled
 from qsweep.solvers.simulation.layout import NONE, SHARING
 
@@ -74,7 +74,7 @@ def _set_speed(sim: Sim, number: int, speed: float) -> None:
     clock.virtual = virtual_time(sim, number) if heap.size else 0.0
     clock.rate, clock.since = speed, now
     if sim.timers[clock.timer].slot != NONE:
-        remove(sim, CALENDAR, clock.timer)
+        cancel(sim, clock.timer)
     if speed > 0:
         schedule(
             sim, clock.timer, now + max(sim.entries[heap.start].key - clock.virtual, 0) / speed

@@ -42,38 +42,46 @@ def one_of(sim: Sim, stream: int, count: int) -> int:
 
 @compiled
 def exponential(sim: Sim, stream: int) -> float:
-    """By the ziggurat of Marsaglia and Tsang (2000), which seldom needs a logarithm."""
-    word = next_word(sim, stream)
-    layer = sim.layers[np.int64(word) & (LAYERS - 1)]
-    found = _share(word) * layer.width
-    return found if found < layer.inner else _exponential_rest(sim, stream, word)
-
-
-@apart
-def _exponential_rest(sim: Sim, stream: int, word: np.uint64) -> float:
-    offset = 0.0
-    while True:
-        index = np.int64(word) & (LAYERS - 1)
-        layer = sim.layers[index]
-        found = _share(word) * layer.width
-        if found < layer.inner:
-            return offset + found
-        if index == 0:
-            offset += layer.inner
-        else:
-            below = sim.layers[index - 1].height
-            if below + uniform(sim, stream) * (layer.height - below) < math.exp(-found):
-                return offset + found
-        word = next_word(sim, stream)
+    return _by_ziggurat(sim, stream, next_word(sim, stream), False)
 
 
 @compiled
 def _normal(sim: Sim, stream: int) -> float:
-    """An exponential time, kept with the chance that leaves half a normal (von Neumann, 1951)."""
+    word = next_word(sim, stream)
+    return math.copysign(_by_ziggurat(sim, stream, word, True), 0.5 - (np.int64(word) & LAYERS))
+
+
+@compiled
+def _by_ziggurat(sim: Sim, stream: int, word: np.uint64, is_normal: bool) -> float:
+    """Marsaglia and Tsang (2000): a point in one of many boxes is mostly under the density."""
+    layer = sim.layers[is_normal * LAYERS + (np.int64(word) & (LAYERS - 1))]
+    found = _share(word) * layer.width
+    return found if found < layer.inner else _at_the_edge(sim, stream, word, is_normal)
+
+
+@apart
+def _at_the_edge(sim: Sim, stream: int, word: np.uint64, is_normal: bool) -> float:
     while True:
-        size = exponential(sim, stream)
-        if 2 * exponential(sim, stream) > (size - 1) * (size - 1):
-            return math.copysign(size, uniform(sim, stream) - 0.5)
+        index = is_normal * LAYERS + (np.int64(word) & (LAYERS - 1))
+        layer = sim.layers[index]
+        found = _share(word) * layer.width
+        if found < layer.inner:
+            return found
+        if index % LAYERS == 0:
+            return _in_the_tail(sim, stream, layer.inner, is_normal)
+        below = sim.layers[index - 1].height
+        height = below + uniform(sim, stream) * (layer.height - below)
+        if height < math.exp(-found * found / 2 if is_normal else -found):
+            return found
+        word = next_word(sim, stream)
+
+
+@compiled
+def _in_the_tail(sim: Sim, stream: int, edge: float, is_normal: bool) -> float:
+    while True:
+        beyond = -math.log(1 - uniform(sim, stream)) / (edge if is_normal else 1.0)
+        if not is_normal or uniform(sim, stream) < math.exp(-beyond * beyond / 2):
+            return edge + beyond
 
 
 @compiled

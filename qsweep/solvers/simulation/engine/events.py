@@ -3,16 +3,11 @@
 import numpy as np
 
 from qsweep.solvers.simulation import layout
+from qsweep.solvers.simulation.engine.calendar import close_hole, is_empty, schedule, take_next
 from qsweep.solvers.simulation.engine.clocks import clock_of
 from qsweep.solvers.simulation.engine.counts import count_down, count_in_network, end_stretch
 from qsweep.solvers.simulation.engine.draws import exponential, mixed
-from qsweep.solvers.simulation.engine.heaps import (
-    CALENDAR,
-    close_hole,
-    item_at,
-    schedule,
-    take_next,
-)
+from qsweep.solvers.simulation.engine.heaps import item_at
 from qsweep.solvers.simulation.engine.jit import Sim, apart, compiled
 from qsweep.solvers.simulation.engine.jobs import new_job
 from qsweep.solvers.simulation.engine.moves import (
@@ -40,7 +35,7 @@ def run(sim: Sim, events: int, is_first: int) -> int:
     if events == 0:
         end_stretch(sim)
     for done in range(events):
-        if state.fault | state.is_short or sim.heaps[CALENDAR].size == 0:
+        if state.fault | state.is_short or is_empty(sim):
             return done
         _happen(sim, take_next(sim))
         close_hole(sim)

@@ -1,9 +1,8 @@
-"""Heaps of timers in one arena: the calendar of events, and the jobs on each virtual clock."""
+"""Heaps of timers in one arena: the jobs on each virtual clock, and those served at random."""
 
 from qsweep.solvers.simulation.engine.jit import Sim, apart, compiled
 from qsweep.solvers.simulation.layout import NONE
 
-CALENDAR = 0
 # Four entries fill a cache line, and halve the depth.
 _CHILDREN = 4
 
@@ -71,7 +70,7 @@ def push(sim: Sim, number: int, item: int, key: float) -> None:
     _rise(sim, heap.start, heap.size - 1, item, key)
 
 
-@apart
+@compiled
 def remove(sim: Sim, number: int, item: int) -> float:
     """It returns the key."""
     heap, slot = sim.heaps[number], sim.timers[item].slot
@@ -90,45 +89,3 @@ def remove(sim: Sim, number: int, item: int) -> float:
 @compiled
 def item_at(sim: Sim, number: int, slot: int) -> int:
     return sim.entries[sim.heaps[number].start + slot].item
-
-
-@compiled
-def take_next(sim: Sim) -> int:
-    """Move the time on to the next timer. Its entry stays as a hole, for the next one to fill."""
-    first = sim.entries[sim.heaps[CALENDAR].start]
-    sim.state.now, sim.state.has_hole = first.key, True
-    sim.timers[first.item].slot = NONE
-    return first.item
-
-
-@compiled
-def close_hole(sim: Sim) -> None:
-    heap = sim.heaps[CALENDAR]
-    if sim.state.has_hole:
-        sim.state.has_hole = False
-        heap.size -= 1
-        if heap.size:
-            last = sim.entries[heap.start + heap.size]
-            _sink(sim, CALENDAR, 0, last.item, last.key)
-
-
-@compiled
-def schedule(sim: Sim, timer: int, time: float) -> None:
-    if sim.state.has_hole:
-        sim.state.has_hole = False
-        _sink(sim, CALENDAR, 0, timer, time)
-    else:
-        push(sim, CALENDAR, timer, time)
-
-
-@compiled
-def set_rate(sim: Sim, number: int, rate: float) -> None:
-    """Of an exponential timer, which keeps what is left of its draw when the rate changes."""
-    timer, now = sim.timers[number], sim.state.now
-    if timer.slot != NONE:
-        if rate == timer.rate:
-            return
-        timer.work = (remove(sim, CALENDAR, number) - now) * timer.rate
-    timer.rate = rate
-    if rate > 0:
-        schedule(sim, number, now + timer.work * (1 / rate))

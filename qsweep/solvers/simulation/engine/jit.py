@@ -24,13 +24,15 @@ from numba.extending import (
     type_callable,
 )
 
-from qsweep.solvers.simulation.layout import TABLES, TOTALS
+from qsweep.solvers.simulation.layout import PLAIN, TABLES, TOTALS
 
 _ALL = TABLES | TOTALS
 APART: list[Any] = []
 # The fields that some function sets. The others stay as they are for a whole call.
 _WRITTEN = set[str]()
-_WORD = ir.IntType(64)
+_BIT, _WORD = ir.IntType(1), ir.IntType(64)
+# The constant that `build` defines for each form of the engine.
+IS_PLAIN = "is_plain"
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
@@ -144,7 +146,11 @@ def _get_table(_: Any, builder: Any, __: Any, sim: Any, name: str) -> Any:
 
 @lower_getattr_generic(_Row)
 def _get_field(context: Any, builder: Any, row: _Row, address: Any, name: str) -> Any:
-    return _access(context, builder, address, row.table, name)
+    found = _access(context, builder, address, row.table, name)
+    if name not in PLAIN.get(row.table, ()):
+        return found
+    flag = builder.module.globals.get(IS_PLAIN) or ir.GlobalVariable(builder.module, _BIT, IS_PLAIN)
+    return builder.select(builder.load(flag), _WORD(PLAIN[row.table][name]), found)
 
 
 @lower_setattr_generic(_Row)
@@ -168,6 +174,14 @@ def bits_of(_: Any, number: Any) -> Any:
     """The bits of a float."""
     return types.int64(types.float64), lambda _, builder, __, given: builder.bitcast(
         given[0], _WORD
+    )
+
+
+@intrinsic
+def float_of(_: Any, bits: Any) -> Any:
+    double = ir.DoubleType()
+    return types.float64(types.int64), lambda _, builder, __, given: builder.bitcast(
+        given[0], double
     )
 
 

@@ -1,11 +1,11 @@
 """Jobs on their way: routing, admission, forks and joins. It follows `markov/rules.py`."""
 
 from qsweep.model.network import SINK, SOURCE
+from qsweep.solvers.simulation.engine.calendar import set_rate
 from qsweep.solvers.simulation.engine.counts import count_in_network
 from qsweep.solvers.simulation.engine.dispatch import choose
 from qsweep.solvers.simulation.engine.draws import one_of, uniform
 from qsweep.solvers.simulation.engine.formulas import chance_of, rate_of
-from qsweep.solvers.simulation.engine.heaps import set_rate
 from qsweep.solvers.simulation.engine.jit import Sim, apart, compiled
 from qsweep.solvers.simulation.engine.jobs import drop_job, new_job
 from qsweep.solvers.simulation.engine.passages import follow_passages
@@ -59,7 +59,7 @@ def complete(sim: Sim, served: int) -> None:
         _go(sim, job, move, queue)
 
 
-@apart
+@compiled
 def split(sim: Sim, job: int, place: int) -> None:
     own, fork = sim.timers[job], sim.forks[place]
     own.place, own.tasks = place, fork.branches
@@ -104,7 +104,13 @@ def set_arrival_rate(sim: Sim, job_class: int) -> None:
 @compiled
 def _throttle(sim: Sim, job_class: int) -> None:
     chain = sim.classes[job_class].chain
-    for other in range(sim.state.classes * sim.chains[chain].is_throttled):
+    if sim.chains[chain].is_throttled:
+        _set_arrival_rates(sim, chain)
+
+
+@apart
+def _set_arrival_rates(sim: Sim, chain: int) -> None:
+    for other in range(sim.state.classes):
         if sim.classes[other].chain == chain and sim.classes[other].arrival_formula != NONE:
             set_arrival_rate(sim, other)
 

@@ -16,7 +16,7 @@ _ROUNDING = 1e-7
 _FIRST_BIN = (1023 + LOWEST_OCTAVE) << BIN_BITS
 
 
-@apart
+@compiled
 def follow_passages(sim: Sim, job: int, is_move: bool) -> None:
     """After the job has gone along `sim.route`. A transfer is a visit, but no move."""
     state, job_class = sim.state, sim.timers[job].job_class
@@ -46,6 +46,10 @@ def follow_passages(sim: Sim, job: int, is_move: bool) -> None:
 def _matches(sim: Sim, origin: int, target: int, wanted: int, job_class: int) -> bool:
     if wanted != ANY and wanted != job_class:
         return False
+    if sim.state.route_length == 2:
+        return (origin == ANY or origin == sim.route[0]) and (
+            target == ANY or target == sim.route[1]
+        )
     has_left = False
     for at in range(sim.state.route_length):
         place = sim.route[at]
@@ -55,7 +59,7 @@ def _matches(sim: Sim, origin: int, target: int, wanted: int, job_class: int) ->
     return False
 
 
-@compiled
+@apart
 def _pass_stops(sim: Sim, number: int, first: int) -> None:
     passage, state = sim.passages[number], sim.state
     for at in range(1, state.route_length):
@@ -83,7 +87,7 @@ def _merge(sim: Sim, number: int, count: float, start: float, stream: int) -> No
 def _record(sim: Sim, number: int, duration: float, count: float) -> None:
     state = sim.state
     at = number * (state.moments + state.arguments + state.times + 1 + BINS)
-    scaled, power = duration / state.time_unit, count
+    scaled, power = duration * (1 / state.time_unit), count
     for order in range(state.moments):
         sim.passage_totals[at + order] += power
         power *= scaled

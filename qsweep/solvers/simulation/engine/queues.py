@@ -4,17 +4,11 @@ A queue has two lines for each level of priority. The first holds the jobs in se
 preempted, and otherwise those that a failure has interrupted. The second holds those that wait.
 """
 
+from qsweep.solvers.simulation.engine.calendar import cancel, schedule, set_rate
 from qsweep.solvers.simulation.engine.clocks import clock_of, retime, virtual_time
 from qsweep.solvers.simulation.engine.counts import count_at, count_busy, count_down
 from qsweep.solvers.simulation.engine.draws import one_of, service
-from qsweep.solvers.simulation.engine.heaps import (
-    CALENDAR,
-    item_at,
-    push,
-    remove,
-    schedule,
-    set_rate,
-)
+from qsweep.solvers.simulation.engine.heaps import item_at, push, remove
 from qsweep.solvers.simulation.engine.jit import Sim, apart, compiled
 from qsweep.solvers.simulation.engine.jobs import join_line, leave_line
 from qsweep.solvers.simulation.layout import (
@@ -215,10 +209,14 @@ def _stop(sim: Sim, job: int) -> None:
     if _is_preemptive(station.order):
         leave_line(sim, _line(sim, job, False), job)
     if station.clocks:
-        clock = clock_of(sim, own.place, own.job_class)
-        own.work = max(remove(sim, clock, job) - virtual_time(sim, clock), 0.0)
+        _stop_on_clock(sim, job, clock_of(sim, own.place, own.job_class))
     elif own.slot != NONE:
-        own.work = remove(sim, CALENDAR, job) - sim.state.now
+        own.work = cancel(sim, job)
+
+
+@apart
+def _stop_on_clock(sim: Sim, job: int, clock: int) -> None:
+    sim.timers[job].work = max(remove(sim, clock, job) - virtual_time(sim, clock), 0.0)
 
 
 @apart

@@ -26,6 +26,7 @@ def resort(sim: Sim, place: int, number: int, change: int) -> None:
     longer = sim.entries[sim.heaps[station.buckets].start + length]
     edge = station.first_queue + longer.item - (change < 0)
     longer.item += change
+    station.fewest = min(station.fewest + (longer.item == station.copies), queue.jobs)
     other = sim.queues[edge].ranked
     sim.queues[queue.rank].ranked, sim.queues[other].rank = other, queue.rank
     sim.queues[edge].ranked, queue.rank = number, edge
@@ -35,7 +36,7 @@ def resort(sim: Sim, place: int, number: int, change: int) -> None:
 def shortest(sim: Sim, place: int, stream: int) -> int:
     station = sim.stations[place]
     last, buckets = station.first_queue + station.copies - 1, sim.heaps[station.buckets]
-    length = sim.queues[sim.queues[last].ranked].jobs
+    length = station.fewest
     longer = sim.entries[buckets.start + length].item if length < buckets.size else 0
     return sim.queues[last - one_of(sim, stream, station.copies - longer)].ranked
 
