@@ -76,9 +76,8 @@ def _replay(sim: Sim, slot: int, item: int, due: int) -> None:
     at = sim.state.leaves + slot
     sim.calendar[at].item, sim.calendar[at].due = item, due
     while at > 1:
-        other_item, other_due = sim.calendar[at ^ 1].item, sim.calendar[at ^ 1].due
-        item = other_item if other_due < due else item
-        due = other_due if other_due < due else due
+        other = sim.calendar[at ^ 1].due
+        item, due = sim.calendar[at ^ (other < due)].item, min(other, due)
         at >>= 1
         sim.calendar[at].item, sim.calendar[at].due = item, due
 
