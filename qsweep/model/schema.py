@@ -311,7 +311,7 @@ class Report(Table):
     sensitivities: list[str] | None = None
 
 
-DEFAULT_EVENTS = 36_000_000
+DEFAULT_EVENTS = 30_000_000
 
 
 class Solver(Table):

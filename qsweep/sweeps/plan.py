@@ -127,18 +127,21 @@ class Plan:
     @functools.cached_property
     def fingerprint(self) -> str:
         """The same for two plans only if they give the same result."""
-        return self._fingerprint(self.study)
+        return self._fingerprint(self.study.model_dump_json(exclude_defaults=True))
 
     def wrote(self, attributes: Mapping[str, Any]) -> bool:
         """Whether a store is this plan's. Release eba31c7 left out another default of `events`."""
-        study, found = self.study, attributes.get("fingerprint")
-        if found != self.fingerprint and study.solver.events == _RELEASED_EVENTS:
-            solver = study.solver.model_copy(update={"events": DEFAULT_EVENTS})
-            return found == self._fingerprint(study.model_copy(update={"solver": solver}))
-        return found == self.fingerprint
+        study, events, found = self.study, self.study.solver.events, attributes.get("fingerprint")
+        swapped = {_RELEASED_EVENTS: DEFAULT_EVENTS, DEFAULT_EVENTS: _RELEASED_EVENTS}
+        if found in (None, self.fingerprint) or events not in swapped:
+            return found == self.fingerprint
+        solver = study.solver.model_copy(update={"events": type(events)(swapped[int(events)])})
+        text = study.model_copy(update={"solver": solver}).model_dump_json(exclude_defaults=True)
+        return found == self._fingerprint(
+            text.replace(f'"events":{_RELEASED_EVENTS}', f'"events":{DEFAULT_EVENTS}')
+        )
 
-    def _fingerprint(self, study: Study) -> str:
-        text = study.model_dump_json(exclude_defaults=True)
+    def _fingerprint(self, text: str) -> str:
         for file in files_of(self.study).values():
             with Path(file).open("rb") as content:
                 text = text.replace(

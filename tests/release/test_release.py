@@ -1,5 +1,6 @@
 """What each release offered still works, and what it stored still opens whole."""
 
+import hashlib
 import json
 import tarfile
 from pathlib import Path
@@ -10,6 +11,7 @@ import xarray as xr
 from offered import interface
 
 import qsweep
+from qsweep.sweeps.plan import Plan
 
 ARCHIVES = sorted(Path(__file__).parent.glob("*.tar.gz"))
 STORES = ["product-form", "chain", "approximate", "simulation", "optimum"]
@@ -68,3 +70,18 @@ def test_jobs_are_kept_and_finished(start_server):
         for job in client.jobs():
             assert client.wait(job["id"])["state"] == "done"
             assert_same(stored("product-form.zarr"), client.result(job["id"]))
+
+
+@pytest.mark.parametrize("events", [20_000_000, 2e7, 30_000_000, 3e7])
+def test_a_store_is_known_although_the_default_budget_has_changed(events):
+    study = json.loads(Path("simulation.json").read_text())
+    study["solver"] = {"method": "simulation", "events": events}
+    plan = Plan(qsweep.load(study))
+    # The release left the budget out of the fingerprint only at 20,000,000.
+    budget = f',"events":{events}' * (events != 2e7)
+    text = Plan(qsweep.load(study | {"solver": {"method": "simulation"}})).study.model_dump_json(
+        exclude_defaults=True
+    )
+    text = text.replace('"method":"simulation"', f'"method":"simulation"{budget}')
+    assert plan.wrote({"fingerprint": hashlib.sha256(f"False {text}".encode()).hexdigest()})
+    assert not plan.wrote({"fingerprint": "another"})

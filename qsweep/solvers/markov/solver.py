@@ -39,7 +39,8 @@ from qsweep.solvers.tree_convolution.conditions import tree_convolution_obstacle
 COSTLY_STATES = 3000
 _ADVICE = "use fewer jobs, phases or stations, copies for identical stations, or capacities"
 _TOO_LARGE = Cause(Status.TOO_LARGE, "the Markov chain is past the limits on its size")
-_OVERRUN, _POLICY_ROUNDS, _COMPILING = 3, 20, 1.2e9
+_SHARING_LANES, _LONGEST_CHUNK = 256, 3e10
+_OVERRUN, _POLICY_ROUNDS, _COMPILING = 3, 6, 1.2e9
 
 
 class MarkovSolver(Solver):
@@ -149,6 +150,15 @@ class MarkovSolver(Solver):
             * (1 + (found.level > 0) * np.log10(np.maximum(found.states, 1)) / 2).reshape(
                 points.shape
             ),
+            # The points of a chunk share its deeper chains.
+            fewest_lanes=int(
+                min(
+                    _SHARING_LANES,
+                    _LONGEST_CHUNK / max(np.where(too_large, 0, operations).mean(), 1),
+                    self._problem.size / 2,
+                )
+            )
+            * bool(found.level.any()),
             lane_bytes=1000,
             workspace_bytes=100 * BATCH_ENTRIES
             + 300 * found.transitions[~too_large].max(initial=0),

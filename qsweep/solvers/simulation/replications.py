@@ -96,7 +96,8 @@ def _check(stops: list[threading.Event]) -> None:
 @functools.cache
 def _pool() -> ThreadPoolExecutor:
     """One for all points, so that few points and many alike keep each core busy."""
-    return ThreadPoolExecutor(cores(), "qsweep-simulation")
+    # A worker of a cluster is held to one core by this variable.
+    return ThreadPoolExecutor(1 if os.environ.get("NPROC") == "1" else cores(), "qsweep-simulation")
 
 
 if hasattr(os, "register_at_fork"):

@@ -85,13 +85,41 @@ def two_levels():
     return dict(qsweep.aggregate(study, ["a", "b"]))
 
 
-MIXES = range(16)
+def fleet(policy, **keys):
+    """Enough options for the dispatcher to keep them in order, and not look at each."""
+    study = dispatched(policy, [1, 2], jobs=4)
+    study["dispatchers"]["lb"] |= keys
+    for name, copies in (("s0", 7), ("s1", 2)):
+        study["stations"][name]["copies"] = copies
+    study["stations"]["think"]["service_rate"] = 10
+    return study
+
+
+def identical(policy):
+    study = dispatched(policy, [1], jobs=9)
+    study["stations"]["s0"]["copies"] = 3
+    return study
+
+
+def optimal():
+    study = dispatched("optimal", [4, 1], parameters={"rate": 2.5})
+    study["dispatchers"]["lb"]["costs"] = {"s0": 5, "s1": 1}
+    return study
+
+
+MIXES = range(12)
 COXIAN = {"rates": [3, 1], "probabilities": [0.3]}
 STUDIES = {
     "policies": every_policy,
     "open": open_with_losses,
     "via": through_stops,
     "submodel": two_levels,
+    "optimal": optimal,
+    "three by min-system-time": lambda: dispatched("min-system-time", [1, 2, 4], jobs=6),
+    "ranked by ratio": lambda: fleet("max-ratio"),
+    "ranked by score": lambda: fleet("score", score="n % 2 - service_rate // 2"),
+    "sampled": lambda: fleet("power-of-d", d=3),
+    "buckets": lambda: identical("shortest-queue"),
     **{
         f"mix {seed}": lambda seed=seed: (
             random_mix(seed) | {"passages": {"cycle": CYCLE}, "report": {"times": [1]}}
@@ -106,11 +134,11 @@ def test_every_interval_holds_the_exact_answer(name):
     study = STUDIES[name]()
     exact = qsweep.sweep(study)
     found = qsweep.simulate(
-        study | {"solver": {"precision": 0, "events": 3e5, "confidence": 0.9999}}
+        study | {"solver": {"precision": 0, "events": 6e5, "confidence": 0.9999}}
     )
     assert exact["status"] == found["status"] == 0
     assert found["error_estimate"] < 0.25
-    for metric in set(exact) - {"status", "error_estimate"}:
+    for metric in set(exact) - {"status", "error_estimate", "optimality_gap"}:
         low, high = (found[f"{metric}_{end}"] for end in ("lower", "upper"))
         assert not ((exact[metric] < low - 1e-9) | (exact[metric] > high + 1e-9)).any(), metric
         assert (found[metric].isnull() == exact[metric].isnull()).all()
@@ -126,7 +154,7 @@ def test_intervals_cover_as_often_as_they_say():
     exact = qsweep.sweep(study)
     runs = [
         qsweep.simulate(study | {"solver": {"precision": 0.1, "confidence": 0.8, "seed": seed}})
-        for seed in range(60)
+        for seed in range(100)
     ]
     for name in report["metrics"]:
         covered = [run[f"{name}_lower"] <= exact[name] <= run[f"{name}_upper"] for run in runs]

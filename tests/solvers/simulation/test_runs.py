@@ -1,14 +1,22 @@
 """Precision, seeds, statuses and storage."""
 
+import os
+import signal
+import subprocess
+import sys
+import threading
+from functools import partial
+
 import numpy as np
 import pytest
 import xarray as xr
 
 import qsweep
-from qsweep.solvers.simulation import run
-from studies import causes, grid, queue, repairman
+from qsweep.solvers.simulation import native, run
+from studies import causes, dispatched, grid, queue, repairman
 
 ROUGH = {"precision": 0.1}
+TRIP = {"trip": {"start": ["source", "*"], "end": ["*", "sink"]}}
 
 
 def holds(result, name, expected):
@@ -44,13 +52,77 @@ def test_too_many_jobs_at_once_get_a_status(monkeypatch):
     assert qsweep.simulate(queue(parameters={"rate": 0.8}, solver=ROUGH))["status"] == 4
 
 
+def test_a_fleet_of_100_000_servers_follows_the_mean_field():
+    study = dispatched("power-of-d", [1], parameters={"rate": 70_000}, solver={"events": 1.2e7})
+    study["stations"]["s0"]["copies"] = 100_000
+    found = qsweep.simulate(study)
+    expected = sum(0.7 ** (2**k - 2) for k in range(1, 9))
+    assert found["response_time"].item() == pytest.approx(expected, rel=0.005)
+
+
+def test_memory_grows_with_the_jobs_present():
+    """M/G/infinity, with 30,000 jobs at once."""
+    study = queue({"discipline": "delay", "distribution": {"scv": 2}}, parameters={"rate": 3e4})
+    assert qsweep.simulate(study)["queue_length"].item() == pytest.approx(3e4, rel=0.005)
+
+
+def test_the_default_budget_is_enough_for_a_p99_at_load_085():
+    report = {"metrics": ["passage_quantile"], "quantiles": [0.99]}
+    found = qsweep.simulate(queue(parameters={"rate": 0.85}, passages=TRIP, report=report))
+    assert found["error_estimate"] < 0.02
+    assert found["passage_quantile"].item() == pytest.approx(np.log(100) / 0.15, rel=0.03)
+
+
+def test_the_control_variate_narrows_the_interval(monkeypatch):
+    study = queue(parameters={"rate": 0.7}, solver={"precision": 0, "events": 2e6})
+    controlled = qsweep.simulate(study)
+    monkeypatch.setattr("qsweep.solvers.simulation.controls._HELPFUL", 1)
+    assert controlled["error_estimate"] < 0.85 * qsweep.simulate(study)["error_estimate"]
+
+
+def test_both_forms_of_the_engine_give_the_same_numbers(monkeypatch):
+    study = dispatched("max-ratio", [1, 2], passages=TRIP, solver=ROUGH, report={"times": [1]})
+    plain = qsweep.simulate(study)
+    monkeypatch.setattr(native, "PLAIN", {"state": {"classes": 0}})
+    xr.testing.assert_equal(qsweep.simulate(study), plain)
+
+
+@pytest.mark.parametrize("points", [1, 40])
+def test_an_interrupt_ends_a_run_that_would_take_hours(points, request):
+    qsweep.simulate(queue(solver=ROUGH))
+    study = queue(
+        solver={"precision": 0, "events": 1e11}, sweep=grid(rate=np.linspace(0.4, 0.5, points))
+    )
+    # A shell starts its background jobs with the signal ignored.
+    request.addfinalizer(partial(signal.signal, signal.SIGINT, signal.getsignal(signal.SIGINT)))
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    threading.Timer(1, os.kill, [os.getpid(), signal.SIGINT]).start()
+    with pytest.raises(KeyboardInterrupt):
+        qsweep.simulate(study)
+    assert qsweep.simulate(queue(solver=ROUGH))["status"] == 0
+
+
+def test_a_later_process_finds_the_engine_in_the_cache_without_numba():
+    study = queue(solver=ROUGH)
+    expected = qsweep.simulate(study)["response_time"].item()
+    # This process may have loaded the engine while the cache was somewhere else.
+    native._machine_code()
+    code = (
+        f"import sys, qsweep; qsweep.sweep({study}); assert 'llvmlite' not in sys.modules; "
+        f"print(qsweep.simulate({study})['response_time'].item()); "
+        "assert 'numba' not in sys.modules"
+    )
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
+    assert (float(done.stdout), done.stderr) == (pytest.approx(expected, rel=1e-12), "")
+
+
 def test_constant_and_lognormal_times_follow_pollaczek_and_khinchine():
     shape = {"type": "$shape", "scv": 2}
     study = queue(
         {"distribution": shape},
         parameters={"rate": 0.5, "shape": "lognormal"},
         sweep=grid(shape=["deterministic", "lognormal"]),
-        passages={"trip": {"start": ["source", "*"], "end": ["*", "sink"]}},
+        passages=TRIP,
         report={"times": [0.99, 1, 2], "quantiles": [0.25, 0.999999]},
         solver={"precision": 0, "events": 4e5, "confidence": 0.999},
     )
