@@ -145,6 +145,9 @@ def test_a_study_is_converted_and_solved_as_jmva():
 def test_approximate_answers_say_so():
     said = qsweep("simulate study.json --precision 0.3 --seed 2", queue())
     assert re.search(r"simulation \(approximate: .* within [\d.]+%\).* jobs [\d.]+ \u00b1", said)
+    assert "budget ran out" not in said
+    said = qsweep("simulate study.json --precision 0.001 --events 100000")
+    assert "The budget ran out before the precision of 0.1% was reached. Raise" in said
     study = repairman(solver={"method": "schweitzer"})
     assert "Method schweitzer, approximate" in qsweep("check study.json", study)
 

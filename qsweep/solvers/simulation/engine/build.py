@@ -34,7 +34,7 @@ def _compile(function: Any) -> None:
     *arguments, result = (
         _TYPES.get(each, each) for each in inspect.get_annotations(source).values()
     )
-    function.compile(result(*arguments))
+    function.compile(numba.core.typing.signature(result, *arguments))
     function.disable_compile()
 
 

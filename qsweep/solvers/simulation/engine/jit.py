@@ -120,7 +120,7 @@ def _access(
     context: Any, builder: Any, address: Any, table: str, field: str, value: Any = None
 ) -> Any:
     """A load, or with a `value` a store. The optimiser is told that no two fields overlap."""
-    kind, offset = (_ALL[table].fields or {}).get(field, (_ALL[table], 0))[:2]
+    kind, offset = fields[field][:2] if (fields := _ALL[table].fields) else (_ALL[table], 0)
     scalar, note = context.get_value_type(numba.from_dtype(kind)), builder.module.add_metadata
     start = builder.bitcast(address, ir.IntType(8).as_pointer())
     address = builder.bitcast(builder.gep(start, [_WORD(offset)]), scalar.as_pointer())
