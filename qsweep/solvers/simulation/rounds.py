@@ -50,7 +50,7 @@ def simulate(
         goal = _MOST_GROWTH * events
         if not (precision or is_last):
             continue
-        found, doubt = _judged(totals, estimator, precision)
+        found, doubt, batches = _judged(totals, estimator, precision)
         has_stopped = not columns.read(totals[:, -1], "visit", "departed").any()
         if is_long and (is_last or has_stopped) and is_stuck(found.values).any():
             return DEADLOCK
@@ -61,18 +61,19 @@ def simulate(
         error = found.error()
         wanted = events * (own.error() / precision) ** 2 if precision else 0
         is_in_vain = sampling.events == DEFAULT_EVENTS and wanted > replications.budget
-        is_done = error < precision or (is_in_vain and events >= sure)
+        is_ripe = events >= sure or steadiness.has_seen_waiting(columns, batches, precision)
+        is_done = (error < precision and is_ripe) or (is_in_vain and events >= sure)
         if is_last or (earlier and is_done and not doubt):
             return doubt or found.with_intervals() | {ERROR_ESTIMATE: np.array([error])}
-        goal = max(_NEAR * wanted, (2 if doubt else _LEAST_GROWTH) * events)
+        goal = max(_NEAR * wanted, (2 if doubt or not is_ripe else _LEAST_GROWTH) * events)
         goal = min(goal, _MOST_GROWTH * events, sure if is_in_vain and events < sure else np.inf)
         earlier = own, events
 
 
 def _judged(
     totals: np.ndarray, estimator: Estimator, precision: float
-) -> tuple[Estimates, Cause | None]:
-    """The estimates after the warm-up, and why they are not to be believed yet, if so."""
+) -> tuple[Estimates, Cause | None, np.ndarray]:
+    """The estimates after the warm-up, any reason not to believe them yet, and their batches."""
     columns, (runs, segments, width) = estimator.columns, totals.shape
     discarded, is_steady = steadiness.warm_up(columns, totals, precision)
     parts = min(-(-BATCHES // runs), segments - discarded)
@@ -85,14 +86,18 @@ def _judged(
     if not (
         is_steady and steadiness.is_even(columns, by_run) and memory < _MOST_MEMORY + 1 / parts
     ):
-        return found, _UNSETTLED
+        return found, _UNSETTLED, batches
     for index in badly_drawn(estimator.model, columns, batches):
         key = f"stations.{estimator.network.stations[index].name}.distribution"
-        return found, Cause(
-            Status.NOT_CONVERGED,
-            f"the long times of {key} were not drawn in their share; raise solver.events",
+        return (
+            found,
+            Cause(
+                Status.NOT_CONVERGED,
+                f"the long times of {key} were not drawn in their share; raise solver.events",
+            ),
+            batches,
         )
-    return found, None if _has_seen_all(estimator, batches.sum(axis=0)) else _TOO_RARE
+    return found, None if _has_seen_all(estimator, batches.sum(axis=0)) else _TOO_RARE, batches
 
 
 def _has_seen_all(estimator: Estimator, totals: np.ndarray) -> bool:

@@ -10,7 +10,7 @@ from qsweep.solvers.simulation.totals import Columns
 # In standard errors: a drift that is worth more warm-up, and one that is beyond doubt.
 _LIKELY_DRIFT, _SURE_DRIFT = 2.5, 4.5
 # A batch whose mean jobs vary more than this from the next is too short to forget its start.
-_MOST_VARIATION = 0.4
+_MOST_VARIATION, _WAITING_VARIATION = 0.4, 0.2
 _LINEAR_GROWTH = 1.7
 
 
@@ -42,6 +42,13 @@ def warm_up(columns: Columns, totals: np.ndarray, precision: float) -> tuple[int
 def is_even(columns: Columns, batches: np.ndarray) -> bool:
     level = levels(columns, batches).reshape(-1, batches.shape[0] * batches.shape[1])
     return bool((level.std(axis=1, ddof=1) <= _MOST_VARIATION * level.mean(axis=1)).all())
+
+
+def has_seen_waiting(columns: Columns, batches: np.ndarray, precision: float) -> bool:
+    """At a large pool, service times make the response time look sure long before the line is."""
+    held, busy = (columns.read(batches, "visit", each) for each in ("jobs", "busy"))
+    waiting = 1 + (held - busy).sum(axis=(0, 1)) / batches[..., 0]
+    return bool(waiting.std(ddof=1) <= max(_WAITING_VARIATION, 3 * precision) * waiting.mean())
 
 
 def memory(series: np.ndarray) -> float:
