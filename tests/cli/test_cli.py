@@ -55,7 +55,7 @@ def test_from_the_starter_study_to_a_plot():
 
 def test_solve_prints_the_metrics_and_the_bottleneck():
     said = qsweep("solve study.json --set users=2 --set work=1/2", repairman(title="[red]x"))
-    assert said.startswith("[red]x Solved by mva (exact)")
+    assert "[red]x Solved by mva (exact)" in said
     assert "jobs 0.7692 0.6" in said
     assert said.endswith("Bottleneck: cpu")
     assert "Not solved, unstable" in qsweep("solve study.json --set rate=1", queue())

@@ -30,8 +30,8 @@ def run_count(sampling: Sampling, size: float) -> int:
     return min(sampling.replications, 1 << (affordable.bit_length() - 1))
 
 
-def shortest_run(size: float) -> float:
-    return max(_EVENTS_A_JOB * size, _SHORTEST_RUN)
+def shortest_run(size: float | np.ndarray) -> np.ndarray:
+    return np.maximum(_EVENTS_A_JOB * size, _SHORTEST_RUN)
 
 
 class Replications:
@@ -46,7 +46,10 @@ class Replications:
         self._half = max(_FEWEST_SEGMENTS, BATCHES // count)
         self._totals = np.zeros((count, 2 * self._half, self.columns.width))
         # Of each run. The segments start at a length from which doubling leads to the budget.
-        self.shortest, longest = shortest_run(size), sampling.events // count // (2 * self._half)
+        self.shortest, longest = (
+            float(shortest_run(size)),
+            sampling.events // count // (2 * self._half),
+        )
         halvings = max(int(np.log2(longest * self._half / self.shortest)), 0)
         self._segments, self._length = 0, longest >> halvings
         self.budget = 2 * self._half * (self._length << halvings)

@@ -61,9 +61,7 @@ class SimulationSolver(Solver):
         sampling, values = self._problem.sampling, self._problem.values_at(points)
         sizes, too_large = self._sizes(values)
         largest = np.where(too_large, 1, sizes).max()
-        events = _EVENTS / max(sampling.precision, 1e-9) ** 2 + 4 * np.vectorize(shortest_run)(
-            sizes
-        )
+        events = _EVENTS / max(sampling.precision, 1e-9) ** 2 + 4 * shortest_run(sizes)
         columns = BINS * len(self._network.passages) + 6 * len(self._network.stations) * len(
             self._network.classes
         )
