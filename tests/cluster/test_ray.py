@@ -12,7 +12,7 @@ import xarray as xr
 
 import qsweep
 from qsweep.cluster.connection import connected
-from studies import grid, repairman
+from studies import grid, queue, repairman
 
 pytestmark = pytest.mark.usefixtures("real_compiling")
 STUDY = repairman(sweep=grid(work={"start": -0.1, "stop": 2, "num": 40}, users=[1, 5, 30]))
@@ -58,3 +58,9 @@ def test_a_wrong_address_is_refused_at_once(tmp_path):
     with pytest.raises(qsweep.StudyError, match="is no address"):
         qsweep.sweep(STUDY, ray="locale")
     assert not list(tmp_path.iterdir())
+
+
+def test_a_simulation_gives_the_same_numbers_on_ray():
+    study = queue(solver={"precision": 0.1}, sweep=grid(rate=[0.2, 0.4, 0.6]))
+    here = qsweep.simulate(study)
+    xr.testing.assert_allclose(qsweep.simulate(study, ray="local", chunk_bytes=1), here, rtol=1e-12)

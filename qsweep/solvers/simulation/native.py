@@ -58,7 +58,8 @@ def target_machine() -> Any:
     llvm.initialize_native_asmprinter()
     target = llvm.Target.from_triple(llvm.get_process_triple())
     features = llvm.get_host_cpu_features().flatten()
-    return target.create_target_machine(llvm.get_host_cpu_name(), features, 3, "pic", "small")
+    # The small code model would fail whenever code and constants are loaded over 2 GB apart.
+    return target.create_target_machine(llvm.get_host_cpu_name(), features, 3, jit=True)
 
 
 @functools.cache
