@@ -4,6 +4,7 @@
   test       run the tests
   quick      run the tests of the model, the files, the planner and the known cases
   lint       run ruff, mypy and import-linter
+  gpu        compile every family of methods for an H100, on Linux, with or without a GPU
   benchmark  measure the speed against peers
   install    only install qsweep, with any of the extras test, lint and benchmark
 
@@ -12,6 +13,7 @@ Each installs what it needs into .venv first.
 
 import hashlib
 import os
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -21,10 +23,10 @@ VENV = ROOT / ".venv"
 PROGRAMS = VENV / ("Scripts" if os.name == "nt" else "bin")
 
 
-def run(program: str, *arguments: str) -> None:
+def run(program: str, *arguments: str, **variables: str) -> None:
     """`program` is in .venv, unless its path is absolute."""
     # Bytecode is written on first use; without it every process would compile JAX's source anew.
-    environment = os.environ | {"PYTHONDONTWRITEBYTECODE": ""}
+    environment = os.environ | {"PYTHONDONTWRITEBYTECODE": ""} | variables
     command = [str(PROGRAMS / program), *arguments]
     if code := subprocess.run(command, cwd=ROOT, env=environment).returncode:
         sys.exit(code)
@@ -72,8 +74,29 @@ def lint() -> None:
     run("lint-imports")
 
 
+def gpu(*families: str) -> None:
+    install("test")
+    # In a folder of its own, where no other process of JAX's finds it and looks for a GPU.
+    version = next(VENV.glob("lib/*/site-packages/jaxlib-*-info")).stem.partition("-")[2]
+    folder, toolkit = VENV / f"cuda-{version}", Path(os.environ.get("CUDA_HOME", "/usr/local/cuda"))
+    wanted = [f"jax-cuda13-{each}=={version}" for each in ("pjrt", "plugin")]
+    if not (toolkit / "bin" / "ptxas").exists():
+        wanted, toolkit = [*wanted, "nvidia-cuda-nvcc", "nvidia-nvvm"], folder / "nvidia" / "cu13"
+    if not folder.exists():
+        run("python", "-m", "pip", "install", "-q", "--no-deps", "--target", str(folder), *wanted)
+    run(
+        "python",
+        "tests/compile_for_gpu.py",
+        *families,
+        PYTHONPATH=str(folder),
+        QSWEEP_CACHE_DIR="",
+        JAX_SKIP_CUDA_CONSTRAINTS_CHECK="1",
+        XLA_FLAGS=f"--xla_gpu_autotune_level=0 --xla_gpu_cuda_data_dir={toolkit}",
+    )
+
+
 def benchmark(*arguments: str) -> None:
-    install("benchmark")
+    install("benchmark", *["cuda"] * ("gpu" in arguments and bool(shutil.which("nvidia-smi"))))
     run("python", "-m", "benchmarks", *arguments)
 
 
@@ -81,6 +104,6 @@ if __name__ == "__main__":
     if sys.version_info < (3, 11):  # noqa: UP036
         sys.exit("qsweep needs Python 3.11 or newer")
     name = sys.argv[1] if len(sys.argv) > 1 else ""
-    if name not in ("example", "test", "quick", "lint", "benchmark", "install"):
+    if name not in ("example", "test", "quick", "lint", "gpu", "benchmark", "install"):
         sys.exit(__doc__)
     globals()[name](*sys.argv[2:])

@@ -1,4 +1,4 @@
-"""Run the benchmarks named on the command line, or all of them, each in a process of its own."""
+"""Run the benchmarks named on the command line, or all but "gpu", each in a process of its own."""
 
 import importlib
 import os
@@ -9,6 +9,7 @@ import tempfile
 ON_ONE_CORE: tuple[str, ...] = (
     "product_form",
     "kernel",
+    "shares",
     "markov",
     "passages",
     "linear_routing",
@@ -31,8 +32,8 @@ def run(name: str) -> None:
 
 def main(names: list[str]) -> None:
     known = ON_ONE_CORE + ON_EVERY_CORE
-    if not set(names).issubset(known):
-        sys.exit(f"choose from {', '.join(known)}")
+    if not set(names).issubset((*known, "gpu")):
+        sys.exit(f"choose from {', '.join(known)}, gpu")
     if len(names) == 1:
         run(names[0])
         return

@@ -13,7 +13,7 @@ from typing import Any
 import psutil
 
 from benchmarks.timing import Row
-from qsweep.runtime.machine import collect_rarely
+from qsweep.runtime.machine import settle_in
 
 POINTS = 2_000_000
 # The runs take turns, each for about a minute on one core.
@@ -51,7 +51,7 @@ def _in_a_process(cores: int, ray: str | None, points: int, is_start: bool = Fal
 
 def _sweep(cores: int, ray: str | None, points: int, is_start: bool) -> dict[str, float]:
     os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores])
-    collect_rarely()
+    settle_in()
     from qsweep.api import execute, load
     from qsweep.sweeps.plan import Plan
 

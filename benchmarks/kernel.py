@@ -1,18 +1,13 @@
 """The single-class kernel alone, against the obvious JAX and against C."""
 
-import ctypes
-import platform
-import shutil
-import subprocess
-import tempfile
 from collections.abc import Callable, Iterator
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from benchmarks import in_c
 from benchmarks.timing import Row, largest_gap, ratio_row, typical_seconds
 from qsweep.kernels.mva import single_class_mva
 from qsweep.kernels.tiles import as_one_routine, map_tiles
@@ -23,7 +18,7 @@ POINTS, JOBS, THINK, TILE = 2**16, 100, 10.0, 128
 
 def rows() -> Iterator[Row]:
     demands = np.random.default_rng(0).uniform(0.5, 1.0, (8, POINTS))
-    with jax.enable_x64(True), tempfile.TemporaryDirectory() as folder:
+    with jax.enable_x64(True):
         by_queue, by_point = jnp.asarray(demands), jnp.asarray(demands.T)
         inputs = by_queue, np.full(1, THINK), np.full(1, JOBS, np.int32)
         plain = jax.jit(jax.vmap(_textbook_mva))
@@ -34,8 +29,8 @@ def rows() -> Iterator[Row]:
         peers: list[tuple[str, Callable[[], np.ndarray], float]] = [
             ("plain jit(vmap)", lambda: np.asarray(plain(by_point)), 3)
         ]
-        if shutil.which("cc"):
-            peers.append(("vectorised C", _in_c(demands, Path(folder)), 0))
+        if routine := in_c.single_class_mva(demands, JOBS, THINK):
+            peers.append(("vectorised C", routine, 0))
         for name, peer, target in peers:
             gap = largest_gap(ours(), peer())
             mine, theirs = typical_seconds(ours, peer, rounds=15)
@@ -56,21 +51,3 @@ def _textbook_mva(demands: Array) -> Array:
 
     empty = jnp.zeros_like(demands), jnp.zeros(())
     return lax.scan(step, empty, jnp.arange(1.0, JOBS + 1))[0][1]
-
-
-def _in_c(demands: np.ndarray, folder: Path) -> Callable[[], np.ndarray]:
-    flags = ["-O3", "-march=native", "-shared", "-fPIC"]
-    if platform.machine() == "x86_64":
-        flags.append("-mprefer-vector-width=512")
-    source = Path(__file__).with_name("mva.c")
-    subprocess.run(["cc", *flags, source, "-o", folder / "mva.so"], check=True)
-    mva = ctypes.CDLL(str(folder / "mva.so")).mva
-    array = np.ctypeslib.ndpointer(np.float64)
-    mva.argtypes = [ctypes.c_size_t, ctypes.c_int, array, ctypes.c_double, array]
-    throughput = np.empty(POINTS)
-
-    def solve() -> np.ndarray:
-        mva(POINTS, JOBS, demands, THINK, throughput)
-        return throughput
-
-    return solve

@@ -9,6 +9,7 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 import qsweep
+from benchmarks.studies import closed_servers, two_servers
 from benchmarks.timing import Row, largest_gap, ratio_row, seconds, typical_seconds
 
 State = tuple[int, ...]
@@ -48,32 +49,12 @@ class Chain:
 
 
 def rows() -> Iterator[Row]:
-    loads = np.linspace(0.1, 0.9, 10_000)
-    study = _study(
-        TWO_RATES, "max-ratio", {"arrival_rate": "5 * x"}, {"source": {"lb": 1}}, "sink", loads
-    )
+    study = two_servers(TWO_RATES, np.linspace(0.1, 0.9, 10_000))
     yield from _compare("Two unequal servers, max-ratio", study, _as_accurate, 10)
 
-    thinks = np.linspace(1, 10, 10_000)
-    study = _study(
-        THREE_RATES, "shortest-queue", {"population": JOBS}, {"think": {"lb": 1}}, "think", thinks
-    )
-    study["stations"]["think"] = {"discipline": "delay", "service_time": "x"}
-    yield from _compare("Three unequal servers, closed, 20 jobs", study, _closed, 3)
+    study = closed_servers(THREE_RATES, JOBS, np.linspace(1, 10, 10_000))
+    yield from _compare("Three unequal servers, closed, 20 jobs", study, _closed, 10)
     yield _against_line(study)
-
-
-def _study(
-    rates: tuple[float, ...], policy: str, jobs: dict, first_row: dict, then: str, axis: np.ndarray
-) -> dict[str, Any]:
-    names = [f"s{index}" for index in range(len(rates))]
-    return {
-        "parameters": {"x": 1},
-        "stations": {name: {"service_rate": rate} for name, rate in zip(names, rates, strict=True)},
-        "dispatchers": {"lb": {"targets": names, "policy": policy}},
-        "classes": {"jobs": jobs | {"routing": first_row | {name: {then: 1} for name in names}}},
-        "sweep": {"grid": {"x": axis}},
-    }
 
 
 def _as_accurate(load: float, exact: float) -> Chain:

@@ -52,7 +52,7 @@ def _shares() -> Iterator[Row]:
         assert (found >= peer * (1 - 1e-10)).all()
         rates = len(POPULATIONS) / taken, len(some) / theirs
         yield ratio_row(
-            what, rates[0], "SLSQP", rates[1], largest_gap(found, peer), 100 * (own is one_start)
+            what, rates[0], "SLSQP", rates[1], largest_gap(found, peer), 100 * (own is study)
         )
     yield Row("  first run, compiling", f"{cold:.1f} s against {ours:.2f} s warm")
 

@@ -2,13 +2,13 @@
 
 import itertools
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 from scipy import sparse, special
 from scipy.sparse.linalg import expm_multiply, spsolve
 
 import qsweep
+from benchmarks.studies import cpu_and_disks
 from benchmarks.timing import Row, ratio_row, seconds, typical_seconds
 
 JOBS, PEER_POINTS, TIMES = 10, 10, 100
@@ -69,20 +69,20 @@ class TaggedChain:
 
 
 def rows() -> Iterator[Row]:
-    yield from _compare("A CPU and two disks, one cycle", 0.0, ["*", "cpu"], 10_000)
-    yield from _compare("The same, a job of five CPU bursts", 0.2, ["cpu", "cpu"], 2000)
+    yield from _compare("A CPU and two disks, one cycle", 0.0, 10_000)
+    yield from _compare("The same, a job of five CPU bursts", 0.2, 2000)
 
 
-def _compare(what: str, repeats: float, move: list[str], points: int) -> Iterator[Row]:
+def _compare(what: str, repeats: float, points: int) -> Iterator[Row]:
     rates = np.linspace(0.8, 1.6, points)
     chosen = slice(points // PEER_POINTS // 2, None, points // PEER_POINTS)
     chains = [TaggedChain(rate, repeats) for rate in rates[chosen]]
     times = np.linspace(0, 5 * np.mean([chain.mean() for chain in chains]), TIMES)
-    study = _study(rates, repeats, move, times)
+    study = cpu_and_disks(rates, DISK_RATES, JOBS, repeats, times)
     cold = seconds(lambda: qsweep.sweep(study))
     found = qsweep.sweep(study)["passage_cdf"].values[chosen, 0]
     peers = {
-        "expm_multiply": (250, lambda: [chain.by_exponential(times) for chain in chains]),
+        "expm_multiply": (1000, lambda: [chain.by_exponential(times) for chain in chains]),
         "uniformization": (5, lambda: [chain.by_uniformization(times) for chain in chains]),
     }
     everything = study | {"report": {"times": times}}
@@ -99,17 +99,3 @@ def _compare(what: str, repeats: float, move: list[str], points: int) -> Iterato
         yield ratio_row(what, points / ours, name, PEER_POINTS / taken, gap, target * (not repeats))
     yield Row("  with every default metric", f"{points / with_all:,.0f} points/s")
     yield Row("  first run, compiling", f"{cold:.1f} s against {ours:.2f} s warm")
-
-
-def _study(rates: np.ndarray, repeats: float, move: list[str], times: np.ndarray) -> dict[str, Any]:
-    disks = {f"disk{index}": {"service_rate": rate} for index, rate in enumerate(DISK_RATES)}
-    routing = {"cpu": {"cpu": repeats} | dict.fromkeys(disks, (1 - repeats) / 2)}
-    routing |= {name: {"cpu": 1} for name in disks}
-    return {
-        "parameters": {"rate": 1},
-        "stations": {"cpu": {"service_rate": "rate"}} | disks,
-        "classes": {"jobs": {"population": JOBS, "routing": routing}},
-        "passages": {"trip": {"start": move, "end": move}},
-        "report": {"metrics": ["passage_cdf"], "times": times},
-        "sweep": {"grid": {"rate": rates}},
-    }

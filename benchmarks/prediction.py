@@ -14,9 +14,9 @@ FACTOR = 3
 _RUN = """
 import json, resource, sys, time
 from qsweep.api import execute, load, plan_for
-from qsweep.runtime.machine import collect_rarely
+from qsweep.runtime.machine import settle_in
 
-collect_rarely()
+settle_in()
 study = load(sys.argv[1])
 started = time.perf_counter()
 plan = plan_for(study, study.optimize is not None)

@@ -1,5 +1,7 @@
 """Whole sweeps against LINE, which solves one point a call."""
 
+import itertools
+import tempfile
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -7,6 +9,8 @@ import numpy as np
 from line_solver.api.pfqn import pfqn_mva, pfqn_mvald
 
 import qsweep
+from benchmarks.in_c import multiclass_mva
+from benchmarks.studies import drawn_demands
 from benchmarks.timing import Row, largest_gap, ratio_row, seconds, typical_seconds
 
 # Demands [queue, class] to throughputs [class].
@@ -14,11 +18,11 @@ Peer = Callable[[np.ndarray], np.ndarray]
 
 
 def rows() -> Iterator[Row]:
-    single = _study(queues=8, classes=1, jobs=100, think=10.0, points=1_000_000)
+    single = drawn_demands(queues=8, classes=1, jobs=100, think=10.0, points=1_000_000)
     few = {"report": {"metrics": ["system_throughput", "response_time"]}}
-    for what, study in (
-        ("8 queues and a delay, 100 jobs", single),
-        ("  two metrics", single | few),
+    for what, study, target in (
+        ("8 queues and a delay, 100 jobs", single, 1500),
+        ("  two metrics", single | few, 2500),
     ):
         yield from _compare(
             what,
@@ -26,20 +30,22 @@ def rows() -> Iterator[Row]:
             "pfqn_mva",
             lambda demands: pfqn_mva(demands, np.array([100]), np.array([10.0]))[0],
             peer_points=1000,
-            target=750,
+            target=target,
         )
+    yield _stored(single)
     yield from _compare(
         "3 classes of 10 jobs, 6 queues",
-        _study(queues=6, classes=3, jobs=10, points=30_000),
+        drawn_demands(queues=6, classes=3, jobs=10, points=30_000),
         "pfqn_mva",
         lambda demands: pfqn_mva(demands, np.full(3, 10), np.zeros(3))[0],
         peer_points=3,
         target=1500,
     )
+    yield from _against_c(drawn_demands(queues=6, classes=3, jobs=10, points=2**16))
     speeds = np.tile(np.minimum(np.arange(1.0, 101), 4), (8, 1))
     yield from _compare(
         "8 four-server stations, 100 jobs",
-        _study(queues=8, classes=1, jobs=100, servers=4, points=100_000),
+        drawn_demands(queues=8, classes=1, jobs=100, servers=4, points=100_000),
         "pfqn_mvald",
         lambda demands: pfqn_mvald(demands, np.array([100]), np.zeros(1), speeds)[0],
         peer_points=3,
@@ -47,33 +53,27 @@ def rows() -> Iterator[Row]:
     )
 
 
-def _study(
-    queues: int, classes: int, jobs: int, points: int, servers: int = 1, think: float = 0
-) -> dict[str, Any]:
-    """Every demand is a parameter, drawn afresh at every point."""
-    names = [f"d{queue}_{each}" for queue in range(queues) for each in range(classes)]
-    stations: dict[str, Any] = {
-        f"q{queue}": {"discipline": "ps", "servers": servers} for queue in range(queues)
-    }
-    delay = {"think": think} if think else {}
-    return {
-        "parameters": dict.fromkeys(names, 1.0),
-        "stations": stations | {name: {"discipline": "delay"} for name in delay},
-        "classes": {
-            f"c{each}": {
-                "population": jobs,
-                "demands": {f"q{queue}": f"d{queue}_{each}" for queue in range(queues)} | delay,
-            }
-            for each in range(classes)
-        },
-        "sweep": {
-            "sample": {
-                "method": "uniform",
-                "points": points,
-                "over": {name: {"min": 0.5, "max": 1.0} for name in names},
-            }
-        },
-    }
+def _stored(study: dict[str, Any]) -> Row:
+    with tempfile.TemporaryDirectory() as folder:
+        paths = (f"{folder}/{number}.zarr" for number in itertools.count())
+        qsweep.sweep(study, next(paths))
+        ours, theirs = typical_seconds(
+            lambda: qsweep.sweep(study, next(paths)), lambda: qsweep.sweep(study), rounds=5
+        )
+    points = study["sweep"]["sample"]["points"]
+    return ratio_row("  stored to Zarr", points / ours, "in memory", points / theirs, 0, 0.5)
+
+
+def _against_c(study: dict[str, Any]) -> Iterator[Row]:
+    """C is handed its demands, and gives only throughputs and queue lengths."""
+    result = qsweep.sweep(study)
+    if peer := multiclass_mva(np.stack([result[each].values for each in study["parameters"]]), 10):
+        gap, points = (
+            largest_gap(result["system_throughput"].values.T, peer()),
+            result.sizes["point"],
+        )
+        ours, theirs = typical_seconds(lambda: qsweep.sweep(study), peer)
+        yield ratio_row("  the same", points / ours, "vectorised C", points / theirs, gap, 0.8)
 
 
 def _compare(

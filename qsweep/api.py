@@ -9,13 +9,12 @@ import xarray as xr
 
 from qsweep.cluster.executor import ray_executor
 from qsweep.formats.studies import StudySource, naming_file, read_study
-from qsweep.model.errors import unknown
 from qsweep.model.schema import Study, allowing
 from qsweep.optimization.best_points import best_points
 from qsweep.optimization.function import StudyFunction
 from qsweep.optimization.recipe import OptimizingRecipe
 from qsweep.reports.progress import Progress
-from qsweep.runtime.devices import KINDS, device_of
+from qsweep.runtime.devices import devices_of, planning_on
 from qsweep.solvers.submodels.aggregation import aggregated
 from qsweep.stores.files import open_result, store_for
 from qsweep.sweeps.executor import run_in_process
@@ -177,7 +176,8 @@ def _run(
     device: str,
 ) -> xr.Dataset:
     with naming_file(study._file), Progress(progress) as shown:
-        plan = plan_for(study, optimizes, chunk_bytes)
+        with planning_on(device, ray is not None):
+            plan = plan_for(study, optimizes, chunk_bytes)
         shown.points = plan.space.size
         return execute(plan, out, ray, overwrite, device, shown.watch)[0]
 
@@ -198,10 +198,7 @@ def execute(
     with_ranges: bool = False,
 ) -> tuple[xr.Dataset, Receipt]:
     """`sweep` for the commands and the server, which make the plan themselves."""
-    if device not in KINDS:
-        raise unknown("device", device, KINDS, "device")
-    if ray is None:
-        device_of(device)
+    devices_of(device if ray is None or device != "gpu" else "auto")
     store = store_for(plan, out, overwrite)
     with nullcontext(run_in_process) if ray is None else ray_executor(ray) as executor:
         return run_plan(plan, store, executor, device, watch, with_ranges)

@@ -8,6 +8,7 @@ import sys
 import pytest
 
 from qsweep.runtime import compiled
+from qsweep.solvers.interface import Problem
 
 # At its default pace the collector takes a quarter of the time, going over JAX's traces.
 gc.set_threshold(200_000, 20, 100)
@@ -42,6 +43,12 @@ def quick_compiling():
 def real_compiling(monkeypatch):
     """For a test that compares the last digit with another process's."""
     monkeypatch.setattr(compiled, "_executable", EXECUTABLE)
+
+
+@pytest.fixture
+def as_if_large(monkeypatch):
+    """Call it, and every later sweep gets a program of its own."""
+    return lambda: monkeypatch.setattr(Problem, "is_large", lambda *_: True)
 
 
 @contextlib.contextmanager

@@ -16,7 +16,7 @@ from qsweep.cli.serving import serve, submit
 from qsweep.cli.showing import plot
 from qsweep.cli.solving import check, run, simulate, solve
 from qsweep.cli.starting import convert, fit, init, schema
-from qsweep.runtime.machine import collect_rarely
+from qsweep.runtime.machine import settle_in
 
 app = typer.Typer(
     help="Exact answers for queueing networks, millions of designs at a time.",
@@ -32,7 +32,7 @@ for command in (init, fit, convert, *_SOLVING, best, plot, policy, compare, serv
 
 
 def main() -> None:
-    collect_rarely()
+    settle_in()
     # Leaving by an exception also stops a local Ray.
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     # A console that lacks a name's script still shows the rest.

@@ -41,7 +41,10 @@ def optimize(
     """Find the best decisions, at every point of the study's sweep."""
     with reporting_errors(study):
         with Progress(not quiet) as progress:
-            plan = plan_from(study, settings, approximate, chunk_mb, optimizes=True)
+            from qsweep.runtime.devices import planning_on
+
+            with planning_on(device, ray is not None):
+                plan = plan_from(study, settings, approximate, chunk_mb, optimizes=True)
             from qsweep.reports import plots
             from qsweep.reports.choices import print_optima
 

@@ -129,7 +129,10 @@ def _run(
     device: str,
 ) -> None:
     with Progress(not quiet) as progress:
-        plan = planned()
+        from qsweep.runtime.devices import planning_on
+
+        with planning_on(device, ray is not None):
+            plan = planned()
         from qsweep.reports import plots
         from qsweep.reports.summaries import print_point, print_sweep
 

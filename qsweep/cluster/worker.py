@@ -4,7 +4,7 @@ import os
 import pickle
 from typing import TYPE_CHECKING, Any
 
-from qsweep.runtime.machine import collect_rarely
+from qsweep.runtime.machine import settle_in
 
 if TYPE_CHECKING:
     from qsweep.runtime.batch import Batch
@@ -20,7 +20,7 @@ class Worker:
     """It lives for the whole sweep, so it builds each chain and compiles each program once."""
 
     def __init__(self, has_gpu: bool) -> None:
-        collect_rarely()
+        settle_in()
         os.environ.update(_ONE_CORE | ({} if has_gpu else _NO_GPU))
         if not has_gpu:
             import jax
@@ -30,11 +30,11 @@ class Worker:
 
     def prepare(self, orders: bytes, device: str) -> dict[str, Any]:
         """`orders` is pickled, so that nothing imports JAX before the environment is set."""
-        from qsweep.runtime.devices import device_of
+        from qsweep.runtime.devices import devices_of
         from qsweep.solvers.markov import limits
 
         recipe, writer, self._queues, limits.MOST_STATES = pickle.loads(orders)
-        platform = device_of(device).platform
+        platform = devices_of(device)[0].platform
         self._solver = recipe.solver()
         self._writer = writer if writer and writer.is_shared() else None
         return {"pid": os.getpid(), "platform": platform, "writes": self._writer is not None}

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qsweep.dynamics.distributions import Phases, phases_of
+from qsweep.model.arrays import xp
 from qsweep.model.network import Station
 from qsweep.model.quantities import Quantity
 from qsweep.runtime.values import Values, sum_of
@@ -20,6 +21,10 @@ from qsweep.runtime.values import Values, sum_of
 UNSTARTED = ANY_CLASS = NO_FORK = -1
 # A function from (values, *arguments) to [lane], with its arguments.
 Atom = tuple[Any, ...]
+
+
+class JobCount(int):
+    """As an atom's last argument, it lets many be worked out at once: [jobs] to [jobs, lane]."""
 
 
 class Undefined(NamedTuple):
@@ -90,7 +95,7 @@ class Discipline:
         effort = self.effort(state)
         speed: tuple[Atom, ...] = ()
         if self.station.speed is not None:
-            speed = ((self._speed, count(state.serving) + count(state.waiting)),)
+            speed = ((self._speed, JobCount(count(state.serving + state.waiting))),)
         for job, times, replaced in self._in_service(state):
             own = speed + self._by_classes(state, job.job_class)
             atoms = ((self._rate, job.job_class, job.phase, False), *own)
@@ -149,7 +154,7 @@ class Discipline:
     def class_share(self, values: Values, job_class: int) -> np.ndarray:
         assert self.mix is not None
         total = sum_of(rate(values) for rate in self.mix.values())
-        return np.where(total > 0, self.mix[job_class](values), 1) / np.where(
+        return xp.where(total > 0, self.mix[job_class](values), 1) / xp.where(
             total > 0, total, len(self.mix)
         )
 
@@ -169,7 +174,9 @@ class Discipline:
             entry = entries[np.ravel_multi_index(jobs, rates.extents)]
             return ((_scaled, entry, sum(jobs) / held(job_class)),)
         speeds = self.station.class_speeds
-        return tuple((speed_with, each, held(own)) for own, each in speeds if own == job_class)
+        return tuple(
+            (speed_with, each, JobCount(held(own))) for own, each in speeds if own == job_class
+        )
 
     def _assign(self, state: StationState) -> Iterator[tuple[StationState, float]]:
         serving, waiting, down = state
@@ -261,9 +268,9 @@ class Discipline:
         return run[0].phase == UNSTARTED, self._priority(run) if self.station.priorities else run[0]
 
     def _shape(self, values: Values) -> Phases:
-        if self.station.distribution is None:
+        if (shape := self.station.distribution) is None:
             return Phases(np.ones((1, 1)), np.ones((1, 1)), np.zeros((1, 1)))
-        return phases_of(self.station.distribution, self.phases, values)
+        return values.once((shape.key, self.phases), lambda: phases_of(shape, self.phases, values))
 
     def _first_phase(self, values: Values, phase: int) -> np.ndarray:
         return self._shape(values).start[phase]
@@ -273,18 +280,18 @@ class Discipline:
         chance = shape.go_on[phase] if goes_on else 1 - shape.go_on[phase]
         return values.service_rate(self.station, job_class) * shape.rate[phase] * chance
 
-    def _speed(self, values: Values, jobs: int) -> Undefined:
+    def _speed(self, values: Values, jobs: np.ndarray) -> Undefined:
         """Of each busy server."""
-        total = values.speed(self.station, np.array([float(jobs)]))[0]
+        total = values.speed(self.station, jobs)
         return Undefined(
-            np.where(total > 0, total / min(jobs, self.servers), math.nan),
+            xp.where(total > 0, total / np.minimum(jobs, self.servers)[:, None], math.nan),
             f"stations.{self.station.name}.speed is not above 0 for some n",
         )
 
 
-def speed_with(values: Values, speed: Quantity, jobs: int) -> Undefined:
-    found = values.against_jobs(speed, np.array([float(jobs)]))[0]
-    return Undefined(np.where(found > 0, found, math.nan), f"{speed.key} is not above 0 for some n")
+def speed_with(values: Values, speed: Quantity, jobs: np.ndarray) -> Undefined:
+    found = values.against_jobs(speed, jobs)
+    return Undefined(xp.where(found > 0, found, math.nan), f"{speed.key} is not above 0 for some n")
 
 
 def _scaled(values: Values, rate: Quantity, factor: float) -> np.ndarray:

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qsweep.model.arrays import xp
 from qsweep.model.network import Distribution, quantities_in
-from qsweep.runtime.dual import nudged, off_zero, plain
 from qsweep.runtime.values import Values, stack, sum_of
 
-_ABOVE_ONE = 1e-10
+_ABOVE_ERLANG = 1e-10
 
 
 class Phases(NamedTuple):
@@ -33,11 +33,11 @@ def phase_count(shape: Distribution | None, values: Values) -> np.ndarray:
         return np.ones(1)
     if shape.type == "fitted":
         scv = _scv(shape, values)
-        return np.where(scv > 1, 2, np.ceil(1 / scv - 1e-12))
+        return xp.where(scv > 1, 2, np.ceil(1 / scv - 1e-12))
     if shape.type == "erlang":
         return values(shape.phases[0])
     if shape.type == "erlang-mixture":
-        return functools.reduce(np.maximum, map(values, shape.phases))
+        return functools.reduce(xp.maximum, map(values, shape.phases))
     return np.full(1, len(shape.rates))
 
 
@@ -73,27 +73,27 @@ def time_in_phases(phases: Phases) -> list[np.ndarray]:
 
 
 def _scv(shape: Distribution, values: Values) -> np.ndarray:
-    """One phase cannot vary its shape, so a slope at 1 is taken just above."""
+    """A pure Erlang has one branch, so its slope is taken toward a larger scv."""
     assert shape.scv is not None
     scv = values(shape.scv)
-    return nudged(scv, np.abs(scv - 1) < _ABOVE_ONE / 2, _ABOVE_ONE)
+    phases = xp.maximum(xp.rint(1 / scv), 1)
+    return values.nudged(shape.scv, abs(phases * scv - 1) < _ABOVE_ERLANG / 2, _ABOVE_ERLANG * scv)
 
 
 def _fitted(scv: np.ndarray, position: np.ndarray) -> Phases:
     """Above 1, two phases side by side with balanced means; below, Erlang k - 1 or k (Tijms)."""
     count = len(position)
-    root = np.sqrt(np.maximum(count * (1 + scv) - count**2 * scv, 0))
-    shorter = np.clip((count * scv - root) / (1 + scv), 0, 1)
-    # Rounding must not add a branch to a pure Erlang. Its slope is that toward a larger scv.
-    shorter = shorter - np.where(np.abs(count * scv - 1) < 1e-12, plain(shorter), 0)
-    shorter = off_zero(shorter)
+    root = xp.sqrt(xp.maximum(count * (1 + scv) - count**2 * scv, 0))
+    shorter = xp.minimum(xp.maximum((count * scv - root) / (1 + scv), 0), 1)
+    # Rounding must not add a branch to a pure Erlang.
+    shorter = xp.where(abs(count * scv - 1) < 1e-12, 0.0, shorter)
     erlang = (position == 0) * (1 - shorter) + (position == 1) * shorter
 
-    spread = np.sqrt(np.maximum(scv - 1, 0) / (scv + 1))
+    spread = xp.sqrt(xp.maximum(scv - 1, 0) / (scv + 1))
     rare = 1 / ((scv + 1) * (1 + spread))
-    branches = np.where(position == 0, 1 - rare, rare)
+    branches = xp.where(position == 0, 1 - rare, rare)
     return Phases(
-        np.where(scv > 1, branches, erlang),
-        np.where(scv > 1, branches, 1.0),
-        np.where(scv > 1, 0.0, position < count - 1),
+        xp.where(scv > 1, branches, erlang),
+        xp.where(scv > 1, branches, 1.0),
+        xp.where(scv > 1, 0.0, position < count - 1),
     )

@@ -14,7 +14,6 @@ from qsweep.dynamics.long_queues import probes
 from qsweep.dynamics.policies import POLICIES, View, chances, options_of, stations_read
 from qsweep.model.network import JOBS, Dispatcher, Network, Station
 from qsweep.model.quantities import Quantity
-from qsweep.runtime.dual import plain
 from qsweep.runtime.values import Values
 
 _EVERY_COUNT = 64
@@ -47,9 +46,7 @@ class Pressures:
         first = max([_EVERY_COUNT, *listed]) + 1
         self._jobs = np.concatenate([np.arange(float(first)), probes(first)])
         with np.errstate(all="ignore"):
-            self._found = [
-                (each, plain(each.pressure(values, self._jobs))) for each in feedbacks(network)
-            ]
+            self._found = [(each, each.pressure(values, self._jobs)) for each in feedbacks(network)]
 
     @functools.cached_property
     def rises(self) -> np.ndarray:
@@ -102,7 +99,7 @@ def feedbacks(network: Network) -> Iterator[Feedback]:
 
 def inflow(rate: Quantity, limit: Quantity | None, values: Values, jobs: np.ndarray) -> np.ndarray:
     """An arrival rate or a chance of admission. No queue passes a count at which it is 0."""
-    found = plain(values.against_jobs(rate, jobs))
+    found = values.against_jobs(rate, jobs)
     if limit:
         found = np.where(jobs[:, None] < values(limit), found, 0.0)
     found = np.where(np.isnan(found), np.inf, found)
@@ -137,7 +134,7 @@ def _slower(speed: Quantity, values: Values, jobs: np.ndarray) -> np.ndarray:
 
 def _inverse(speeds: np.ndarray) -> np.ndarray:
     """A speed that is no speed presses without bound, so that a truncation goes on to meet it."""
-    return np.where(speeds > 0, 1 / plain(speeds), np.inf)[None]
+    return np.where(speeds > 0, 1 / speeds, np.inf)[None]
 
 
 def _attraction(
@@ -162,6 +159,6 @@ def _attraction(
                 for name, index in stations_read(network, dispatcher).items()
             }
             view = View(network, dispatcher, options, job_class, values, seen, elsewhere)
-            found = np.nan_to_num(plain(chances(view))).swapaxes(0, 1)
+            found = np.nan_to_num(chances(view)).swapaxes(0, 1)
             ways += list(found[is_long] if is_long.any() else found)
     return np.stack(np.broadcast_arrays(np.zeros((len(jobs), 1)), *ways))

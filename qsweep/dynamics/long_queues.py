@@ -4,6 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from qsweep.model.arrays import xp
 from qsweep.model.network import Network
 from qsweep.runtime.values import Values
 
@@ -27,10 +28,10 @@ def slowdown(network: Network, stations: Iterable[int], jobs: int, values: Value
                 later = np.append(np.arange(jobs, len(station.speed)), later)
             speeds = values.speed(station, later)
             with np.errstate(all="ignore"):
-                worst = np.fmax(worst, speeds[0] / speeds.min(axis=0))
+                worst = xp.fmax(worst, speeds[0] / speeds.min(axis=0))
     factors = [each.speed for each in network.groups]
     for factor in factors + [speed for each in network.stations for _, speed in each.class_speeds]:
         speeds = values.against_jobs(factor, probes(jobs))
         with np.errstate(all="ignore"):
-            worst = worst * np.fmax(speeds[0] / speeds.min(axis=0), 1)
-    return np.minimum(worst, _LARGEST_FACTOR)
+            worst = worst * xp.fmax(speeds[0] / speeds.min(axis=0), 1)
+    return xp.minimum(worst, _LARGEST_FACTOR)

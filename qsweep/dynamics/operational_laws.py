@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from qsweep.model.arrays import xp
 from qsweep.model.network import Network
 
 
@@ -11,20 +12,20 @@ def per_job_times(
     network: Network, queues: np.ndarray, jobs: np.ndarray, completed: np.ndarray
 ) -> dict[str, np.ndarray]:
     """Little's law. `jobs` counts a job once, however many tasks it has in the `queues`."""
-    responding = jobs.copy()
+    responding = list(jobs)
     for index, delay in enumerate(map(network.thinks_at, network.classes)):
         if delay is not None:
             # Without forks the other queues add up to it, and keep their digits if small.
-            others = np.delete(queues[:, index], delay, axis=0).sum(axis=0)
+            others = queues[:delay, index].sum(axis=0) + queues[delay + 1 :, index].sum(axis=0)
             responding[index] = jobs[index] - queues[delay, index] if network.forks else others
-    per_job = 1 / np.where(completed > 0, completed, np.nan)
-    return {"residence_time": queues * per_job, "response_time": responding * per_job}
+    per_job = 1 / xp.where(completed > 0, completed, np.nan)
+    return {"residence_time": queues * per_job, "response_time": xp.stack(responding) * per_job}
 
 
 def share_of(part: np.ndarray, rest: np.ndarray) -> np.ndarray:
     """0 where there is neither."""
     whole = part + rest
-    return part / np.where(whole > 0, whole, 1)
+    return part / xp.where(whole > 0, whole, 1)
 
 
 def split_utilization(
@@ -40,12 +41,12 @@ def split_utilization(
 def queue_metrics(distributions: Sequence[np.ndarray], count: int) -> dict[str, np.ndarray]:
     """The first `count` entries of both variables, from each station's whole [jobs, lane]."""
     padded = [
-        np.pad(distribution, ((0, max(count - len(distribution), 0)), (0, 0)))
+        xp.pad(distribution, ((0, max(count - len(distribution), 0)), (0, 0)))
         for distribution in distributions
     ]
     return {
-        "queue_distribution": np.stack([distribution[:count] for distribution in padded]),
-        "queue_at_least": np.stack(
+        "queue_distribution": xp.stack([distribution[:count] for distribution in padded]),
+        "queue_at_least": xp.stack(
             [distribution[::-1].cumsum(axis=0)[::-1][:count] for distribution in padded]
         ),
     }
@@ -54,7 +55,7 @@ def queue_metrics(distributions: Sequence[np.ndarray], count: int) -> dict[str, 
 def running_logs(factors: np.ndarray) -> np.ndarray:
     """[n + 1, lane]: the logarithm of the product of the first n."""
     with np.errstate(divide="ignore"):
-        return np.concatenate([np.zeros((1, factors.shape[1])), np.log(factors).cumsum(axis=0)])
+        return xp.concatenate([np.zeros((1, factors.shape[1])), xp.log(factors).cumsum(axis=0)])
 
 
 def is_stuck(metrics: dict[str, np.ndarray]) -> np.ndarray:

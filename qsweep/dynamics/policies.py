@@ -14,10 +14,10 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
+from qsweep.model.arrays import xp
 from qsweep.model.expressions import Tree, evaluate, jobs_at, names_in, parse
 from qsweep.model.network import JOBS, SERVICE_RATE, Dispatcher, Network, Station, quantities_in
 from qsweep.model.quantities import Domain, Quantity, derived
-from qsweep.runtime.dual import plain
 from qsweep.runtime.values import Values, stack, sum_of
 
 # Scores that are this close are a tie: 3 / 0.3 is not quite 10 / 1.
@@ -119,6 +119,8 @@ class Policy(NamedTuple):
     symmetric: bool = True
     # Whether it can prefer a queue for being long.
     may_herd: bool = False
+    # Whether only the host can work out its weights. They have no derivative then.
+    needs_host: bool = False
     # The most jobs that it lets each option hold, when `view.jobs` are to be placed in all.
     longest: Callable[[View], np.ndarray] | None = None
 
@@ -128,8 +130,8 @@ def chances(view: View) -> np.ndarray:
     with np.errstate(all="ignore"):
         weights = _weights(POLICIES[view.dispatcher.policy], view)
         found = weights / weights.sum(axis=1, keepdims=True)
-    found = np.where((weights >= 0).all(axis=1, keepdims=True), found, np.nan)
-    return np.broadcast_to(found, (*view.jobs.shape[:2], found.shape[-1]))
+    found = xp.where((weights >= 0).all(axis=1, keepdims=True), found, np.nan)
+    return xp.broadcast_to(found, (*view.jobs.shape[:2], found.shape[-1]))
 
 
 def options_of(dispatcher: Dispatcher, copies: Sequence[int]) -> list[Option]:
@@ -184,9 +186,10 @@ def _weights(policy: Policy, view: View) -> np.ndarray:
 
 def _lowest(scores: np.ndarray, view: View) -> np.ndarray:
     """Ties go to the faster option, and then split evenly."""
+    scores = xp.fixed(scores)
     best = scores.min(axis=1, keepdims=True)
-    rates = np.where(_ahead(best, scores), 0, view.rates)
-    return np.where(np.isnan(best), np.nan, ~_ahead(rates, rates.max(axis=1, keepdims=True)))
+    rates = xp.where(_ahead(best, scores), 0, xp.fixed(view.rates))
+    return xp.where(xp.isnan(best), np.nan, ~_ahead(rates, rates.max(axis=1, keepdims=True)))
 
 
 def _lowest_of_sample(scores: np.ndarray, view: View) -> np.ndarray:
@@ -195,8 +198,8 @@ def _lowest_of_sample(scores: np.ndarray, view: View) -> np.ndarray:
     others, their_rates = scores[:, None], view.rates[:, None]
     better = ((others < own) | ((others == own) & _ahead(rates, their_rates))).sum(axis=2)
     worse = ((others > own) | ((others == own) & _ahead(their_rates, rates))).sum(axis=2)
-    rest, sample = len(view.options) - better, np.minimum(view.setting("d"), len(view.options))
-    return (scipy.special.comb(rest, sample) - scipy.special.comb(worse, sample)) / (rest - worse)
+    rest, sample = len(view.options) - better, xp.minimum(view.setting("d"), len(view.options))
+    return (xp.comb(rest, sample) - xp.comb(worse, sample)) / (rest - worse)
 
 
 def _only(chosen: np.ndarray | int, view: View) -> np.ndarray:
@@ -209,7 +212,7 @@ def _max_ratio(view: View) -> np.ndarray:
 
 def _min_system_time(view: View) -> np.ndarray:
     """One more job delays the end of all work by its service time, if its queue ends last."""
-    rates = plain(view.rates)
+    rates = view.rates
     if len(view.options) != 2:
         return _lowest(_ends_last(view.jobs, rates) / rates, view)
     other, share = view.jobs[:, ::-1], rates[:, ::-1] / rates.sum(axis=1, keepdims=True)
@@ -257,12 +260,12 @@ def _table(view: View) -> np.ndarray:
     most = np.max(list(table), axis=0) + is_partial
     digits = np.cumprod([1, *(most[:-1] + 1)])
     listed, targets = np.array(sorted(zip(list(table) @ digits, table.values(), strict=True))).T
-    counts = np.minimum(view.jobs.astype(int), most[:, None])
+    counts = xp.minimum(view.jobs.astype(int), most[:, None])
     state = (counts * digits[:, None]).sum(axis=1, keepdims=True)
     row = np.searchsorted(listed[:-1], state)
     otherwise = _max_ratio(view) if is_partial else 0.0
     chosen = _only(targets[row], view)
-    return np.where(listed[row] == state, chosen, otherwise)
+    return xp.where(listed[row] == state, chosen, otherwise)
 
 
 def _by_rate(view: View) -> np.ndarray:
@@ -296,7 +299,7 @@ POLICIES = {
         longest=lambda view: view.jobs / np.minimum(view.setting("d"), len(view.options)),
     ),
     "max-ratio": Policy(_formula("(n + 1) / service_rate"), longest=_by_rate),
-    "min-system-time": Policy(weights=_min_system_time, longest=_by_rate),
+    "min-system-time": Policy(weights=_min_system_time, needs_host=True, longest=_by_rate),
     # The highest (rate / (arrivals + rate)) ** (jobs + 1), compared as logarithms.
     "max-throughput": Policy(
         ("Mult", _formula("n + 1"), ("log1p", _formula("arrival_rate / service_rate"))),
@@ -311,5 +314,7 @@ POLICIES = {
     "linear": Policy(weight=_LINEAR, sees="own", splits_copies=False, may_herd=True),
     "table": Policy(weights=_table, splits_copies=False, may_herd=True),
     # Where policy iteration starts. No weight is 0, so that the chain has every choice.
-    "optimal": Policy(weights=lambda view: _max_ratio(view) + 1e-100, sees="all", symmetric=False),
+    "optimal": Policy(
+        weights=lambda view: _max_ratio(view) + 1e-100, sees="all", symmetric=False, needs_host=True
+    ),
 }

@@ -10,6 +10,8 @@ from jax import Array, lax
 
 Counts = Array | np.ndarray
 Count = Array | int
+# An array, or a list of its rows. A step that goes through `jax.tree.map` takes both.
+Rows = Any
 
 LONGEST_WRITTEN_SUM = 32
 
@@ -32,7 +34,12 @@ def largest(counts: Counts) -> Count:
     return int(np.max(np.asarray(counts), initial=0))
 
 
-def total(rows: Array, longest: int = LONGEST_WRITTEN_SUM) -> Array:
+def anywhere(holds: Array) -> Array:
+    """`any`, in a form that Pallas takes too."""
+    return holds.astype(jnp.int32).max() > 0
+
+
+def total(rows: Rows, longest: int = LONGEST_WRITTEN_SUM) -> Array:
     """The sum over the first axis. Written out, it fuses with its neighbours; `sum` does not."""
     if not 0 < len(rows) <= longest:
         return rows.sum(axis=0)
@@ -53,7 +60,7 @@ def between(value: Any, low: Any, high: Any) -> Array:
     return smaller(larger(value, low), high)
 
 
-def highest(rows: Array) -> Array:
+def highest(rows: Rows) -> Array:
     """The maximum of non-negative rows, written out like `total`."""
     if not len(rows):
         return rows.sum(axis=0)

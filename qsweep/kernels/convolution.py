@@ -1,6 +1,6 @@
 """The convolution algorithm: any number of closed classes, at stations of any speed."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -37,6 +37,15 @@ class Convolved(NamedTuple):
     busy: Array | None  # [load-dependent station, class + 1, ...]: utilization over load
 
 
+class Constants(NamedTuple):
+    """Sums over the states of each cell, as tables [row, ..., point]."""
+
+    whole: Scaled
+    # [row, station, point]: over G, the stretch of each, and the busy share of the load-dependent.
+    stretch: Scaled
+    busy: Scaled | None
+
+
 def convolution(
     demands: Array,  # [station, class, point], at one copy; load-dependent stations come last
     think_times: Array,  # [class, point]
@@ -44,6 +53,7 @@ def convolution(
     copies: Counts,  # [station, point]
     speeds: Speeds | None = None,
     capacity: int | None = None,
+    twin: Callable[..., Constants] | None = None,
 ) -> Convolved:
     """Normalising constants G by adding one station at a time (Buzen, 1973).
 
@@ -60,9 +70,6 @@ def convolution(
     fixed = len(demands) - varying
     demands = over_points(demands, think_times, copies, *([speeds.speed] if speeds else []))
     lattice = lattice_for(populations, capacity)
-    networks = _partial_networks(demands, think_times, copies, speeds, lattice)
-    whole = networks[varying]
-
     asked = jnp.concatenate([lattice.before_requested, lattice.requested[None]])
     # An empty class has no cell before it; any cell will do, since its throughput is 0.
     absent = asked == lattice.nowhere
@@ -71,8 +78,18 @@ def convolution(
     def at_asked(table: Scaled) -> Scaled:
         return table.map(lambda part: read(part, asked))
 
-    constants = at_asked(whole[:, None])[0]
-    throughput = jnp.where(absent[:-1], 0.0, constants[:-1] / constants[-1])
+    def throughput_of(constants: Scaled) -> Array:
+        return jnp.where(absent[:-1], 0.0, constants[:-1] / constants[-1])
+
+    if twin:
+        found = twin(demands, think_times, copies, speeds, lattice)
+        constants = at_asked(found.whole[:, None])[0]
+        shares = found.busy and at_asked(found.busy) / constants
+        return Convolved(throughput_of(constants), at_asked(found.stretch) / constants, shares)
+
+    networks = _partial_networks(demands, think_times, copies, speeds, lattice)
+    whole = networks[varying]
+    throughput = throughput_of(constants := at_asked(whole[:, None])[0])
     stretch = jnp.zeros((0, *constants.mantissa.shape))
     if fixed:
         # The stretch of a single server is G with that station twice, over G.
@@ -93,7 +110,7 @@ def convolution(
             return at_asked(series[:, None])[0] / constants
 
         twice = _recur(once, demand / last, lattice)
-        tail = add([once * Scaled.of((depth - 1) / last), twice * Scaled.of(1 / last)])
+        tail = waiting_tail(once, twice, depth, last)
         waiting = mean(tail, lambda jobs: (jobs + 1) / row(speed, jobs))
         if speeds.busy_share is None:
             return waiting, None
@@ -103,6 +120,16 @@ def convolution(
 
     waiting, busy = lax.map(read_out, jnp.arange(varying))
     return Convolved(throughput, jnp.concatenate([stretch, waiting]), busy)
+
+
+def gathered(own: Scaled, earlier: Sequence[Scaled], factors: Sequence[Scaled]) -> Scaled:
+    """The step of both recurrences: own + L h, where h is `earlier` with one job less of each class."""
+    return add([own, *(each * factor for each, factor in zip(earlier, factors, strict=True))])
+
+
+def waiting_tail(once: Scaled, twice: Scaled, depth: Count, last: Array) -> Scaled:
+    """The series of the stretch from `depth` - 1 jobs on, where the speed is `last`."""
+    return add([once * Scaled.of((depth - 1) / last), twice * Scaled.of(1 / last)])
 
 
 def _partial_networks(
@@ -141,10 +168,10 @@ def _partial_networks(
         network = lax.fori_loop(0, most, add_copy, networks.map(lambda part: row(part, source)))
         return networks.map(lambda part, new: with_row(part, target, new), network), None
 
-    return lax.scan(add_station, networks, jnp.asarray(_schedule(fixed, varying)))[0]
+    return lax.scan(add_station, networks, jnp.asarray(schedule(fixed, varying)))[0]
 
 
-def _schedule(fixed: int, varying: int) -> np.ndarray:
+def schedule(fixed: int, varying: int) -> np.ndarray:
     """Steps (source network, target network, station, whether to add one copy or the rest)."""
     steps = [(0, 0, station, 0) for station in range(fixed + varying)]
 
@@ -181,11 +208,14 @@ def _recur(source: Scaled, demands: Array, lattice: Lattice, speed: Array | None
         # A row is stored one step late. Stored at once, the mantissas and the exponents would
         # each wait for the other to be read, and XLA would copy a whole table at every step.
         table = store(state[0], cell - 1, state[1])
-        earlier = table.map(lambda part: rows(part, row(lattice.previous, cell))) * factors
-        if speed is not None:
-            earlier = Scaled(earlier.mantissa / row(speed, cell), earlier.exponent)
-        own = source.map(lambda part: row(part, cell))
-        return table, add([own, *(earlier[index] for index in range(len(demands)))])
+        earlier = table.map(lambda part: rows(part, row(lattice.previous, cell)))
+        own = (
+            factors
+            if speed is None
+            else Scaled(factors.mantissa / row(speed, cell), factors.exponent)
+        )
+        by_class = ([each[index] for index in range(len(demands))] for each in (earlier, own))
+        return table, gathered(source.map(lambda part: row(part, cell)), *by_class)
 
     table, last = lax.fori_loop(1, lattice.cells, step, (source, source[0]))
     return store(table, lattice.cells - 1, last)
@@ -205,9 +235,9 @@ def _horner(
     def step(index: Array, series: Scaled) -> Scaled:
         jobs = depth - 2 - index
         factors = Scaled.of(demands / row(speed, jobs))
-        terms = [source * Scaled.of(weight(jobs))]
-        for job_class, previous in enumerate(lattice.previous.T):
-            terms.append(series.map(lambda part, at=previous: rows(part, at)) * factors[job_class])
-        return add(terms)
+        earlier = [series.map(lambda part, at=at: rows(part, at)) for at in lattice.previous.T]
+        return gathered(
+            source * Scaled.of(weight(jobs)), earlier, [factors[at] for at in range(len(demands))]
+        )
 
     return lax.fori_loop(0, depth - 1, step, tail)

@@ -1,12 +1,13 @@
 """The chance that a chain in discrete steps has not been absorbed after each number of them."""
 
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from qsweep.kernels.arrays import Count, Counts, ratio, rows, total, with_row
+from qsweep.kernels.arrays import Count, Counts, anywhere, ratio, row, rows, total, with_row
 
 # Steps come in blocks, over which the rate of decay is measured.
 BLOCK = 16
@@ -22,12 +23,31 @@ class Jumps(NamedTuple):
     targets: Counts  # [move, state]
 
 
+class Progress(NamedTuple):
+    """How far the steps have got. Each is [point], or the same for all."""
+
+    steps: Any
+    total: Any  # the sum of the survival before each
+    common: Any  # how many of those were above a given chance
+    earlier: Any  # the survival a block ago
+    last: Any  # and now
+    # The least and the most by which any state's survival fell over the last block. Every later
+    # block's factor lies between those two.
+    low: Any
+    high: Any
+
+
 class Survived(NamedTuple):
     survival: Array  # [block, step, point]: before each step
     alive: Array  # [state, point]: from each state, after the last step
-    # [3, point]: the survival after the last step, and the least and the most by which any state's
-    # fell over the last block. Every later block's factor lies between those two.
-    ending: Array
+    progress: Progress
+
+
+class Watch(NamedTuple):
+    """When to stop early. `is_enough` gives [point] from the progress and the arrays `given`."""
+
+    given: Sequence[Array]  # each [point]; the first is the chance for `Progress.common`
+    is_enough: Callable[..., Array]
 
 
 def uniformized(rates: Array, exits: Array, pace: Array) -> Array:
@@ -51,6 +71,7 @@ def jump_survival(
     alive: Array,  # [state, point]: all ones, or where an earlier call stopped
     capacity: int,
     blocks: Count | None = None,
+    watch: Watch | None = None,
 ) -> Survived:
     """With P the chances of the moves that do not end the passage,
 
@@ -68,9 +89,8 @@ def jump_survival(
         survival, alive = carried
         # Adding this 0 stops XLA from spreading the table over all states before the loop.
         kinds = jumps.kinds + (step >> 30)
-        staying, *moving = (rows(each, kinds) for each in jumps.chances)
-        pairs = zip(moving, jumps.targets, strict=True)
-        after = sum((chance * rows(alive, targets) for chance, targets in pairs), staying * alive)
+        chances = [rows(each, kinds) for each in jumps.chances]
+        after = after_step(chances, [alive, *(rows(alive, each) for each in jumps.targets)])
         return with_row(survival, step, surviving(alive)), after
 
     def block(index: Array, carried: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -78,11 +98,50 @@ def jump_survival(
         found, after = lax.fori_loop(np.int32(0), np.int32(BLOCK), advance, (blank[0], before))
         return with_row(survival, index, found), before, after
 
-    blank = jnp.zeros((capacity, BLOCK, alive.shape[-1]))
-    survival, before, alive = lax.fori_loop(
-        0, capacity if blocks is None else blocks, block, (blank, alive, alive)
+    def ended(steps: Count, sums: Any, before: Array, alive: Array) -> Progress:
+        low, high = falls(*lax.stop_gradient((before, alive)))
+        low, high = low.min(axis=0), high.max(axis=0)
+        return Progress(
+            steps,
+            sums[0],
+            sums[1],
+            surviving(before),
+            surviving(alive),
+            jnp.minimum(low, high),
+            high,
+        )
+
+    blank, blocks = (
+        jnp.zeros((capacity, BLOCK, alive.shape[-1])),
+        capacity if blocks is None else blocks,
     )
-    counts = jnp.maximum(before, alive) > _NEGLIGIBLE
-    factors = lax.stop_gradient(alive / jnp.maximum(before, _NEGLIGIBLE))
-    low, high = jnp.where(counts, factors, 1).min(axis=0), jnp.where(counts, factors, 0).max(axis=0)
-    return Survived(survival, alive, jnp.stack([surviving(alive), jnp.minimum(low, high), high]))
+    if watch is None:
+        survival, before, alive = lax.fori_loop(0, blocks, block, (blank, alive, alive))
+        return Survived(survival, alive, ended(blocks * BLOCK, blank[0], before, alive))
+
+    def watched(state: tuple[Survived, Array]) -> tuple[Survived, Array]:
+        survival, alive, progress = state[0]
+        survival, before, alive = block(index := progress.steps // BLOCK, (survival, alive, alive))
+        own = lax.stop_gradient(row(survival, index))
+        sums = progress.total + total(own), progress.common + total(1.0 * (own > watch.given[0]))
+        progress = ended(progress.steps + BLOCK, sums, before, alive)
+        is_enough = watch.is_enough(lax.stop_gradient(progress), *watch.given)
+        return Survived(survival, alive, progress), anywhere(~is_enough) & (index + 1 < blocks)
+
+    first = Survived(blank, alive, Progress(jnp.int32(0), *blank[0, :6]))
+    return lax.while_loop(lambda state: state[1], watched, (first, jnp.asarray(True)))[0]
+
+
+def after_step(chances: Sequence[Array], alive: Sequence[Array]) -> Array:
+    """The survival from a state, from that of itself and of each target, with their chances."""
+    first, *rest = (chance * each for chance, each in zip(chances, alive, strict=True))
+    return sum(rest, first)
+
+
+def falls(before: Array, alive: Array) -> tuple[Array, Array]:
+    """A state's part in `Progress.low` and `high`."""
+    counts, factors = (
+        jnp.maximum(before, alive) > _NEGLIGIBLE,
+        alive / jnp.maximum(before, _NEGLIGIBLE),
+    )
+    return jnp.where(counts, factors, 1.0), jnp.where(counts, factors, 0.0)

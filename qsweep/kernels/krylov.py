@@ -7,9 +7,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.sparse.linalg import bicgstab
 
-from qsweep.kernels.arrays import Counts, larger, rows, total
+from qsweep.kernels.arrays import Counts, larger, ratio, rows, total
 
 _STEPS_A_ROUND = 1000
 _MOST_ROUNDS = 8
@@ -60,54 +59,45 @@ def iterated_stationary(
         .set(origins.astype(jnp.int32), mode="drop")
     )
 
-    def one_point(rate: Array, expected: Array | None) -> Iterated:
-        out = jax.ops.segment_sum(rate, origins, capacity)
-        holding = (out > 0) / jnp.where(out > 0, out, 1.0)
-        jumps = (
-            jnp.zeros((in_degree, capacity))
-            .at[slots]
-            .set(rate * rows(holding, origins), mode="drop")
-        )
-        uniform = (out > 0) / (out > 0).sum()
-        # The flows are the unknowns times `scale`.
-        scale, judged = jnp.ones(()), holding
-        if expected is not None:
-            scale = lax.stop_gradient(jnp.where(out > 0, expected * out, 1.0))
-            scale, judged = scale / (scale * uniform).sum(), uniform
-            jumps = jumps * rows(scale, sources) / scale
-
-        def surplus(flows: Array) -> Array:
-            return flows - total(rows(flows, sources) * jumps)
-
-        def transposed(values: Array) -> Array:
-            return jax.linear_transpose(surplus, values)(values)[0]
-
-        flows, (error, step) = lax.custom_linear_solve(
-            lambda flows: surplus(flows) + uniform * (flows * scale).sum(),
-            uniform,
-            functools.partial(_refine, surplus, judged, tolerance),
-            functools.partial(_refine, transposed, judged, tolerance),
-            has_aux=True,
-        )
-        distribution = flows * scale * holding
-        # Rounding may leave an unlikely state below 0. Its derivative is still wanted.
-        distribution = distribution + lax.stop_gradient(larger(-distribution, 0))
-        return Iterated(
-            distribution / distribution.sum(),
-            error,
-            jnp.abs(step) * scale * holding / distribution.sum(),
-        )
-
-    distribution, error, change = lax.map(
-        lambda each: one_point(*each), (rates.T, None if guess is None else guess.T)
+    out = jax.ops.segment_sum(rates, origins, capacity)
+    holding = ratio(jnp.ones(()), out, out > 0)
+    jumps = (
+        jnp.zeros((in_degree, *out.shape))
+        .at[slots]
+        .set(rates * rows(holding, origins), mode="drop")
     )
-    return Iterated(distribution.T, error, change.T)
+    uniform = (out > 0) / (out > 0).sum(axis=0)
+    # The flows are the unknowns times `scale`.
+    scale, judged = jnp.ones(()), holding
+    if guess is not None:
+        scale = lax.stop_gradient(jnp.where(out > 0, guess * out, 1.0))
+        scale, judged = scale / (scale * uniform).sum(axis=0), uniform
+        jumps = jumps * rows(scale, sources) / scale
+
+    def surplus(flows: Array) -> Array:
+        return flows - total(rows(flows, sources) * jumps)
+
+    def transposed(values: Array) -> Array:
+        return jax.linear_transpose(surplus, values)(values)[0]
+
+    flows, (error, step) = lax.custom_linear_solve(
+        lambda flows: surplus(flows) + uniform * (flows * scale).sum(axis=0),
+        uniform,
+        functools.partial(_refine, surplus, judged, tolerance),
+        functools.partial(_refine, transposed, judged, tolerance),
+        has_aux=True,
+    )
+    distribution = flows * scale * holding
+    # Rounding may leave an unlikely state below 0. Its derivative is still wanted.
+    distribution = distribution + lax.stop_gradient(larger(-distribution, 0))
+    whole = distribution.sum(axis=0)
+    return Iterated(distribution / whole, error, jnp.abs(step) * scale * holding / whole)
 
 
 def _refine(
     sparse_part: Linear, weights: Array, tolerance: Array | float, apply: Linear, right: Array
 ) -> tuple[Array, tuple[Array, Array]]:
-    """Solve apply(x) = right, and give the error and the last step too.
+    """Solve apply(x) = right, and give the error and the last step too. Each point stops alone.
 
     Jacobi steps leave out the sum, which would triple their cost.
     """
@@ -119,20 +109,66 @@ def _refine(
         return lax.fori_loop(1, _JACOBI_STEPS, step, _DAMPING * residual)
 
     def unfinished(state: tuple[Array, ...]) -> Array:
-        return (state[1] > tolerance) & (state[2] < _MOST_ROUNDS)
+        return (state[1] > tolerance).any() & (state[2] < _MOST_ROUNDS)
 
     def improve(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        is_rough = state[1] > tolerance
         # A plain step first gives a stalled round a new start.
         x = state[0] + _DAMPING * (right - apply(state[0]))
         residual = right - apply(x)
-        size = jnp.linalg.norm(residual)
-        unit = residual / jnp.where(size > 0, size, 1.0)
-        step = bicgstab(apply, unit, tol=_REDUCTION, maxiter=_STEPS_A_ROUND, M=relax)[0]
-        left = jnp.linalg.norm(unit - apply(step))
+        size = jnp.linalg.norm(residual, axis=0)
+        unit = ratio(residual, size, is_rough & (size > 0))
+        step = _bicgstab(apply, relax, unit)
+        left = jnp.linalg.norm(unit - apply(step), axis=0)
         step = jnp.where(left < 1, size * step, 0.0)
-        change = jnp.abs(step * weights).sum() / jnp.abs((x + step) * weights).sum()
-        return x + step, jnp.where(left <= 10 * _REDUCTION, change, jnp.inf), state[2] + 1, step
+        moved, whole = (jnp.abs(each * weights).sum(axis=0) for each in (step, x + step))
+        error = jnp.where(left <= 10 * _REDUCTION, ratio(moved, whole, whole > 0), jnp.inf)
+        x, error, step = (
+            jnp.where(is_rough, new, state[at])
+            for at, new in ((0, x + step), (1, error), (3, step))
+        )
+        return x, error, state[2] + 1, step
 
-    start: tuple[Array, ...] = right, jnp.asarray(jnp.inf), jnp.asarray(0), jnp.zeros_like(right)
+    start: tuple[Array, ...] = right, jnp.full(right.shape[1], jnp.inf), jnp.asarray(0), 0 * right
     found, error, _, step = lax.while_loop(unfinished, improve, start)
     return found, (error, step)
+
+
+def _bicgstab(apply: Linear, precondition: Linear, right: Array) -> Array:
+    """With scalars of its own for each point, which JAX's version lacks. `right` has length 1 or 0."""
+
+    def dot(first: Array, second: Array) -> Array:
+        return (first * second).sum(axis=0)
+
+    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        x, residual, direction, image, rho, alpha, omega, is_going, steps = state
+
+        def over(numerator: Array, denominator: Array) -> Array:
+            return ratio(numerator, denominator, is_going & (denominator != 0))
+
+        following = dot(right, residual)
+        direction = residual + over(following, rho) * over(alpha, omega) * (
+            direction - omega * image
+        )
+        image = apply(first := precondition(direction))
+        alpha = over(following, dot(right, image))
+        residual = residual - alpha * image
+        turned = apply(second := precondition(residual))
+        omega = over(dot(turned, residual), dot(turned, turned))
+        x, residual = x + alpha * first + omega * second, residual - omega * turned
+        is_going &= (dot(residual, residual) > _REDUCTION**2) & (alpha != 0) & (omega != 0)
+        return x, residual, direction, image, following, alpha, omega, is_going, steps + 1
+
+    zeros, ones = jnp.zeros_like(right), jnp.ones(right.shape[1])
+    start: tuple[Array, ...] = (
+        zeros,
+        right,
+        zeros,
+        zeros,
+        ones,
+        ones,
+        ones,
+        ones > 0,
+        jnp.asarray(0),
+    )
+    return lax.while_loop(lambda s: s[-2].any() & (s[-1] < _STEPS_A_ROUND), step, start)[0]

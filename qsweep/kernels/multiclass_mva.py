@@ -1,10 +1,31 @@
 """Mean value analysis of any number of closed classes, at many populations in one recursion."""
 
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from qsweep.kernels.arrays import Counts, Means, over_points, ratio, row, rows, total, with_row
+from qsweep.kernels.arrays import (
+    LONGEST_WRITTEN_SUM,
+    Counts,
+    Means,
+    Rows,
+    is_traced,
+    over_points,
+    ratio,
+    row,
+    total,
+    with_row,
+)
 from qsweep.kernels.lattice import Lattice, lattice_for, read
+from qsweep.kernels.tiles import as_one_routine
+
+# From the demands [class, station, point], think times, copies, the lattice's jobs, the rows before
+# each cell and the number of cells, and how many rows to keep besides the last, which stays 0.
+Recurrence = Callable[..., Array]
 
 
 def multiclass_mva(
@@ -14,6 +35,7 @@ def multiclass_mva(
     copies: Counts | None = None,  # [station, point]
     capacity: int | None = None,
     window: int | None = None,
+    recurrence: Recurrence | None = None,
 ) -> Means:
     """Single-server queues and a delay (Reiser and Lavenberg, 1980). At each population n:
 
@@ -28,7 +50,7 @@ def multiclass_mva(
     which then stay in the cache. It has to exceed the product over all classes but the last.
     """
     lattice = lattice_for(populations, capacity)
-    queues = queue_lengths(demands, think_times, lattice, copies, window)
+    queues = queue_lengths(demands, think_times, lattice, copies, window, recurrence)
     stretch = 1 + read(queues, _kept_at(lattice.before_requested, lattice, window))
     weighted = demands if copies is None else demands * copies[:, None]
     cycle_times = think_times[:, None] + total(weighted[:, :, None] * stretch)
@@ -41,23 +63,48 @@ def queue_lengths(
     lattice: Lattice,
     copies: Counts | None,
     window: int | None = None,
+    recurrence: Recurrence | None = None,
 ) -> Array:
     """Mean jobs at one copy of each station in each cell that is kept: [row, station, point]."""
     by_class = over_points(demands, think_times, *([] if copies is None else [copies]))
-    by_class = by_class.swapaxes(0, 1)
-    previous = _kept_at(lattice.previous, lattice, window)
+    previous, kept = _kept_at(lattice.previous, lattice, window), window or lattice.nowhere
+    arrays = by_class.swapaxes(0, 1), think_times, copies, lattice.jobs, previous, lattice.cells
+    if recurrence:
+        return recurrence(*arrays, kept)
+    portable = functools.partial(_portable, kept=kept)
+    is_written_out = is_traced(lattice.cells) and 0 < len(demands) <= LONGEST_WRITTEN_SUM
+    return as_one_routine(portable, *arrays) if is_written_out else portable(*arrays)
 
-    def step(cell: Array, queues: Array) -> Array:
-        jobs = row(lattice.jobs, cell)[:, None]
-        residence = by_class * (1 + rows(queues, row(previous, cell)))
-        everywhere = residence if copies is None else residence * copies
+
+def queues_at(
+    demands: Sequence[Rows], think_times: Any, copies: Rows, jobs: Any, before: Sequence[Rows]
+) -> Rows:
+    """One cell, from the queues `before` it. All but `copies` have an entry for each class."""
+    each, queues = jax.tree.map, []
+    for own, think_time, count, seen in zip(demands, think_times, jobs, before, strict=True):
+        residence = each(lambda demand, ahead: demand * ahead + demand, own, seen)
+        everywhere = residence if copies is None else each(jnp.multiply, residence, copies)
         # An empty class may have no demand; adding 1 avoids 0 / 0 at less cost than a select.
-        throughput = jobs / (think_times + total(everywhere.swapaxes(0, 1)) + (jobs == 0))
-        place = cell if window is None else lax.rem(cell, jnp.asarray(window, cell.dtype))
-        return with_row(queues, place, total(residence * throughput[:, None]))
+        throughput = count / (think_time + total(everywhere) + (count == 0))
+        queues.append(each(functools.partial(jnp.multiply, throughput), residence))
+    return each(lambda first, *rest: sum(rest, first), *queues)
 
-    empty = jnp.zeros((1 + (window or lattice.nowhere), *by_class.shape[1:]))
-    return lax.fori_loop(1, lattice.cells, step, empty)
+
+def _portable(
+    demands: Array,
+    think_times: Array,
+    copies: Any,
+    jobs: Array,
+    previous: Array,
+    cells: Any,
+    kept: int,
+) -> Array:
+    def step(cell: Array, queues: Array) -> Array:
+        before = [row(queues, each) for each in row(previous, cell)]
+        found = queues_at(list(demands), think_times, copies, row(jobs, cell), before)
+        return with_row(queues, lax.rem(cell, jnp.asarray(kept, cell.dtype)), found)
+
+    return lax.fori_loop(1, cells, step, jnp.zeros((1 + kept, *demands.shape[1:])))
 
 
 def _kept_at(cells: Array, lattice: Lattice, window: int | None) -> Array:

@@ -1,14 +1,25 @@
 """Mean value analysis of one closed class at one population."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from qsweep.kernels.arrays import Count, Counts, Means, highest, largest, over_points, ratio, total
+from qsweep.kernels.arrays import (
+    Count,
+    Counts,
+    Means,
+    Rows,
+    highest,
+    largest,
+    over_points,
+    ratio,
+    total,
+)
 
 # The scale grows by at most 1 + population a step, so this many steps are safe up to 1e9 jobs.
 _STEPS_BETWEEN_RESCALING = 32
 
-State = tuple[Array, Array]
+State = tuple[Rows, Array]
 
 
 def single_class_mva(
@@ -29,14 +40,24 @@ def single_class_mva(
     """
     demands = over_points(demands, think_time, population, *([] if copies is None else [copies]))
 
-    def everywhere(at_one_copy: Array) -> Array:
-        return total(at_one_copy if copies is None else at_one_copy * copies)
+    throughput, stretch = recurrence(demands, think_time, population, copies)
+    return Means(throughput[None, None], stretch[:, None, None])
+
+
+def recurrence(
+    demands: Rows, think_time: Array, population: Counts, copies: Rows
+) -> tuple[Array, Rows]:
+    """The throughput and the stretches."""
+    each = jax.tree.map
+
+    def everywhere(at_one_copy: Rows) -> Array:
+        return total(at_one_copy if copies is None else each(jnp.multiply, at_one_copy, copies))
 
     # In this unit of time no throughput exceeds 1, so the scale never shrinks.
     unit = (think_time + everywhere(demands)) / jnp.maximum(population, 1)
     unit = lax.stop_gradient(jnp.maximum(unit, highest(demands)))
-    unit = jnp.where(unit > 0, unit, 1.0)
-    work, thinking = demands / unit, think_time / unit
+    pace = 1 / jnp.where(unit > 0, unit, 1.0)
+    work, thinking = each(lambda demand: demand * pace, demands), think_time * pace
 
     def step(done: Count, state: State) -> State:
         # A point that has reached its population stands still.
@@ -44,13 +65,14 @@ def single_class_mva(
             return new if population.shape[-1] == 1 else jnp.where(done + 1 < population, new, old)
 
         queue, scale = state
-        queue = unless_there(work * (scale + queue), queue)
+        queue = each(lambda own, jobs: unless_there(own * (scale + jobs), jobs), work, queue)
         return queue, unless_there(
             (thinking * scale + everywhere(queue)) * (1 / (done + 1.0)), scale
         )
 
     def rescaled(state: State) -> State:
-        return state[0] * (1 / state[1]), jnp.ones_like(state[1])
+        shrink = 1 / state[1]
+        return each(lambda jobs: jobs * shrink, state[0]), jnp.ones_like(shrink)
 
     blocks, odd = divmod(largest(population - 1), _STEPS_BETWEEN_RESCALING)
 
@@ -60,7 +82,7 @@ def single_class_mva(
             0, _STEPS_BETWEEN_RESCALING, lambda at, state: step(first + at, state), rescaled(state)
         )
 
-    state = lax.fori_loop(0, odd, step, (jnp.zeros_like(work), jnp.ones_like(unit)))
-    stretch = 1 + rescaled(lax.fori_loop(0, blocks, block, state))[0]
-    throughput = ratio(population, think_time + everywhere(demands * stretch), population > 0)
-    return Means(throughput[None, None], stretch[:, None, None])
+    state = lax.fori_loop(0, odd, step, (each(jnp.zeros_like, work), jnp.ones_like(unit)))
+    stretch = each(lambda jobs: 1 + jobs, rescaled(lax.fori_loop(0, blocks, block, state))[0])
+    cycle = think_time + everywhere(each(jnp.multiply, demands, stretch))
+    return ratio(population, cycle, population > 0), stretch

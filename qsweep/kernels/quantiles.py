@@ -8,16 +8,17 @@ from jax import Array, lax
 # From times [quantile, point] to the tail and the density there.
 Curve = Callable[[Array], tuple[Array, Array]]
 
-_MOST_STEPS = 200
+_MOST_STEPS, _FIXED_STEPS = 200, 12
 _CLOSE = 1e-8
 _STRIDE = 8.0
 
 
-def quantiles(curve: Curve, levels: Array, guess: Array) -> Array:
+def quantiles(curve: Curve, levels: Array, guess: Array, is_fixed: bool = False) -> Array:
     """[quantile, point]: where the tail is 1 - `levels` [quantile, 1]; NaN if that is not found.
 
     Newton's method on the logarithm of the tail, which is nearly straight, kept inside a bracket.
     One more step from the root carries the derivative, which is that of the tail over the density.
+    If it `is_fixed` it takes a set number of steps, which a GPU runs without waiting for the host.
     """
     target = 1 - levels
 
@@ -47,7 +48,12 @@ def quantiles(curve: Curve, levels: Array, guess: Array) -> Array:
         jnp.zeros(time.shape, bool),
         jnp.asarray(0),
     )
-    time, _, _, found, _ = lax.while_loop(unfinished, improve, start)
+    if is_fixed:
+        time, _, _, found, _ = lax.fori_loop(
+            0, _FIXED_STEPS, lambda _, state: improve(state), start
+        )
+    else:
+        time, _, _, found, _ = lax.while_loop(unfinished, improve, start)
     tail, density = curve(time)
     polish = (tail - target) / lax.stop_gradient(density)
     return jnp.where(found & (jnp.abs(polish) <= 100 * _CLOSE * time), time + polish, jnp.nan)

@@ -15,7 +15,7 @@ class StepCounts(NamedTuple):
     """P(more than k steps) is listed for k below K, and `last * decay ** (k - K)` from there on."""
 
     survival: Array  # [block, step, point]
-    blocks: Count  # how many are in use
+    blocks: Count  # how many are in use, at all points or at each
     last: Array  # [point]
     decay: Array  # [point]
     pace: Array  # [point]: steps per unit time
@@ -81,10 +81,13 @@ def erlang_mixture(counts: StepCounts, times: Array, reach: Count) -> tuple[Arra
     return jnp.where(far, closed, tail / weights), ending * counts.pace
 
 
-def blocks_to_sum(length: int, ticks: float, size: int) -> int:
-    """For `length` listed steps in blocks of `size`, and times of at most `ticks` mean steps."""
-    mean = min(ticks, _far(length))
-    return math.ceil((mean + 9 * math.sqrt(mean) + 30) / size)
+def blocks_to_sum(counts: StepCounts, ticks: Array | None) -> Count:
+    """For times of at most `ticks` mean steps. Without those, a fixed number that serves all."""
+    if ticks is None:
+        most = _far(math.prod(counts.survival.shape[:2]))
+        return math.ceil((most + 9 * most**0.5 + 30) / counts.survival.shape[1])
+    mean = jnp.fmin(ticks, _far(counts.length)).max()
+    return jnp.ceil((mean + 9 * jnp.sqrt(mean) + 30) / counts.survival.shape[1]).astype(jnp.int32)
 
 
 def interpolated(counts: StepCounts, times: Array) -> tuple[Array, Array]:

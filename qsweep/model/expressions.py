@@ -5,11 +5,12 @@ import functools
 import re
 import unicodedata
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
+from qsweep.model.arrays import xp
 from qsweep.model.errors import StudyError, unknown
 
 MOST_CHARACTERS = 4000
@@ -58,17 +59,12 @@ _ALLOWED = "use numbers, parameters, + - * / // % **, comparisons and " + " ".jo
 @dataclass(frozen=True)
 class Expression:
     tree: Tree
-    names: frozenset[str]
+    names: frozenset[str] = field(repr=False)
 
     def __call__(self, values: Values) -> np.ndarray:
         """The value at every point. What is undefined comes out as NaN or infinity, silently."""
         with np.errstate(all="ignore"):
-            return as_floats(evaluate(self.tree, values))
-
-
-def as_floats(values: Any) -> np.ndarray:
-    """An array that carries derivatives stays as it is."""
-    return values if hasattr(values, "tangent") else np.asarray(values, float)
+            return xp.floats(evaluate(self.tree, values))
 
 
 def jobs_at(station: str) -> str:
@@ -97,16 +93,16 @@ def names_in(tree: Tree) -> frozenset[str]:
 def evaluate(tree: Tree, values: Mapping[str, Any]) -> Any:
     if not isinstance(tree, tuple):
         return values[tree] if isinstance(tree, str) else tree
-    name, (first, *rest) = tree[0], (evaluate(operand, values) for operand in tree[1:])
+    name, (first, *rest) = tree[0], xp.as_data([evaluate(operand, values) for operand in tree[1:]])
     if name in _COMPARISONS:
         # Comparing with an undefined number is undefined, not false.
-        holds = getattr(np, _COMPARISONS[name])(first, *rest)
-        return np.where(np.isnan(first) | np.isnan(*rest), np.nan, holds)
+        holds = getattr(xp, _COMPARISONS[name])(first, *rest)
+        return xp.where(xp.isnan(first) | xp.isnan(*rest), np.nan, holds)
     if name == "where":
-        return np.where(np.isnan(first), np.nan, np.where(first != 0, *rest))
+        return xp.where(xp.isnan(first), np.nan, xp.where(first != 0, *rest))
     if name in ("min", "max"):
-        return functools.reduce(getattr(np, f"{name}imum"), rest, first)
-    return getattr(np, _ARITHMETIC.get(name) or name)(first, *rest)
+        return functools.reduce(getattr(xp, f"{name}imum"), rest, first)
+    return getattr(xp, _ARITHMETIC.get(name) or name)(first, *rest)
 
 
 class _Parser:

@@ -3,12 +3,12 @@
 import graphlib
 import re
 from collections.abc import Collection, Iterable, Iterator, Mapping
-from typing import Any
 
 import numpy as np
 
+from qsweep.model.arrays import xp
 from qsweep.model.errors import StudyError, unknown
-from qsweep.model.expressions import NAME, Expression, Values, as_floats
+from qsweep.model.expressions import NAME, Expression, Values
 from qsweep.model.quantities import Domain, quantity
 from qsweep.model.schema import Study, Submodel
 
@@ -35,14 +35,12 @@ class Parameters:
         }
         self._expressions = {name: expressions[name] for name in _in_order(expressions)}
 
-    def evaluate(self, given: Values, shifts: Mapping[str, Any] = {}) -> dict[str, np.ndarray]:
-        """Every number, with those in `given` in place of their definitions, and `shifts` added."""
+    def evaluate(self, given: Values) -> dict[str, np.ndarray]:
+        """Every number, with those in `given` in place of their definitions."""
         # A solver may give further numbers, under names that no study can use.
         values = {name: given[name] for name in given if name.startswith(HIDDEN)}
         for name, expression in self._expressions.items():
-            values[name] = as_floats(given[name]) if name in given else expression(values)
-            if name in shifts:
-                values[name] = values[name] + shifts[name]
+            values[name] = xp.floats(given[name]) if name in given else expression(values)
         return values
 
     def sources(self, names: Iterable[str], swept: Collection[str]) -> frozenset[str]:
@@ -52,6 +50,10 @@ class Parameters:
             if name in needed and name not in swept:
                 needed |= expression.names
         return frozenset(needed.intersection(swept))
+
+    def constants(self) -> dict[str, np.ndarray]:
+        """The numbers that are not defined through others."""
+        return {name: each({}) for name, each in self._expressions.items() if not each.names}
 
     def definitions(self, given: Collection[str]) -> dict[str, Expression]:
         """Of the numbers that are not `given`, each after those that it reads."""

@@ -8,6 +8,7 @@ from enum import Enum
 
 import numpy as np
 
+from qsweep.model.arrays import xp
 from qsweep.model.errors import StudyError, unknown
 from qsweep.model.expressions import Expression, Tree, parse
 
@@ -28,18 +29,20 @@ class Domain(Enum):
     def admit(self, values: np.ndarray, rounding: float = 0.0) -> tuple[np.ndarray, np.ndarray]:
         """The values with rounding errors removed, and where they are allowed."""
         if self is Domain.FINITE:
-            return values, np.isfinite(values)
+            return values, xp.isfinite(values)
         if self is Domain.NON_NEGATIVE:
             return values, (values >= 0) & (values < np.inf)
         if self is Domain.POSITIVE:
             return values, (values > 0) & (values < np.inf)
         with np.errstate(invalid="ignore"):
             if self is Domain.PROBABILITY:
-                clean = np.clip(values, 0, 1)
-                return clean, np.abs(values - clean) <= max(_PROBABILITY_SLACK, rounding)
-            clean = np.rint(values)
-            whole = np.abs(values - clean) <= np.maximum(
-                _WHOLE_SLACK, np.minimum(rounding * clean, 0.01)
+                slack = max(_PROBABILITY_SLACK, rounding)
+                # At a bound the slope is that of the inside, and rounding past it changes nothing.
+                clean = values + xp.fixed(xp.clip(values, 0, 1) - values)
+                return clean, (values >= -slack) & (values <= 1 + slack)
+            clean = xp.rint(values)
+            whole = xp.abs(values - clean) <= xp.maximum(
+                _WHOLE_SLACK, xp.minimum(rounding * clean, 0.01)
             )
             return clean, whole & (clean >= (self is Domain.COUNT))
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qsweep.optimization.evaluator import Designs, Evaluation, Evaluator
-from qsweep.optimization.slsqp import minimise_together
+from qsweep.optimization.sqp import minimise_together
 
 _SCREENED = (32, 512)
 # The cost of a design without an answer, over that at the start. The line search backs off.
@@ -151,7 +151,7 @@ def _scaled(
     values = np.column_stack([evaluated.cost, evaluated.slacks]) / scales
     slopes = evaluated.slopes / scales[..., None]
     lost = ~(np.isfinite(values).all(axis=1) & np.isfinite(slopes).all(axis=(1, 2)))
-    values[lost], slopes[lost] = np.append(_REPELLING, -np.ones(len(order))), 0
+    values[lost], slopes[lost] = np.append(_REPELLING, np.full(len(order), -_REPELLING)), 0
     columns = np.append(0, 1 + order)
     return values[:, columns], slopes[:, columns]
 

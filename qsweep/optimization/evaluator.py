@@ -9,7 +9,7 @@ from qsweep.optimization.decisions import Decisions
 from qsweep.optimization.goal_metrics import GoalMetrics
 from qsweep.optimization.slack import SLACK, size_of
 from qsweep.runtime.batch import Batch, Points
-from qsweep.runtime.derivatives import with_slopes
+from qsweep.runtime.derivatives import moving, slopes_of
 from qsweep.runtime.padding import padded_lanes
 
 _MOST_LANES = 2**14
@@ -103,15 +103,8 @@ class Evaluator:
         for lanes in _blocks(designs):
             points = self.points(designs.take(lanes), padded_lanes(min(room, _MOST_LANES)))
             if slopes:
-                batch, found = with_slopes(
-                    self._solve, self.parameters, points, list(self.decisions.continuous)
-                )
-                columns = [
-                    np.concatenate([each[None], found[key]]) for key, each in batch.metrics.items()
-                ]
-            else:
-                columns = [each[None] for each in self._solve(points).metrics.values()]
-            parts.append(np.stack(columns)[:, :, 0].transpose(2, 0, 1))
+                points = moving(self.parameters, points, list(self.decisions.continuous))
+            parts.append(self._solve(points).transpose(2, 0, 1))
         ends = len(self.goals.objectives) + len(self.goals.constraints) * np.arange(4)
         objectives, larger, smaller, sizes, is_open = np.split(np.concatenate(parts), ends, axis=1)
         return Functions(objectives, larger, smaller, sizes[..., 0], is_open[:, 0, 0] > 0)
@@ -143,21 +136,32 @@ class Evaluator:
         worst = np.where(self.equalities, np.abs(shares), -shares).max(axis=1, initial=0)
         return np.where(np.isnan(evaluated.cost), np.inf, np.where(worst > SLACK, worst, 0))
 
-    def _solve(self, points: Points) -> Batch:
+    def _solve(self, points: Points) -> np.ndarray:
+        """[function, 1 + direction, lane]"""
         batch, goals = self.metrics(points), self.goals
         known = (
             self.parameters.evaluate(points.values) if goals.parameters else {}
         ) | batch.metrics
-        found = [
-            sign * each(known) for sign, each in zip(goals.signs, goals.objectives, strict=True)
-        ]
-        found += [each.larger(known) for each in goals.constraints]
-        found += [each.smaller(known) for each in goals.constraints]
-        found += [size_of(each, known, self.decisions.spans) for each in goals.constraints]
-        failed = batch.failed
-        batch.metrics = {str(at): np.where(failed, np.nan, each) for at, each in enumerate(found)}
-        batch.metrics["open"] = 1.0 * batch.is_given_up
-        return batch
+        sides = (
+            [each.larger for each in goals.constraints],
+            [each.smaller for each in goals.constraints],
+        )
+        functions = [*goals.objectives, *sides[0], *sides[1]]
+        values = [each(known) for each in functions]
+        values += [size_of(each, known, self.decisions.spans) for each in goals.constraints]
+        found = np.zeros((len(values) + 1, 1 + points.directions, points.shape[1]))
+        for row, value in zip(found, values, strict=False):
+            row[:1] = value
+        for row, slope in zip(
+            found,
+            slopes_of(functions, self.parameters, points, batch) if points.tangents else (),
+            strict=False,
+        ):
+            row[1:] = slope[:, 0]
+        found[: len(goals.signs)] *= np.reshape(goals.signs, (-1, 1, 1))
+        found[..., batch.failed[0]] = np.nan
+        found[-1, :1] = batch.is_given_up
+        return found
 
 
 def _blocks(designs: Designs) -> list[np.ndarray]:

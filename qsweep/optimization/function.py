@@ -1,5 +1,6 @@
 """A study as a function that JAX can compile, map and differentiate."""
 
+import contextlib
 import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -10,14 +11,16 @@ import numpy as np
 from jax import Array
 
 from qsweep.kernels.arrays import is_traced
-from qsweep.model.errors import unknown
+from qsweep.model.errors import DeclinedError, unknown
 from qsweep.model.metrics import ERROR_ESTIMATE
+from qsweep.optimization.traced_study import TracedStudy, as_written
 from qsweep.runtime.batch import Points
 from qsweep.runtime.derivatives import with_one_sided_slopes
 from qsweep.sweeps.study_solver import StudySolver
 
 # A row of probabilities may miss 1 by this many roundings of the type that they are given in.
 _ROUNDINGS = 16
+_KEPT = 16
 
 
 class StudyFunction:
@@ -31,6 +34,7 @@ class StudyFunction:
         self.labels = first.labels
         self.dimensions = {name: each.dimensions for name, each in first.variables.items()}
         self.dimensions.pop(ERROR_ESTIMATE, None)
+        self._traced = functools.lru_cache(_KEPT)(self._traced_study)
 
     def __call__(self, **parameters: Any) -> dict[str, Array]:
         for name in parameters.keys() - self._known:
@@ -46,6 +50,37 @@ class StudyFunction:
             if jnp.issubdtype(each.dtype, jnp.floating)
         ]
         rounding = _ROUNDINGS * max((float(jnp.finfo(each).eps) for each in floats), default=0.0)
+        columns = [jnp.broadcast_to(each, shape) for each in given]
+        fixed = tuple(
+            (name, each.shape, as_written(each).tobytes()) for name, each in known.items()
+        )
+        solver_for = functools.partial(
+            self._solver_for, swept=tuple(sorted(parameters)), rounding=rounding
+        )
+        if names and (study := self._traced(names, fixed, shape, rounding)):
+            found = study(*columns)
+        else:
+            found = self._by_callback(solver_for, known, names, shape)(*columns)
+        return found | {"status": found["status"].astype(jnp.int8)}
+
+    def _traced_study(
+        self, names: tuple[str, ...], fixed: tuple, shape: tuple[int, ...], rounding: float
+    ) -> TracedStudy | None:
+        known = {name: np.frombuffer(values).reshape(own) for name, own, values in fixed}
+        swept = tuple(sorted((*names, *known)))
+        with contextlib.suppress(DeclinedError):
+            solver = self._solver_for(swept=swept, rounding=rounding, differentiates=True)
+            return TracedStudy(solver, list(self.dimensions), known, names, shape)
+        return None
+
+    def _by_callback(
+        self,
+        solver_for: Callable[..., StudySolver],
+        known: Mapping[str, np.ndarray],
+        names: tuple[str, ...],
+        shape: tuple[int, ...],
+    ) -> Callable[..., dict[str, Array]]:
+        """For a study whose shapes the host picks from the numbers. It has first derivatives."""
 
         def call(columns: Sequence[Array], moving: tuple[str, ...]) -> dict[str, Array]:
             shapes = {
@@ -56,9 +91,7 @@ class StudyFunction:
                 name: jax.ShapeDtypeStruct((*shape, *own, 1 + len(moving)), jnp.result_type(float))
                 for name, own in (shapes | {"status": ()}).items()
             }
-            solver = self._solver_for(
-                swept=tuple(sorted(parameters)), rounding=rounding, differentiates=bool(moving)
-            )
+            solver = solver_for(differentiates=bool(moving))
             host = functools.partial(_solve, solver, known, names, moving, kinds)
             if not columns:
                 return jax.tree.map(jnp.asarray, host())
@@ -85,8 +118,7 @@ class StudyFunction:
             return jax.tree.map(lambda each: each[..., 0], found), jax.tree.map(along, found)
 
         solved.defjvp(with_tangents, symbolic_zeros=True)
-        found = solved(*(jnp.broadcast_to(each, shape) for each in given))
-        return found | {"status": found["status"].astype(jnp.int8)}
+        return solved
 
 
 def _solve(
@@ -101,19 +133,15 @@ def _solve(
     given = dict(known) | dict(zip(names, map(np.asarray, columns), strict=True))
     shape = np.broadcast_shapes(*(each.shape for each in given.values()))
     values = {
-        name: np.broadcast_to(_as_written(each), shape).reshape(1, -1)
+        name: np.broadcast_to(as_written(each), shape).reshape(1, -1)
         for name, each in given.items()
     }
     points, parameters = Points(values, (1, int(np.prod(shape)))), solver.problems[0].parameters
-    batch, slopes = with_one_sided_slopes(solver.solve, parameters, points, moving)
-    batch.metrics["status"], slopes["status"] = batch.status, np.zeros((len(moving), *batch.shape))
+    batch = with_one_sided_slopes(solver.solve, parameters, points, moving)
+    batch.metrics["status"] = batch.status
     found = {}
     for name, kind in kinds.items():
-        both = np.concatenate([batch.metrics[name][None], slopes[name]])[..., 0, :].swapaxes(0, -1)
+        both = np.concatenate([batch.metrics[name][None], batch.slope(name, len(moving))])
+        both = both[..., 0, :].swapaxes(0, -1)
         found[name] = both.reshape(*shape, *both.shape[1:]).astype(kind.dtype)
     return found
-
-
-def _as_written(values: np.ndarray) -> np.ndarray:
-    """A float32 becomes the shortest decimal that rounds to it, so that 0.9 is still 3 * 0.3."""
-    return (values.astype(str) if values.dtype == np.float32 else values).astype(float)

@@ -9,7 +9,7 @@ import numpy as np
 from qsweep.model.goals import Goals
 from qsweep.model.parameters import Parameters
 from qsweep.runtime.batch import Batch, Points
-from qsweep.runtime.dual import Dual, plain
+from qsweep.runtime.derivatives import slopes_of
 from qsweep.runtime.padding import bucket
 from qsweep.solvers.interface import ReportAxes
 from qsweep.sweeps.report_axes import ALLOWED, MOST_JOBS
@@ -38,9 +38,7 @@ class GoalMetrics:
         }
         if not labels:
             return self._solve(points, {})
-        group = np.unique(
-            np.concatenate(list(map(plain, labels.values()))), axis=1, return_inverse=True
-        )[1]
+        group = np.unique(np.concatenate(list(labels.values())), axis=1, return_inverse=True)[1]
         batch, blocks = Batch(points.shape), group.ravel() // _MOST_LABELS
         for lanes in (np.flatnonzero(blocks == each) for each in np.unique(blocks)):
             own = {name: each[:, lanes] for name, each in labels.items()}
@@ -52,7 +50,17 @@ class GoalMetrics:
         return {name: each.varying for name, each in self.goals.readings.items() if each.varying}
 
     def _solve(self, points: Points, labels: dict[str, Any]) -> Batch:
-        near = {name: _near(self._varying[name][0], each) for name, each in labels.items()}
+        directions = points.directions
+        moving = {
+            name: each
+            for name, (_, each) in self._varying.items()
+            if directions
+            and self.parameters.sources(each.names, points.values) & points.tangents.keys()
+        }
+        near = {
+            name: _near(self._varying[name][0], each, name in moving)
+            for name, each in labels.items()
+        }
         axes: dict[str, set[float]] = {}
         for name, values in near.items():
             axes.setdefault(self._varying[name][0], set()).update(
@@ -61,29 +69,31 @@ class GoalMetrics:
         if "jobs" in axes:
             axes["jobs"] = set(range(bucket(int(max(axes["jobs"], default=0)) + 1)))
         solver = self._solver_for(tuple((name, tuple(sorted(each))) for name, each in axes.items()))
-        batch, found = solver.solve(points), {}
+        batch, found, slopes = solver.solve(points), {}, {}
         for name, reading in self.goals.readings.items():
-            metric = batch.metrics[reading.metric]
-            found[name], *ends = (
-                reading.of(metric, solver.labels, at) for at in near.get(name, [None])
-            )
+            metric, places = batch.metrics[reading.metric], near.get(name, [None])
+            found[name], *ends = (reading.of(metric, solver.labels, at) for at in places)
+            if directions:
+                # The directions take the place of the requests.
+                along = np.moveaxis(batch.slope(reading.metric, directions)[..., 0, :], 0, -2)
+                slopes[name] = reading.of(along, solver.labels, places[0])[:, None]
             if ends:
-                slope = plain(ends[1] - ends[0]) / (near[name][2] - near[name][1])
-                found[name] = found[name] + slope * (labels[name] - plain(labels[name]))
-        batch.metrics = found
+                (moves,) = slopes_of([moving[name]], self.parameters, points)
+                slopes[name] = slopes[name] + moves * (ends[1] - ends[0]) / (places[2] - places[1])
+        batch.metrics, batch.slopes = found, slopes
         return batch
 
 
-def _near(dimension: str, label: Any) -> np.ndarray:
+def _near(dimension: str, label: np.ndarray, has_slope: bool) -> np.ndarray:
     """The label, and two beside it if it has a slope. NaN stands for one that is not allowed."""
-    at = plain(label)
+    at = label
     with np.errstate(invalid="ignore"):
         if dimension in ("jobs", "moment"):
             at = np.where(np.abs(at - np.rint(at)) < 1e-9, np.rint(at), np.nan)
-        elif isinstance(label, Dual):
+        elif has_slope:
             step = _STEP * np.maximum(
                 np.minimum(at, 1 - at) if dimension == "quantile" else at, 1e-9
             )
             at = np.stack([at, np.maximum(at - step, 0), at + step])
         allowed = (at >= 0) & (at < MOST_JOBS) if dimension == "jobs" else ALLOWED[dimension][0](at)
-    return np.where(allowed & np.isfinite(at), at, np.nan).reshape(-1, *plain(label).shape)
+    return np.where(allowed & np.isfinite(at), at, np.nan).reshape(-1, *label.shape)

@@ -1,15 +1,14 @@
 """When a constraint counts as met."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
 from qsweep.model.goals import Constraint
-from qsweep.runtime.dual import Dual, plain
 
 # A constraint that is missed by less than this share of its size counts as met.
 SLACK = 1e-9
+_STEP = 1e-6
 
 
 def size_of(
@@ -19,7 +18,7 @@ def size_of(
 
     So `a - b == 0` is treated like `a == b`. `least` has sizes for numbers that can cross 0.
     """
-    values = {name: plain(known[name]) for name in constraint.larger.names}
+    values = {name: known[name] for name in constraint.larger.names}
     with np.errstate(invalid="ignore"):
         size = np.maximum(np.abs(constraint.larger(values)), np.abs(constraint.smaller(values)))
         if (
@@ -28,11 +27,14 @@ def size_of(
         ):
             return size
         for name, value in values.items():
-            moved: dict[str, Any] = values | {
-                name: Dual(value, np.maximum(np.abs(value), least.get(name, 0))[None])
-            }
-            change: Any = constraint.larger(moved) - constraint.smaller(moved)
-            size = np.maximum(size, np.nan_to_num(np.abs(change.tangent[0]), posinf=0))
+            moved = values | {name: value + _STEP * np.maximum(np.abs(value), least.get(name, 0))}
+            lower = values | {name: 2 * value - moved[name]}
+            below, here, above = (
+                constraint.larger(at) - constraint.smaller(at) for at in (lower, values, moved)
+            )
+            # The smaller side, since the other may cross a jump.
+            change = np.fmin(np.abs(above - here), np.abs(here - below)) / _STEP
+            size = np.maximum(size, np.nan_to_num(change, posinf=0))
     return size
 
 

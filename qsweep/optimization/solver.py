@@ -139,7 +139,7 @@ class OptimizingSolver:
             self._front, 1
         )
         runs *= _TYPICAL_EVALUATIONS * self._descent.starts if decisions.continuous else 1
-        ways = ["SLSQP"] * bool(decisions.continuous)
+        ways = ["sequential quadratic programming"] * bool(decisions.continuous)
         ways += [("every combination" if decisions.is_exhaustive else "a search")] * bool(
             decisions.sizes
         )

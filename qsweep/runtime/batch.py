@@ -1,13 +1,14 @@
 """What goes into a solver and what comes out."""
 
 from collections import Counter
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from enum import IntEnum
 from typing import NamedTuple
 
 import numpy as np
 
-from qsweep.runtime.dual import blank, plain
+from qsweep.model.arrays import xp
 
 
 class Status(IntEnum):
@@ -58,21 +59,54 @@ class Points:
     # The shape of the largest batch like this one. Padding to it saves compiling again.
     room: tuple[int, int] = (1, 1)
 
+    # Of the values that move, if derivatives are wanted: [direction, 1, 1 or lane].
+    tangents: dict[str, np.ndarray] = field(default_factory=dict)
+
+    @property
+    def traced(self) -> frozenset[str]:
+        """The names whose values only a program will know."""
+        return frozenset(name for name, each in self.values.items() if not xp.is_known(each))
+
+    @property
+    def directions(self) -> int:
+        return max(map(len, self.tangents.values()), default=0)
+
+    def with_values(
+        self, values: Mapping[str, np.ndarray], tangents: Mapping[str, np.ndarray] = {}
+    ) -> "Points":
+        return replace(
+            self, values={**self.values, **values}, tangents={**self.tangents, **tangents}
+        )
+
     def take(self, axis: int, indices: np.ndarray) -> "Points":
-        values = {
-            name: value if value.shape[axis] == 1 else value.take(indices, axis)
-            for name, value in self.values.items()
-        }
+        def taken(array: np.ndarray) -> np.ndarray:
+            return array if array.shape[axis - 2] == 1 else array.take(indices, axis - 2)
+
         shape = (self.shape[0], len(indices)) if axis else (len(indices), self.shape[1])
-        return Points(values, shape, (self.room[0] if axis else 1, 1))
+        return self._mapped(taken, shape, (self.room[0] if axis else 1, 1))
 
     def flattened(self) -> "Points":
         """Every point as a lane."""
-        values = {
-            name: np.broadcast_to(value, self.shape).reshape(1, -1) if value.size > 1 else value
-            for name, value in self.values.items()
-        }
-        return Points(values, (1, self.shape[0] * self.shape[1]))
+
+        def flat(array: np.ndarray) -> np.ndarray:
+            *outer, requests, lanes = array.shape
+            if requests == 1 and lanes in (1, self.shape[0] * self.shape[1]):
+                return array
+            return xp.broadcast_to(array, (*outer, *self.shape)).reshape(*outer, 1, -1)
+
+        return self._mapped(flat, (1, self.shape[0] * self.shape[1]), (1, 1))
+
+    def _mapped(
+        self,
+        change: Callable[[np.ndarray], np.ndarray],
+        shape: tuple[int, int],
+        room: tuple[int, int],
+    ) -> "Points":
+        values, tangents = (
+            {name: change(each) for name, each in arrays.items()}
+            for arrays in (self.values, self.tangents)
+        )
+        return Points(values, shape, room, tangents)
 
 
 @dataclass
@@ -84,47 +118,89 @@ class Batch:
     methods: set[str] = field(default_factory=set)
     _causes: list[Cause] = field(default_factory=lambda: [Cause(Status.SOLVED, "")])
     _cause_at: np.ndarray = field(init=False)
+    # [direction, ..., request, lane], along the points' tangents. One that is left out is 0.
+    slopes: dict[str, np.ndarray] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         self._cause_at = np.zeros(self.shape, np.int32)
+        # The arrays that `replace` may change in place. Others may be shared, or read-only.
+        self._made: dict[int, np.ndarray] = {}
 
     def flag(self, where: np.ndarray, cause: Cause) -> None:
-        if where.any():
-            self._cause_at[where & (self._cause_at == 0)] = self._number(cause)
+        if xp.somewhere(where):
+            is_new = where & (self._cause_at == 0)
+            self._cause_at = xp.where(is_new, np.int32(self._number(cause)), self._cause_at)
+
+    def flag_each(self, codes: np.ndarray, causes: Sequence[Cause]) -> None:
+        """Give each point the cause at its code. Code 0 is none."""
+        if xp.somewhere(codes):
+            numbers = np.array([0, *map(self._number, causes[1:])], np.int32)
+            own = xp.take(numbers, codes, mode="clip")
+            self._cause_at = xp.where(self._cause_at == 0, own, self._cause_at)
 
     def flag_like(self, other: "Batch") -> None:
         """Take on the causes and the methods of a batch of the same points."""
         self.methods |= other.methods
-        for number, cause in enumerate(other._causes[1:], 1):
-            self.flag(other._cause_at == number, cause)
+        self.flag_each(*other.flags)
+
+    @property
+    def flags(self) -> tuple[np.ndarray, list[Cause]]:
+        """As `flag_each` takes them."""
+        return self._cause_at, self._causes
 
     def replace(self, axis: int, indices: np.ndarray, part: "Batch") -> None:
         """Take the answers at `indices` from `part`, which solved `points.take(axis, indices)`."""
-        place = (slice(None), indices) if axis else (indices, slice(None))
-        numbers = np.array([self._number(cause) for cause in part._causes])
-        self._cause_at[place] = numbers[part._cause_at]
+        numbers = np.array([self._number(cause) for cause in part._causes], np.int32)
+        codes = xp.take(numbers, part._cause_at)
         self.methods |= part.methods
-        for name, values in part.metrics.items():
-            known = self.metrics.get(name)
-            whole = known
-            if known is None or type(known) is not type(values) or not plain(known).flags.writeable:
-                whole = blank((*values.shape[:-2], *self.shape), values, known, fill=np.nan)
-                if known is not None:
-                    whole[...] = known
-            assert whole is not None
-            whole[(..., *place)] = values
-            self.metrics[name] = whole
+        if np.array_equal(indices, np.arange(self.shape[axis])):
+            self._cause_at = codes
+            self.slopes = {n: v for n, v in self.slopes.items() if n not in part.metrics}
+            self.metrics, self.slopes = self.metrics | part.metrics, self.slopes | part.slopes
+            return
+        place = (..., slice(None), indices) if axis else (..., indices, slice(None))
+        self._cause_at = xp.put(self._cause_at.copy(), place, codes)
+        unmoved = dict.fromkeys(self.slopes.keys() & part.metrics.keys(), np.zeros(()))
+        pairs = (self.metrics, part.metrics, np.nan), (self.slopes, unmoved | part.slopes, 0.0)
+        for own, new, missing in pairs:
+            for name, values in new.items():
+                if (whole := own.get(name)) is None:
+                    whole = np.full((*values.shape[:-2], *self.shape), missing)
+                elif self._made.get(id(whole)) is not whole:
+                    whole = whole.astype(float)
+                own[name] = whole = xp.put(whole, place, values)
+                self._made[id(whole)] = whole
+
+    def take(self, lanes: np.ndarray) -> "Batch":
+        metrics, slopes = (
+            {name: each[..., lanes] for name, each in arrays.items()}
+            for arrays in (self.metrics, self.slopes)
+        )
+        batch = Batch((self.shape[0], len(lanes)), metrics, self.methods, self._causes, slopes)
+        batch._cause_at = self._cause_at[:, lanes]
+        return batch
+
+    def keep(self, names: Iterable[str]) -> "Batch":
+        """Drop every other metric."""
+        self.metrics = {name: self.metrics[name] for name in names if name in self.metrics}
+        self.slopes = {name: each for name, each in self.slopes.items() if name in self.metrics}
+        return self
+
+    def slope(self, name: str, directions: int) -> np.ndarray:
+        found = self.slopes.get(name)
+        return np.zeros((directions, *self.metrics[name].shape)) if found is None else found
 
     def reshaped(self, shape: tuple[int, int]) -> "Batch":
-        metrics = {
-            name: each.reshape(*each.shape[:-2], *shape) for name, each in self.metrics.items()
-        }
-        batch = Batch(shape, metrics, self.methods, self._causes)
+        metrics, slopes = (
+            {name: each.reshape(*each.shape[:-2], *shape) for name, each in arrays.items()}
+            for arrays in (self.metrics, self.slopes)
+        )
+        batch = Batch(shape, metrics, self.methods, self._causes, slopes)
         batch._cause_at = self._cause_at.reshape(shape)
         return batch
 
     def has(self, cause: Cause) -> np.ndarray:
-        return self._cause_at == self._causes.index(cause)
+        return self._cause_at == (self._causes.index(cause) if cause in self._causes else -1)
 
     @property
     def failed(self) -> np.ndarray:
@@ -146,7 +222,7 @@ class Batch:
     def status(self) -> np.ndarray:
         if len(self._causes) == 1:
             return np.zeros(self.shape, np.int8)
-        return np.array([cause.status for cause in self._causes], np.int8)[self._cause_at]
+        return xp.take(np.array([cause.status for cause in self._causes], np.int8), self._cause_at)
 
     def failures(self) -> Counter[Cause]:
         if len(self._causes) == 1:

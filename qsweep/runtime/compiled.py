@@ -3,16 +3,16 @@
 import functools
 import threading
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass
 from typing import Any
 
 import jax
 import numpy as np
 
+from qsweep.kernels.arrays import is_traced
 from qsweep.runtime import program_cache
 from qsweep.runtime.activity import doing
 from qsweep.runtime.devices import device
-from qsweep.runtime.dual import Dual, plain
+from qsweep.runtime.tracing import tracing
 
 Options = tuple[tuple[str, Any], ...]
 CPU_OPTIONS: dict[str, Any] = {
@@ -29,7 +29,7 @@ _LIGHT_OPTIONS = {"xla_cpu_use_fusion_emitters": False}
 LIGHT_OPERATIONS = 3e8
 
 # Workers that all need the same program wait for one compilation.
-_lock = threading.Lock()
+_lock = threading.RLock()
 
 
 def run(
@@ -38,19 +38,11 @@ def run(
     """`function(static, *arrays)` in float64, as NumPy arrays.
 
     The `repr` of `static` has to tell it from every other value, in every process. A program
-    that `is_light` runs for less time than it compiles.
+    that `is_light` runs for less time than it compiles. Inside another program, it becomes a part.
     """
     leaves, tree = jax.tree.flatten(arrays)
-    if any(isinstance(leaf, Dual) for leaf in leaves):
-        tangents = {at: leaf.tangent for at, leaf in enumerate(leaves) if isinstance(leaf, Dual)}
-        found, slopes = run(
-            _Differentiated(function),
-            static,
-            jax.tree.map(plain, arrays),
-            tangents,
-            is_light=is_light,
-        )
-        return jax.tree.map(lambda a, b: Dual(a, b) if a.dtype.kind == "f" else a, found, slopes)
+    if any(map(is_traced, leaves)):
+        return jax.jit(functools.partial(function, static))(*arrays)
     types = tuple((leaf.shape, leaf.dtype.name) for leaf in leaves)
     chosen = tuple((CPU_OPTIONS | (_LIGHT_OPTIONS if is_light else {})).items())
     with jax.enable_x64(True):
@@ -59,49 +51,16 @@ def run(
         return jax.tree.map(np.asarray, executable(*arrays))
 
 
-@dataclass(frozen=True)
-class _Differentiated:
-    """The function, and its derivatives along each direction of the `tangents`, by leaf."""
-
-    function: Callable[..., Any]
-
-    def __call__(self, static: Hashable, arrays: Any, tangents: dict[int, Any]) -> Any:
-        leaves, tree = jax.tree.flatten(arrays)
-
-        def of(moving: dict[int, Any]) -> Any:
-            given = (moving.get(at, leaf) for at, leaf in enumerate(leaves))
-            return self.function(static, *jax.tree.unflatten(tree, given))
-
-        def along(direction: dict[int, Any]) -> Any:
-            found, slopes = jax.jvp(of, ({at: leaves[at] for at in direction},), (direction,))
-            return found, jax.tree.map(lambda a, b: b if b.dtype.kind == "f" else a, found, slopes)
-
-        found, slopes = jax.vmap(along)(tangents)
-        return jax.tree.map(lambda each: each[0], found), slopes
-
-    def __repr__(self) -> str:
-        return f"derivatives of {_name(self.function)}"
-
-
-def _name(function: Callable[..., Any]) -> str:
-    if isinstance(function, _Differentiated):
-        return repr(function)
-    return f"{function.__module__}.{function.__name__}"
-
-
 @functools.lru_cache(maxsize=128)
 def _executable(
     function: Callable[..., Any], static: Hashable, tree: Any, types: Any, on: Any, chosen: Options
 ) -> Any:
-    path = program_cache.path_for((chosen, _name(function), static, tree, types), on)
-    if path and (stored := program_cache.load(path)):
+    name = f"{function.__module__}.{function.__name__}"
+    path = program_cache.path_for((chosen, name, static, tree, types), on)
+    if path and (stored := program_cache.load(path, on)):
         return stored
     arrays = tree.unflatten([jax.ShapeDtypeStruct(*each) for each in types])
-    with (
-        doing("compiling"),
-        jax.numpy_rank_promotion("allow"),
-        jax.numpy_dtype_promotion("standard"),
-    ):
+    with doing("compiling"), tracing():
         lowered = jax.jit(functools.partial(function, static)).lower(*arrays)
         executable = lowered.compile(known_options(chosen) if on.platform == "cpu" else None)
     if path:

@@ -28,6 +28,9 @@ def usable_memory() -> int:
     return min(limits) // 2
 
 
-def collect_rarely() -> None:
-    """For a process of our own. At its default pace the collector adds seconds to JAX's start."""
+def settle_in() -> None:
+    """For a process of our own, before it starts JAX."""
+    # At its default pace the collector adds seconds to JAX's start.
     gc.set_threshold(200_000)
+    # JAX would take three quarters of each GPU at once, and leave no room for another process.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")

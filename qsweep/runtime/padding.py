@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from qsweep.runtime.dual import Dual
+from qsweep.model.arrays import xp
 
 _CACHE_LINE = 64
 
@@ -26,8 +26,8 @@ def pad(array: np.ndarray, axis: int, length: int) -> np.ndarray:
     """Repeat the last entry up to `length`, unless the axis is one that broadcasts."""
     if array.shape[axis] in (1, length):
         return array
-    if isinstance(array, Dual):
-        return Dual(pad(array.value, axis, length), pad(array.tangent, axis + (axis >= 0), length))
+    if not xp.is_known(array):
+        return xp.take(array, np.minimum(np.arange(length), array.shape[axis] - 1), axis)
     shape = list(array.shape)
     shape[axis] = length
     # JAX copies an array once more unless it starts on a cache line.

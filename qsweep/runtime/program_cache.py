@@ -19,7 +19,6 @@ import jaxlib
 from jax.experimental import serialize_executable
 
 from qsweep.runtime import cache_files
-from qsweep.runtime.devices import device
 
 
 def path_for(program: Hashable, on: Any) -> Path | None:
@@ -44,13 +43,13 @@ def _environment(on: Any) -> tuple[str, ...]:
     )
 
 
-def load(path: Path) -> Any:
+def load(path: Path, on: Any) -> Any:
     # A foreign file is only a miss too.
     with contextlib.suppress(Exception):
         if payload := cache_files.read(path):
             code, in_tree, out_tree = pickle.loads(payload)
             return serialize_executable.deserialize_and_load(
-                code, in_tree, out_tree, execution_devices=[device()]
+                code, in_tree, out_tree, backend=on.client, execution_devices=[on]
             )
     return None
 

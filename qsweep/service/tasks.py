@@ -10,7 +10,7 @@ from typing import Any
 
 from qsweep.model.errors import StudyError, byte_size
 from qsweep.model.schema import allowing
-from qsweep.runtime.machine import collect_rarely
+from qsweep.runtime.machine import settle_in
 from qsweep.service.settings import Limits, Refusal
 
 _SECONDS_TO_STOP = 5
@@ -114,7 +114,7 @@ def _settle_in(limits: Limits) -> None:
     # The server decides when its children stop. Leaving by an exception also stops a local Ray.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, lambda *_: _leave())
-    collect_rarely()
+    settle_in()
     import qsweep.api  # noqa: F401
     from qsweep.solvers.markov import limits as chains
 

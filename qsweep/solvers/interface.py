@@ -8,16 +8,19 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from qsweep.model import keys
-from qsweep.model.errors import Obstacle
+from qsweep.model.errors import DeclinedError, Obstacle
 from qsweep.model.network import Network, quantities_in
 from qsweep.model.parameters import Parameters
-from qsweep.model.quantities import Quantity
+from qsweep.model.quantities import Domain, Quantity
 from qsweep.runtime.batch import Batch, Points
+from qsweep.runtime.stages import Model, Stage, run_stage
 from qsweep.runtime.values import Values, sum_of
 
 # The values along each dimension of the results that is made of numbers.
 ReportAxes = Mapping[str, tuple[float, ...]]
 _NONE: dict = {}
+# A sweep gets a program of its own from this many points, and this many numbers double its cost.
+MANY_POINTS, _QUANTITIES = 1000, 100
 
 
 class Outline(NamedTuple):
@@ -101,6 +104,35 @@ class Problem(NamedTuple):
 
     def values_at(self, points: Points) -> Values:
         return Values(self.parameters, points, Batch(points.shape), self.outline.rounding)
+
+    @property
+    def counts(self) -> list[Quantity]:
+        """The whole numbers of the network."""
+        every = quantities_in(self.network)
+        return [each for each in every if each.domain in (Domain.WHOLE, Domain.COUNT)]
+
+    def is_large(self, operations: float, compiling: float) -> bool:
+        """Whether the sweep, at that many operations a point, is worth a program of its own."""
+        if self.size < MANY_POINTS:
+            return False
+        quantities = sum(bool(each.expression.names) for each in quantities_in(self.network))
+        return bool(self.size * operations >= compiling * (1 + quantities / _QUANTITIES) ** 2)
+
+    def run(self, stage: Stage, values: Values) -> Batch:
+        """The batch of `values`, with the stage's metrics and their slopes."""
+        identity = self.network, self.metrics, self.method, self.tolerance, self.step, self.report
+        rounding = self.outline.rounding
+        return run_stage(
+            stage, values, lambda: Model(self.parameters, self.counts, identity, rounding)
+        )
+
+    def require_known(self, points: Points, shapes: object = ()) -> None:
+        """Declines points that trace a whole number, or anything in `shapes`."""
+        if (
+            self._replace(swept=frozenset(points.values)).sweeps((self.counts, shapes))
+            & points.traced
+        ):
+            raise DeclinedError("a traced number decides the shape of its program")
 
 
 class Offer(NamedTuple):
@@ -217,6 +249,10 @@ class Solver(abc.ABC):
     @abc.abstractmethod
     def solve(self, points: Points) -> Batch:
         """The metrics. One that is left out has its neutral value; failed points have any."""
+
+    def traced(self, points: Points) -> Batch:
+        """`solve` for values that JAX traces. It declines if the host has to see them."""
+        raise DeclinedError("the host picks its shapes from the numbers")
 
 
 def unknown_key(

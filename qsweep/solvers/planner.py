@@ -179,6 +179,12 @@ class Planner(Solver):
         assert batch is not None
         return batch
 
+    def traced(self, points: Points) -> Batch:
+        for each in self._firsts if not self._fallbacks else ():
+            with contextlib.suppress(DeclinedError):
+                return each.solver.traced(points)
+        return super().traced(points)
+
     @property
     def variables(self) -> tuple[str, ...]:
         """Those of the problem's metrics, and those that say how far to trust them."""
@@ -277,8 +283,10 @@ def approximation_advice(problem: Problem, points: Points) -> str:
 def completed(batch: Batch, problem: Problem, names: Collection[str]) -> Batch:
     """With just these variables. One that its solver left out gets its neutral value."""
     found, network, is_exact = batch.metrics, problem.network, not caveat_of(batch.methods)
-    if "utilization" in found:
-        found.setdefault("useful_utilization", found["utilization"])
+    slopes = batch.slopes
+    if "utilization" in found and "useful_utilization" not in found:
+        for each in (each for each in (found, slopes) if "utilization" in each):
+            each["useful_utilization"] = each["utilization"]
     neutral = {IS_APPROXIMATE: float(not is_exact), ERROR_ESTIMATE: 0.0 if is_exact else np.nan}
     labels = {"job_class": network.classes, "passage": network.passages, **problem.report}
     batch.metrics = {}
@@ -286,11 +294,12 @@ def completed(batch: Batch, problem: Problem, names: Collection[str]) -> Batch:
         values, metric, variable = found.get(name), name.rpartition("_")[0], VARIABLES[name]
         if values is None and name in INTERVALS and metric in found:
             values = found[metric] * (1.0 if is_exact else np.nan)
+            slopes |= {name: slopes[metric]} if metric in slopes else {}
         if values is None:
             shape = (len(labels.get(each, network.stations)) for each in variable.dimensions)
             values = np.full((*shape, *batch.shape), neutral.get(name, variable.neutral))
         batch.metrics[name] = values
-    return batch
+    return batch.keep(names)
 
 
 def caveat_of(methods: Iterable[str]) -> str:

@@ -1,5 +1,6 @@
 """What an executor is given, and the one that uses every core of this process."""
 
+import itertools
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
@@ -10,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from qsweep.runtime.batch import Batch, Points
-from qsweep.runtime.devices import device_of
+from qsweep.runtime.devices import devices_of
 from qsweep.runtime.stopping import STOP
 from qsweep.sweeps.chunks import Chunk
 from qsweep.sweeps.plan import Plan
@@ -53,6 +54,8 @@ class Work(NamedTuple):
 
 
 Executor = Callable[[Work], None]
+# One prepares and stores while the other waits for the device.
+_THREADS_A_GPU = 2
 
 
 def solve_in_pieces(solver: PlanSolver, points: Points, pieces: int = 1) -> Batch:
@@ -73,28 +76,49 @@ def solve_in_pieces(solver: PlanSolver, points: Points, pieces: int = 1) -> Batc
 
 def run_in_process(work: Work) -> None:
     """Threads will do: compiled programs, NumPy and the compressors all release the GIL."""
-    device = device_of(work.device)
+    devices, plan = devices_of(work.device), work.plan
+    workers = plan.workers if devices[0].platform == "cpu" else _THREADS_A_GPU * len(devices)
+    workers = min(max(workers, len(devices)), plan.chunk_count)
+    turns, own, stop = itertools.cycle(devices), threading.local(), threading.Event()
 
-    def solve(chunk: Chunk) -> None:
-        with jax.default_device(device):
-            work.deliver(chunk, solve_in_pieces(work.plan.solver, chunk.points()))
+    def solve(chunk: Chunk) -> tuple[Chunk, Batch]:
+        if not hasattr(own, "device"):
+            own.device = next(turns)
+        with jax.default_device(own.device):
+            return chunk, solve_in_pieces(plan.solver, chunk.points())
 
-    workers = work.plan.workers
-    if workers == 1:
+    def solve_and_store(chunk: Chunk) -> None:
+        work.deliver(*solve(chunk))
+
+    if workers > 1:
+        # While one thread stores, the others solve.
+        with ThreadPoolExecutor(workers, "qsweep", STOP.set, (stop,)) as pool:
+            _drain(
+                pool,
+                (pool.submit(solve_and_store, each) for each in work.chunks),
+                2 * workers,
+                stop,
+            )
+    elif work.store.writer and plan.chunk_count > 1:
+        with ThreadPoolExecutor(1, "qsweep") as pool:
+            _drain(pool, (pool.submit(work.deliver, *solve(each)) for each in work.chunks), 2, stop)
+    else:
         for chunk in work.chunks:
-            solve(chunk)
-        return
+            solve_and_store(chunk)
 
-    stop = threading.Event()
-    pool = ThreadPoolExecutor(workers, "qsweep", STOP.set, (stop,))
+
+def _drain(
+    pool: ThreadPoolExecutor, futures: Iterator[Future[None]], most: int, stop: threading.Event
+) -> None:
+    """Wait for all, with at most that many under way."""
     running: set[Future[None]] = set()
     try:
-        for chunk in work.chunks:
-            running.add(pool.submit(solve, chunk))
-            if len(running) >= 2 * workers:
+        for future in futures:
+            running.add(future)
+            if len(running) >= most:
                 done, running = wait(running, return_when=FIRST_COMPLETED)
-                for future in done:
-                    future.result()
+                for each in done:
+                    each.result()
         for future in running:
             future.result()
     finally:

@@ -57,15 +57,19 @@ class SensitivitySolver:
         )
 
     def solve(self, points: Points) -> Batch:
-        batch, slopes = with_one_sided_slopes(self._solve, self._parameters, points, self._names)
+        batch = with_one_sided_slopes(self._solve, self._parameters, points, self._names)
         known = self._filled(points).values
         at = np.stack([np.broadcast_to(known[name], points.shape) for name in self._names])
         for name in self._metrics:
-            slope, value = np.moveaxis(slopes[name], 0, -3), batch.metrics[name][..., None, :, :]
+            slope, value = (
+                np.moveaxis(batch.slopes[name], 0, -3),
+                batch.metrics[name][..., None, :, :],
+            )
             batch.metrics[f"{name}_sensitivity"] = slope
             batch.metrics[f"{name}_elasticity"] = (
                 slope * np.where(np.isinf(slope), np.nan, at) / np.where(value != 0, value, np.nan)
             )
+        batch.slopes = {}
         return batch
 
     def _solve(self, points: Points) -> Batch:
@@ -74,7 +78,7 @@ class SensitivitySolver:
     def _filled(self, points: Points) -> Points:
         known = self._parameters.evaluate(points.values)
         columns = {name: np.atleast_2d(known[name]) for name in self._names}
-        return Points(points.values | columns, points.shape, points.room)
+        return points.with_values(columns)
 
 
 def reporting_solver(study: Study, outline: Outline) -> StudySolver | SensitivitySolver:

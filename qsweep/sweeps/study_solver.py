@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from qsweep.model.arrays import xp
 from qsweep.model.errors import DeclinedError, StudyError
 from qsweep.model.metrics import (
     ERROR_ESTIMATE,
@@ -75,6 +76,14 @@ class StudySolver:
                 matches &= points.values[name][0] == value
             if (lanes := np.flatnonzero(matches)).size:
                 batch.replace(1, lanes, self._solve(at, points.take(1, lanes)))
+        return batch
+
+    def traced(self, points: Points) -> Batch:
+        """As `Solver.traced`."""
+        batch = completed(self._planners[0].traced(points), self.problems[0], self.variables)
+        batch.metrics = {
+            name: xp.where(batch.failed, np.nan, each) for name, each in batch.metrics.items()
+        }
         return batch
 
     def _solve(self, at: int, points: Points) -> Batch:

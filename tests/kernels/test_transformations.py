@@ -10,7 +10,6 @@ from qsweep.kernels.approximate_mva import Network, approximate_mva
 from qsweep.kernels.arrivals import population_distribution
 from qsweep.kernels.banded import banded_stationary
 from qsweep.kernels.banded_rewards import banded_rewards
-from qsweep.kernels.banded_visits import banded_visits
 from qsweep.kernels.bounds import waiting_bounds
 from qsweep.kernels.convolution import Speeds, convolution
 from qsweep.kernels.jump_chain import Jumps, jump_survival, uniformized
@@ -21,6 +20,7 @@ from qsweep.kernels.mva import single_class_mva
 from qsweep.kernels.open_load import effective_speeds
 from qsweep.kernels.policy_line import policy_line
 from qsweep.kernels.quantiles import quantiles
+from qsweep.kernels.stationary_slopes import as_solution
 from qsweep.kernels.tiles import map_tiles
 from qsweep.kernels.traffic import mean_visits
 from qsweep.kernels.tree_convolution import Tree, tree_convolution
@@ -52,7 +52,8 @@ def by_steps(x):
     pace, start = np.array([2.5]), x[4:, None] / x[4:].sum()
     chances = uniformized(x[None, :2, None], x[2:4, None], pace)
     jumps = Jumps(chances, np.array([0, 1]), np.array([[1, 0]]))
-    survival, _, (last, *_) = jump_survival(jumps, start, jnp.ones((2, 1)), 3)
+    survival, _, progress = jump_survival(jumps, start, jnp.ones((2, 1)), 3)
+    last = progress.last
     counts = step_counts.StepCounts(survival, 3, last, last / survival[-1, -1], pace)
     return passage(
         lambda times: step_counts.erlang_mixture(counts, times, 25),
@@ -82,6 +83,11 @@ def over_a_tree(x):
     return jobs[:4, None] * jnp.exp(inside + outside - constant)[0, :4]
 
 
+def implicitly(x):
+    found = banded_stationary(jax.lax.stop_gradient(x[:, None]), ORIGINS, TARGETS, 2, 4)
+    return as_solution(found.distribution, x[:, None], ORIGINS, TARGETS, 2) ** 2
+
+
 def pooled(x):
     demands, servers = x[:4].reshape(2, 2, 1), np.array([[2.0]])
     return Network(demands, x[4:, None], 1.0 * TWO_CLASSES[:, 0], ONE_EACH, servers, 0 * ONE_EACH)
@@ -97,7 +103,7 @@ KERNELS = {
     "uniformization": by_steps,
     "squaring": by_squaring,
     "banded": lambda x: banded_stationary(x[:, None], ORIGINS, TARGETS, 2, 4).distribution ** 2,
-    "visits": lambda x: banded_visits(x[:, None], ORIGINS, TARGETS, np.array([2]), 2, 4) ** 2,
+    "implicit": implicitly,
     "krylov": lambda x: (
         iterated_stationary(x[:, None], ORIGINS, TARGETS, 4, 2, 1e-12).distribution ** 2
     ),

@@ -7,7 +7,6 @@ import pytest
 import xarray as xr
 
 import qsweep
-from qsweep.optimization import slsqp
 from qsweep.stores.files import open_result
 from studies import causes, dispatched, grid, queue, repairman
 
@@ -54,9 +53,7 @@ def test_shares_follow_the_square_root_rule_up_to_the_edge_of_stability():
     np.testing.assert_allclose(found[SHARES].to_dataarray().T[:3], expected, atol=2e-5)
 
 
-@pytest.mark.parametrize("stepped", [slsqp.STEPPED_VERSIONS, ()])
-def test_constraints_that_bind_and_that_do_not(stepped, monkeypatch):
-    monkeypatch.setattr(slsqp, "STEPPED_VERSIONS", stepped)
+def test_constraints_that_bind_and_that_do_not():
     found = qsweep.optimize(server(subject_to=["utilization(app) <= 0.4", "speed >= 1"]))
     np.testing.assert_allclose([found["speed"], found["objective"]], [5, 5 + 4 / 3], rtol=1e-8)
     assert found["binding"].values.tolist() == [1, 0]

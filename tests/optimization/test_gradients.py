@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 
 import qsweep
-from studies import dispatched, grid, queue, repairman
+from families import LINEAR, balanced, central, stream, two_classes
+from studies import grid, queue, repairman
 
 TRIP = {
     "passages": {"trip": {"start": ["source", "*"], "end": ["*", "sink"]}},
@@ -14,46 +15,12 @@ TRIP = {
 LAWS = {"metrics": ["queue_length", "queue_distribution", "joint_busy", "throughput"], "jobs": 4}
 
 
-def central(cpu=None, a=None, policy=None, **tables):
-    routing = {"cpu": {"lb": "x", "cpu": "1 - x"}, "a": {"cpu": 1}, "b": {"cpu": 1}}
-    return {
-        "stations": {
-            "cpu": {"service_time": "y"} | (cpu or {}),
-            "a": {"service_rate": "1 + x * y"} | (a or {}),
-            "b": {"service_time": 1},
-        },
-        "dispatchers": {"lb": {"targets": ["a", "b"]} | (policy or {"policy": "proportional"})},
-        "classes": {"jobs": {"population": 3, "routing": routing}},
-    } | tables
-
-
-def stream(station=None, job_class=None, **tables):
-    return queue(
-        {"service_time": "y"} | (station or {}), {"arrival_rate": "x"} | (job_class or {}), **tables
-    )
-
-
-def balanced(policy, **tables):
-    study = dispatched(policy, ["2 / y", 1], **tables)
-    study["classes"]["jobs"]["arrival_rate"] = "x"
-    return study
-
-
-def two_classes():
-    demands = {"one": {"a": "x", "b": 1}, "two": {"a": 0.3, "b": "y"}}
-    return {
-        "stations": {name: {"discipline": "ps"} for name in "ab"},
-        "classes": {name: {"population": 2, "demands": each} for name, each in demands.items()},
-    }
-
-
 def overlapping():
     study = central(forks={"both": {"branches": ["cpu", "lb"]}}, solver={"method": "overlap"})
     study["classes"]["jobs"]["routing"] |= {"cpu": {"lb": "x", "both": "1 - x"}, "both": {"cpu": 1}}
     return study
 
 
-LINEAR = {"policy": "linear", "slope": "y", "offsets": [1, "2 * x"]}
 STUDIES = {
     "mva": central(),
     "classes": two_classes(),

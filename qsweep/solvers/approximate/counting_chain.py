@@ -7,8 +7,10 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import scipy
 
-from qsweep.runtime.values import stack
+from qsweep.model.arrays import xp
+from qsweep.runtime.values import joined
 from qsweep.solvers.approximate.job_kinds import Kind
+from qsweep.solvers.markov.in_program import distribution_in_program
 from qsweep.solvers.markov.stationary import Pattern, stationary_distributions
 
 Chances = Mapping[int, Mapping[Kind, np.ndarray]]  # of the next kind, by routing row
@@ -42,29 +44,33 @@ class CountingChain:
                         (pool, origins, share, (kind.row, after) if is_last else None)
                     )
         origins = np.concatenate([each[1] for each in self._ways])
-        self.pattern = Pattern(len(counts), origins, np.array(targets))
+        self._order = np.argsort(targets, kind="stable")
+        self.pattern = Pattern(len(counts), origins[self._order], np.array(targets)[self._order])
 
     def distributions(
         self, speeds: Sequence[np.ndarray], chances: Chances, tolerance: float
     ) -> tuple[list[np.ndarray], np.ndarray]:
         """For each pool the chances [tasks, lane], shaped like its `speeds`; and the error."""
-        rates = np.concatenate(
+        rates = joined(
             [
                 speeds[pool][self._tasks[states, pool]]
                 * share[:, None]
                 * (chances[routed[0]][routed[1]] if routed else 1.0)
                 for pool, states, share, routed in self._ways
             ]
-        )
-        found = stationary_distributions(self.pattern, rates, np.zeros(1, int), "markov", tolerance)
-        columns = {
-            lane: (distribution[:, at], error[at])
-            for lanes, distribution, error in found
-            for at, lane in enumerate(lanes.tolist())
-        }
-        distribution, error = (
-            stack([columns[lane][at] for lane in sorted(columns)]) for at in range(2)
-        )
+        )[self._order]
+        starts = np.zeros(1, int)
+        if xp.is_known(rates):
+            distribution, error = (
+                np.empty((self.pattern.states, rates.shape[1])),
+                np.empty(rates.shape[1]),
+            )
+            for each in stationary_distributions(self.pattern, rates, starts, "markov", tolerance):
+                distribution[:, each.lanes], error[each.lanes] = each.distribution, each.error
+        else:
+            distribution, error, _ = distribution_in_program(
+                self.pattern, rates, starts, "markov", tolerance, {}
+            )  # type: ignore[assignment]
         states = np.arange(self.pattern.states)
         by_tasks = (
             scipy.sparse.csr_array(
@@ -72,4 +78,4 @@ class CountingChain:
             )
             for tasks, speed in zip(self._tasks.T, speeds, strict=True)
         )
-        return [each @ distribution.T for each in by_tasks], error
+        return [xp.product(each, distribution) for each in by_tasks], error

@@ -1,18 +1,20 @@
 """Schweitzer, Linearizer and the bounds, whose cost does not grow with the populations."""
 
+import functools
 import math
 
-import jax
 import numpy as np
 
 from qsweep.dynamics.fixed_routing import routed_moves
 from qsweep.model import keys
+from qsweep.model.arrays import xp
 from qsweep.model.errors import DeclinedError
 from qsweep.model.metrics import ERROR_ESTIMATE
-from qsweep.runtime import compiled
 from qsweep.runtime.batch import Batch, Cause, Points, Status
 from qsweep.runtime.devices import tile_for
-from qsweep.runtime.padding import bucket, pad, padded_lanes
+from qsweep.runtime.padding import bucket, padded_lanes
+from qsweep.runtime.programs import Tiling
+from qsweep.runtime.stages import Stage
 from qsweep.runtime.values import Values, stack
 from qsweep.solvers.approximate.conditions import refusal, require_product_form
 from qsweep.solvers.approximate.program import BOUNDS, Program, solve_batch
@@ -21,12 +23,12 @@ from qsweep.solvers.product_form.conditions import KEYS, flag_exceptions
 from qsweep.solvers.product_form.inputs import inputs_at
 from qsweep.solvers.product_form.layout import layout_of
 from qsweep.solvers.product_form.sizes import Sizes, closed_populations, sizes_at
-from qsweep.solvers.product_form.solver import COMPUTED, flag_faults
+from qsweep.solvers.product_form.solver import COMPUTED, flag_faults, run_padded
 from qsweep.solvers.product_form.tables import arrival_tables
 
 MOST_JOBS, MOST_SERVERS = 10**9, 10**4
 _LIMITS = f"has over {MOST_JOBS:,} jobs in a class or {MOST_SERVERS:,} servers at a station"
-_TYPICAL_STEPS = 200
+_TYPICAL_STEPS, _COMPILING = 200, 2e9
 _TILE_BYTES = 200_000
 _NOT_CONVERGED = Cause(Status.NOT_CONVERGED, "the iteration did not reach solver.tolerance")
 
@@ -61,20 +63,16 @@ class MeanValueSolver(Solver):
             lane_bytes=50
             * (len(self._moves) + len(self._network.stations) * len(self._network.classes)),
             operations=costs_at(values, 10 * steps * self._entries, too_large),
-            compiling=2e9,
+            compiling=_COMPILING,
             workspace_bytes=1000 * self._entries,
             too_large=_LIMITS * bool(too_large.any()),
         )
 
     def solve(self, points: Points) -> Batch:
-        network, layout, values = self._network, self._layout, self._problem.values_at(points)
+        values = self._problem.values_at(points)
         batch, lanes, (sizes, too_large) = values.batch, points.shape[1], self._sizes(values)
         batch.flag(too_large, Cause(Status.TOO_LARGE, f"the point {_LIMITS}"))
         sizes = sizes.without(too_large) if too_large.any() else sizes
-        arrivals, _ = arrival_tables(network, layout, sizes, values)
-        inputs = inputs_at(network, self._moves, layout, sizes, arrivals, values)
-        flag_exceptions(network, values)
-
         width = padded_lanes(max(lanes, points.room[1]))
         fitting = max(bucket(_TILE_BYTES // (8 * self._entries)), 8)
         tile = math.gcd(tile_for(min(fitting, 128), width, 100 * self._entries), width)
@@ -82,19 +80,26 @@ class MeanValueSolver(Solver):
         wanted |= {"system_throughput", "residence_time"} if self._method in BOUNDS else set()
         names = tuple(sorted(wanted & {*COMPUTED, ERROR_ESTIMATE}))
         servers = max(bucket(int(sizes.servers.max(initial=1))), 8)
-        program = Program(layout, self._method, names, servers, tile)
-        padded = jax.tree.map(lambda array: pad(array, -1, width), inputs)
-        tolerance = self._problem.tolerance
-        found = compiled.run(solve_batch, program, padded, np.float64(tolerance), np.int32(lanes))
-        (metrics, faults), *upper = jax.tree.map(
-            lambda each: np.broadcast_to(each[..., :lanes], (*each.shape[:-2], *points.shape)),
-            found,
-        )
-        flag_faults(network, layout, faults, batch)
-        batch.flag(~(metrics.pop(ERROR_ESTIMATE) <= 10 * tolerance), _NOT_CONVERGED)
-        batch.metrics = self._between(metrics, upper[0][0], values) if upper else metrics
+        program = Program(self._layout, self._method, names, servers, tile)
+        tiling, problem = Tiling(width, tile), self._problem
+        is_large = problem.is_large(10 * _TYPICAL_STEPS * self._entries, _COMPILING)
+        means = functools.partial(self._means, program, tiling)
         batch.methods.add(self._method)
-        return batch
+        return problem.run(Stage(means, program, tiling, is_large, sizes.for_program(1)), values)
+
+    def traced(self, points: Points) -> Batch:
+        self._problem.require_known(points)
+        return self.solve(points)
+
+    def _means(self, program: Program, tiling: Tiling, values: Values) -> dict[str, np.ndarray]:
+        network, layout, tolerance = self._network, self._layout, self._problem.tolerance
+        arrivals, _ = arrival_tables(network, layout, (), values)
+        inputs = inputs_at(network, self._moves, layout, arrivals, values), np.full(1, tolerance)
+        flag_exceptions(network, values)
+        (metrics, faults), *upper = run_padded(solve_batch, program, inputs, tiling, values)
+        flag_faults(network, layout, faults, values.batch)
+        values.batch.flag(~(metrics.pop(ERROR_ESTIMATE) <= 10 * tolerance), _NOT_CONVERGED)
+        return self._between(metrics, upper[0][0], values) if upper else metrics
 
     def _sizes(self, values: Values) -> tuple[Sizes, np.ndarray]:
         sizes = sizes_at(self._network, self._layout, values, 1)
@@ -109,17 +114,17 @@ class MeanValueSolver(Solver):
         chains = list(zip(self._layout.closed, closed_populations(network, values), strict=True))
         everyone = {index: jobs for chain, jobs in chains for index in chain}
         alone = {chain[0]: jobs for chain, jobs in chains if len(chain) == 1}
-        for own, other, tighter in ((lower, upper, np.maximum), (upper, lower, np.minimum)):
+        for own, other, tighter in ((lower, upper, xp.maximum), (upper, lower, xp.minimum)):
             times = list(own.get("response_time", ()))
             for index, jobs in alone.items() if times else ():
                 delay = network.thinks_at(network.classes[index])
                 thinking = 0 if delay is None else own["residence_time"][delay, index]
                 completed = other["system_throughput"][index]
-                cycle = jobs / np.where(completed > 0, completed, np.nan)
+                cycle = jobs / xp.where(completed > 0, completed, np.nan)
                 times[index] = tighter(times[index], cycle - thinking)
-            own |= {"response_time": np.stack(times)} if times else {}
+            own |= {"response_time": stack(times)} if times else {}
         if "queue_length" in upper:
             most = stack([everyone[index] for index in sorted(everyone)])
-            upper["queue_length"] = np.minimum(upper["queue_length"], most)
+            upper["queue_length"] = xp.minimum(upper["queue_length"], most)
         middles = {name: (each + upper[name]) / 2 for name, each in lower.items()}
         return middles | {f"{name}_{end}": ends[end][name] for name in lower for end in ends}

@@ -11,17 +11,20 @@ import numpy as np
 
 from qsweep.dynamics.operational_laws import per_job_times
 from qsweep.model import keys
+from qsweep.model.arrays import xp
 from qsweep.model.errors import DeclinedError
 from qsweep.model.network import Chain, Network, Node
 from qsweep.model.parameters import HIDDEN
 from qsweep.model.quantities import Domain, hidden
 from qsweep.runtime.batch import Batch, Cause, Points, Status
+from qsweep.runtime.programs import Arrays, Tiling
+from qsweep.runtime.stages import Stage
 from qsweep.runtime.values import Values, sum_of
 from qsweep.solvers.approximate.conditions import refusal, require_product_form
 from qsweep.solvers.approximate.counting_chain import CountingChain, state_count
 from qsweep.solvers.approximate.job_kinds import JobKinds
 from qsweep.solvers.interface import Offer, Problem, Solver, costs_at
-from qsweep.solvers.markov.evaluation import BATCH_ENTRIES, NOT_SOLVED
+from qsweep.solvers.markov.solutions import BATCH_ENTRIES, NOT_SOLVED
 from qsweep.solvers.product_form.conditions import KEYS
 from qsweep.solvers.product_form.flows import flows_at
 from qsweep.solvers.product_form.solver import ProductFormSolver
@@ -79,7 +82,12 @@ class OverlapSolver(Solver):
             alike = np.flatnonzero((jobs == count) & ~batch.failed[0])
             step = max(BATCH_ENTRIES // (5 * state_count(len(self._kinds), int(count))), 1)
             for lanes in np.split(alike, range(step, len(alike), step)):
-                batch.replace(1, lanes, self._solve(points.take(1, lanes), int(count)))
+                stage = Stage(functools.partial(self._means, int(count)), count, Tiling(1, 1, True))
+                batch.replace(
+                    1,
+                    lanes,
+                    self._problem.run(stage, self._problem.values_at(points.take(1, lanes))),
+                )
         batch.methods = {METHOD}
         return batch
 
@@ -87,8 +95,8 @@ class OverlapSolver(Solver):
         jobs = np.minimum(values(self._population), MOST_STATES).astype(int)
         return np.array([min(state_count(len(self._kinds), each), 1e300) for each in jobs.tolist()])
 
-    def _solve(self, points: Points, jobs: int) -> Batch:
-        network, values = self._network, self._problem.values_at(points)
+    def _means(self, jobs: int, values: Values) -> Arrays:
+        network, points = self._network, values.points
         batch, (visits, completions) = values.batch, self._visits(values)
         tasks = np.arange(jobs * max(len(each.pools) for each in self._kinds) + 1.0)[:, None]
         alone = []
@@ -96,15 +104,16 @@ class OverlapSolver(Solver):
             # No task ever reaches a pool without visits.
             is_unused = sum_of(visits[each] for each in pool) == 0
             given = {f"{HIDDEN}{each}": (visits[each] + is_unused)[None] for each in pool}
+            shape = len(tasks), points.shape[1]
             found = solver.solve(
-                Points(points.values | given | {_TASKS: tasks}, (len(tasks), points.shape[1]))
+                dataclasses.replace(points.with_values(given | {_TASKS: tasks}), shape=shape)
             )
-            for cause in found.failures():
-                batch.flag(found.has(cause).max(axis=0), cause)
-            if batch.failed.all():
-                return batch
+            codes, causes = found.flags
+            batch.flag_each(codes.max(axis=0), causes)
+            if not xp.somewhere(~batch.failed):
+                return {}
             alone.append(
-                {name: np.where(batch.failed, 1.0, found.metrics[name]) for name in _BY_STATION}
+                {name: xp.where(batch.failed, 1.0, found.metrics[name]) for name in _BY_STATION}
             )
 
         distributions = [np.ones((1, 1))] * len(alone)
@@ -125,8 +134,7 @@ class OverlapSolver(Solver):
         completed = metrics["throughput"].sum(axis=0) * completions / sum_of(visits)
         metrics |= per_job_times(network, metrics["queue_length"], jobs + 0 * completed, completed)
         metrics["system_throughput"] = completed
-        batch.metrics = {name: each[..., None, :] for name, each in metrics.items()}
-        return batch
+        return {name: each[..., None, :] for name, each in metrics.items()}
 
     def _visits(self, values: Values) -> tuple[list[np.ndarray], np.ndarray]:
         """In one cycle: the jobs and tasks that each station serves, and the completions."""

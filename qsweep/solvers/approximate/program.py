@@ -27,10 +27,13 @@ class Program(NamedTuple):
 
 
 def solve_batch(
-    program: Program, inputs: Inputs, tolerance: Array, lanes: Array
+    program: Program, given: tuple[Inputs, Array], lanes: Array
 ) -> list[tuple[dict[str, Array], Array]]:
-    """The metrics and the faults; for bounds, at the low end and at the high one."""
-    layout, method = program.layout, program.method
+    """The metrics and the faults; for bounds, at the low end and at the high one.
+
+    `given` has the inputs and the tolerance.
+    """
+    layout, method, (inputs, (tolerance,)) = program.layout, program.method, given
     ways = [functools.partial(_approximated, program, tolerance)]
     if method in BOUNDS:
         ways = [functools.partial(_bounded, layout, method == BOUNDS[1], each) for each in (0, 1)]

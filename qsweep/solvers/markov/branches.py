@@ -8,6 +8,10 @@ from qsweep.model.errors import DeclinedError
 from qsweep.model.metrics import ERROR_ESTIMATE, VARIABLES
 from qsweep.model.network import SINK, SOURCE, Network
 from qsweep.runtime.batch import Batch, Points
+from qsweep.runtime.padding import padded_lanes
+from qsweep.runtime.programs import Arrays, Tiling
+from qsweep.runtime.stages import Stage
+from qsweep.runtime.values import Values, stack
 from qsweep.solvers.interface import Offer, Problem, Solver, together
 from qsweep.solvers.markov.solver import MarkovSolver
 
@@ -45,9 +49,10 @@ class BranchSolver(Solver):
         if len(branches := independent_branches(problem.network)) < 2:
             raise DeclinedError("the network does not fall into open branches that nothing couples")
         super().__init__(problem)
-        whole = problem._replace(
-            metrics=tuple({*problem.metrics, "queue_length", "system_throughput", "response_time"})
+        self._metrics = sorted(
+            {*problem.metrics, "queue_length", "system_throughput", "response_time"}
         )
+        whole = problem._replace(metrics=tuple(self._metrics))
         everything = frozenset(range(len(problem.network.stations)))
         self._branches = [
             (sorted(branch), MarkovSolver(whole, everything - branch)) for branch in branches
@@ -59,22 +64,45 @@ class BranchSolver(Solver):
         return together(each)._replace(reason=reason)
 
     def solve(self, points: Points) -> Batch:
-        batch = Batch(points.shape)
-        metrics: dict[str, np.ndarray] = {}
-        for stations, solver in self._branches:
-            part = solver.solve(points)
-            batch.flag_like(part)
-            if batch.failed.all():
-                return batch
-            for name, values in part.metrics.items():
-                whole = metrics.setdefault(name, values)
-                if name == ERROR_ESTIMATE:
-                    metrics[name] = np.maximum(whole, values)
-                elif VARIABLES[name].dimensions[:1] == ("station",):
-                    whole[stations] = values[stations]
-        queues = metrics["queue_length"]
-        metrics |= per_job_times(
-            self._problem.network, queues, queues.sum(axis=0), metrics["system_throughput"]
+        problem, values, parts = self._problem, self._problem.values_at(points), []
+        for _, solver in self._branches:
+            parts.append(solver.solve(points))
+            values.batch.flag_like(parts[-1])
+            if values.batch.failed.all():
+                return values.batch
+        metrics, slopes = (
+            {
+                f"{at} {name}": each[..., 0, :]
+                for at, own in enumerate(arrays)
+                for name, each in own.items()
+            }
+            for arrays in ([each.metrics for each in parts], [each.slopes for each in parts])
         )
-        batch.metrics = {name: metrics[name] for name in (*self._problem.metrics, ERROR_ESTIMATE)}
-        return batch
+        width = padded_lanes(max(points.shape[1], points.room[1]))
+        return problem.run(
+            Stage(self._together, (), Tiling(width, width, True), False, metrics, slopes), values
+        )
+
+    def _together(self, values: Values) -> Arrays:
+        """Each station as the last branch that has it found it."""
+        network, branches, given = (
+            self._problem.network,
+            range(len(self._branches)),
+            values.from_host,
+        )
+        owners = {
+            at: index for index, (stations, _) in enumerate(self._branches) for at in stations
+        }
+        found = {}
+        for name in self._metrics:
+            found[name] = given[f"0 {name}"]
+            if VARIABLES[name].dimensions[:1] == ("station",):
+                found[name] = stack([given[f"{owners[at]} {name}"][at] for at in sorted(owners)])
+        queues = found["queue_length"]
+        found |= per_job_times(network, queues, queues.sum(axis=0), found["system_throughput"])
+        found[ERROR_ESTIMATE] = stack([given[f"{at} {ERROR_ESTIMATE}"] for at in branches]).max(
+            axis=0
+        )
+        return {
+            name: found[name][..., None, :] for name in (*self._problem.metrics, ERROR_ESTIMATE)
+        }

@@ -1,26 +1,17 @@
-"""Solve one chain at many points."""
+"""Solve one chain at many points, and judge the error of its truncation."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from qsweep.dynamics.operational_laws import is_stuck
 from qsweep.model.metrics import ERROR_ESTIMATE, OPTIMALITY_GAP
-from qsweep.runtime.batch import DEADLOCK, Batch, Cause, Points, Status
-from qsweep.runtime.dual import envelope, plain
-from qsweep.runtime.padding import bucket
+from qsweep.runtime.batch import Batch, Cause, Points, Status
 from qsweep.solvers.interface import Problem
 from qsweep.solvers.markov import truncation
 from qsweep.solvers.markov.measures import LEVELS
 from qsweep.solvers.markov.prepared_chain import PreparedChain
+from qsweep.solvers.markov.solutions import SEVERAL_LAWS, Solution, solutions
 
-# Transitions times lanes in one batch of rates.
-BATCH_ENTRIES = 2**19
-
-_SEVERAL_LAWS = Cause(
-    Status.INVALID, "several closed classes of states: the answer depends on how the jobs start"
-)
-NOT_SOLVED = Cause(Status.NOT_CONVERGED, "the chain's equations did not reach solver.tolerance")
 _NOT_OPTIMAL = Cause(Status.NOT_CONVERGED, "policy iteration did not reach solver.tolerance")
 
 
@@ -37,8 +28,9 @@ class Evaluated(NamedTuple):
 
 
 def evaluate(
-    problem: Problem, method: str, prepared: PreparedChain, level: int, points: Points
+    problem: Problem, method: str, prepared: PreparedChain, level: int, points: Points, share: float
 ) -> Evaluated:
+    """`share` is that of the sweep's points which are like these."""
     count = points.shape[1]
     ratio, growth, top, bounds = np.zeros((4, count))
     found = Evaluated(
@@ -50,94 +42,51 @@ def evaluate(
         np.zeros(count, bool),
         np.zeros(prepared.states),
     )
-    step = bucket(max(BATCH_ENTRIES // max(len(prepared.pattern.origins), 1), 1))
-    for start in range(0, count, step):
-        _fill(
-            found,
-            np.arange(start, min(start + step, count)),
-            problem,
-            method,
-            prepared,
-            level,
-            points,
-        )
+    seen = np.zeros(count, bool)
+    for each in solutions(problem, prepared, points, level > 0, share):
+        lanes, batch, error = each.lanes, each.values.batch, each.error
+        gap = each.improved.gap if each.improved else np.full(len(lanes), np.nan)
+        if each.improved:
+            batch.flag(~(gap <= problem.tolerance), _NOT_OPTIMAL)
+        batch.methods.add(method)
+        if seen[lanes].any():
+            # Another closed class is no harm if it gives the same answers.
+            differs = np.zeros(count, bool)
+            differs[lanes] = batch.failed[0] | _differ(batch, found.batch, lanes, problem.tolerance)
+            found.batch.flag(differs, SEVERAL_LAWS)
+            continue
+        seen[lanes] = True
+        if level:
+            error = _with_truncation(found, each, prepared, level, problem.tolerance)
+        batch.metrics[ERROR_ESTIMATE] = error[None]
+        if OPTIMALITY_GAP in problem.metrics:
+            batch.metrics[OPTIMALITY_GAP] = (gap + error)[None]
+        found.batch.replace(1, lanes, batch)
     return found
 
 
-def _fill(
-    found: Evaluated,
-    block: np.ndarray,
-    problem: Problem,
-    method: str,
-    prepared: PreparedChain,
-    level: int,
-    points: Points,
-) -> None:
-    measures = prepared.measures
-    together, seen = problem.values_at(points.take(1, block)), np.zeros(len(block), bool)
-    terms, improved = prepared.terms(together, problem.tolerance)
-    for own, distribution, error in prepared.distributions(
-        together, terms.values, problem.tolerance
-    ):
-        lanes = block[own]
-        values = problem.values_at(points.take(1, lanes))
-        own_terms = terms.values if len(own) == len(block) else terms.values[:, own]
-        totals = measures.totals(distribution, own_terms)
-        batch, metrics = values.batch, measures.means(totals, values)
-        for message, undefined in terms.undefined.items():
-            values.invalid(measures.reaches(undefined[:, own], distribution), message)
-        batch.flag(~(error <= problem.tolerance), NOT_SOLVED)
-        batch.flag(is_stuck(metrics), DEADLOCK)
-        metrics |= measures.distributions(distribution, problem)
-        gap = np.full(len(own), np.nan)
-        if improved:
-            gap = improved.gap[own]
-            batch.flag(~(gap <= problem.tolerance), _NOT_OPTIMAL)
-        metrics[OPTIMALITY_GAP] = gap
-        batch.metrics = {name: metrics[name][..., None, :] for name in problem.metrics}
-        batch.methods.add(method)
-
-        if seen[own].any():
-            # Another closed class is no harm if it gives the same answers.
-            differs = np.zeros(points.shape[1], bool)
-            differs[lanes] = batch.failed[0] | _differ(batch, found.batch, lanes, problem.tolerance)
-            found.batch.flag(differs, _SEVERAL_LAWS)
-            continue
-        seen[own] = True
-        if level:
-            weights, own_terms, rows = (
-                envelope(distribution),
-                plain(own_terms),
-                measures.totals.rows[LEVELS],
-            )
-            levels = plain(totals)[rows]
-            whole = totals if weights is distribution else measures.totals(weights, own_terms)
-            tail, bounds, ratio, found.is_unfinished[lanes] = truncation.errors(
-                prepared.accuracy,
-                weights,
-                plain(whole),
-                own_terms,
-                level,
-                values,
-                problem.tolerance,
-            )
-            if improved:
-                forced = measures.flow(improved.forced, weights, own_terms)
-                moves = plain(whole)[prepared.accuracy.departures].sum(axis=0)
-                bounds = bounds + truncation.disturbance(
-                    forced, moves, truncation.capped(ratio, level)
-                )
-            error = error + tail + bounds
-            found.ratio[lanes], found.bounds[lanes] = ratio, bounds
-            found.growth[lanes], found.top[lanes] = truncation.decay(levels, level), levels[-1]
-            if (rough := (error > problem.tolerance) | found.is_unfinished[lanes]).any():
-                of_level = plain(whole)[rows][:, rough][measures.levels]
-                shares = weights[:, rough] / np.where(of_level > 0, of_level, 1)
-                np.maximum(found.support, shares.max(axis=1), out=found.support)
-        batch.metrics[ERROR_ESTIMATE] = error[None]
-        if OPTIMALITY_GAP in batch.metrics:
-            batch.metrics[OPTIMALITY_GAP] = (gap + error)[None]
-        found.batch.replace(1, lanes, batch)
+def _with_truncation(
+    found: Evaluated, solution: Solution, prepared: PreparedChain, level: int, tolerance: float
+) -> np.ndarray:
+    """The solution's whole error. What it tells of the next level goes into `found`."""
+    (lanes, values, error, weights, terms, totals, improved), measures = solution, prepared.measures
+    rows = measures.totals.rows[LEVELS]
+    whole = measures.totals(weights, terms) if values.points.tangents else totals
+    tail, bounds, ratio, found.is_unfinished[lanes] = truncation.errors(
+        prepared.accuracy, weights, whole, terms, level, values, tolerance
+    )
+    if improved:
+        forced = measures.flow(improved.forced, weights, terms)
+        moves = whole[prepared.accuracy.departures].sum(axis=0)
+        bounds = bounds + truncation.disturbance(forced, moves, truncation.capped(ratio, level))
+    error = error + tail + bounds
+    found.ratio[lanes], found.bounds[lanes] = ratio, bounds
+    found.growth[lanes], found.top[lanes] = truncation.decay(totals[rows], level), totals[rows][-1]
+    if (rough := (error > tolerance) | found.is_unfinished[lanes]).any():
+        of_level = whole[rows][:, rough][measures.levels]
+        shares = weights[:, rough] / np.where(of_level > 0, of_level, 1)
+        np.maximum(found.support, shares.max(axis=1), out=found.support)
+    return error
 
 
 def _differ(batch: Batch, earlier: Batch, lanes: np.ndarray, tolerance: float) -> np.ndarray:

@@ -15,9 +15,10 @@ from qsweep.dynamics.operational_laws import (
     share_of,
     split_utilization,
 )
+from qsweep.model.arrays import xp
 from qsweep.model.metrics import DISTRIBUTIONS
 from qsweep.model.quantities import Quantity
-from qsweep.runtime.values import Values
+from qsweep.runtime.values import Values, ValuesInProgram, joined, stack
 from qsweep.solvers.interface import Problem
 from qsweep.solvers.markov.chain import MarkovChain
 from qsweep.solvers.markov.factors import Factors
@@ -40,22 +41,41 @@ class Terms(NamedTuple):
     values: np.ndarray  # [term, lane]
     # The terms that are undefined, and count as 0, by what is wrong with them.
     undefined: dict[str, np.ndarray]
+    factors: np.ndarray  # [factor, lane]
+
+    def take(self, lanes: np.ndarray) -> "Terms":
+        if len(lanes) == self.values.shape[1]:
+            return self
+        undefined = {message: each[:, lanes] for message, each in self.undefined.items()}
+        return Terms(self.values[:, lanes], undefined, self.factors[:, lanes])
 
 
 def terms_at(numbered: Factors, terms: np.ndarray, values: Values) -> Terms:
-    factors = values.blank((numbered.count, values.batch.shape[1]))
-    bad: dict[str, np.ndarray] = {}
-    for numbers, block, message in numbered.evaluate(values):
-        factors[numbers] = block
-        if np.isnan(block).any():
-            bad.setdefault(message, np.zeros(factors.shape, bool))[numbers] = np.isnan(block)
-    if bad:
-        factors[np.isnan(factors)] = 1.0
-    products = functools.reduce(np.multiply, (factors[column] for column in terms.T))
-    undefined = {text: where[terms].any(axis=1) & (products > 0) for text, where in bad.items()}
+    numbers, blocks, messages = zip(*numbered.evaluate(values), strict=True)
+    order, bad = np.argsort(np.concatenate(numbers)), {}
+    factors = joined(blocks)[order]
+    for own, block, message in zip(numbers, blocks, messages, strict=True):
+        if (message or xp.is_known(block)) and xp.somewhere(xp.isnan(block)):
+            bad.setdefault(message, np.zeros((numbered.count, 1), bool))[own] = True
+    is_nan = xp.isnan(factors)
+    clean = xp.where(is_nan, 1.0, factors) if bad else factors
+    products = functools.reduce(xp.multiply, (clean[column] for column in terms.T))
+    undefined = {
+        message: functools.reduce(xp.logical_or, ((is_nan & own)[each] for each in terms.T))
+        & (products > 0)
+        for message, own in bad.items()
+    }
     for where in undefined.values():
-        products[where] = 0.0
-    return Terms(products, undefined)
+        products = xp.where(where, 0.0, products)
+
+    def spread(array: np.ndarray) -> np.ndarray:
+        # In a program, what is the same at all lanes is worked out once.
+        is_lean = isinstance(values, ValuesInProgram)
+        return array if is_lean else np.broadcast_to(array, (len(array), values.batch.shape[1]))
+
+    return Terms(
+        spread(products), {text: spread(each) for text, each in undefined.items()}, spread(factors)
+    )
 
 
 class Measures:
@@ -95,9 +115,8 @@ class Measures:
 
     def reaches(self, undefined: np.ndarray, distribution: np.ndarray) -> np.ndarray:
         """[lane]: whether a state that has weight has one of the `undefined` terms."""
-        return ((self._chain.groups @ distribution > 0) & undefined[self._chain.group_terms]).any(
-            axis=0
-        )
+        weighty = xp.product(self._chain.groups, distribution) > 0
+        return (weighty & undefined[self._chain.group_terms]).any(axis=0)
 
     def flow(self, chosen: np.ndarray, distribution: np.ndarray, terms: np.ndarray) -> np.ndarray:
         """[lane]: the rate of the transitions with the `chosen` terms."""
@@ -115,36 +134,47 @@ class Measures:
         ]
         if "jobs" in problem.report:
             found = queue_metrics(
-                [by_count(each) @ distribution for each in jobs], len(problem.report["jobs"])
+                [xp.product(by_count(each), distribution) for each in jobs],
+                len(problem.report["jobs"]),
             )
         if "joint_busy" in problem.metrics:
             busy = scipy.sparse.csr_array(np.array(jobs) > 0, dtype=float)
-            found["joint_busy"] = np.stack(
-                [busy @ (distribution * (each > 0)[:, None]) for each in jobs]
+            found["joint_busy"] = xp.stack(
+                [xp.product(busy, distribution * (each > 0)[:, None]) for each in jobs]
             )
         return found
 
     def means(self, totals: np.ndarray, values: Values) -> dict[str, np.ndarray]:
         """[..., lane], from the `totals` of a stationary distribution."""
         chain, network, rows = self._chain, self._chain.layout.network, self.totals.rows
-        shape = len(network.stations), len(network.classes), totals.shape[1]
-        flows: dict[str, np.ndarray] = defaultdict(lambda: values.blank(shape))
+        shape, padded = (
+            (len(network.stations), len(network.classes)),
+            joined([totals, np.zeros((1, 1))]),
+        )
+        places: dict[str, np.ndarray] = defaultdict(lambda: np.full(shape, len(totals)))
         for (name, station, job_class), row in self.totals.flows.items():
             if name != STARTED:
-                flows[name][station, job_class] = totals[row]
+                places[name][station, job_class] = row
+        names = DEPARTED, COMPLETED, LOST, ADMITTED, REJECTED, REPEATED
+        flows = {name: padded[places[name]] for name in names}
         completed = flows[COMPLETED][0]
         for job_class, visits in self._total_visits.items():
-            completed[job_class] = flows[DEPARTED][:, job_class].sum(axis=0) / values(visits)
+            completed = xp.put(
+                completed, job_class, flows[DEPARTED][:, job_class].sum(axis=0) / values(visits)
+            )
         present, busy, up = (
-            np.stack([totals[rows[name, station]] for station in range(shape[0])])
+            totals[np.array([np.arange(len(totals))[rows[name, at]] for at in range(shape[0])])]
             for name in (PRESENT, BUSY, UP)
         )
-        queues, jobs = present[:, :-1], totals[rows[JOBS]][:-1].copy()
+        queues, jobs = present[:, :-1], totals[rows[JOBS]][:-1]
         for station, table in enumerate(chain.layout.tables):
-            for job_class in table.discipline.mix or ():
-                waiting = present[station, -1] * table.discipline.class_share(values, job_class)
-                queues[station, job_class] += waiting
-                jobs[job_class] += waiting
+            if mix := table.discipline.mix:
+                share, classes = table.discipline.class_share, range(shape[1])
+                shares = stack(
+                    [share(values, each) if each in mix else np.zeros(1) for each in classes]
+                )
+                waiting = present[station, -1] * shares
+                queues, jobs = xp.put(queues, station, queues[station] + waiting), jobs + waiting
         return {
             "throughput": flows[DEPARTED],
             "queue_length": queues,

@@ -8,7 +8,6 @@ import scipy
 from qsweep.dynamics.policies import POLICIES
 from qsweep.model.errors import StudyError
 from qsweep.model.network import Dispatcher, Network
-from qsweep.runtime.dual import plain
 from qsweep.runtime.values import Decisions, Values, stack
 from qsweep.solvers.markov.chain import MarkovChain
 from qsweep.solvers.markov.factors import ONE
@@ -105,8 +104,8 @@ class PolicyIteration:
     def decide(self, values: Values, tolerance: float) -> Improved:
         """Find the best choices, and leave them in `values` for whatever is evaluated next."""
         chain, lanes = self._chain, values.batch.shape[1]
-        others = plain(terms_at(chain.factors, self._others, values).values)
-        first = plain(terms_at(chain.factors, self._numbers.reshape(-1, 1), values).values)
+        others = terms_at(chain.factors, self._others, values).values
+        first = terms_at(chain.factors, self._numbers.reshape(-1, 1), values).values
         chosen = (first.reshape(*self._numbers.shape, lanes) - 2 * self._barred[..., None]).argmax(
             axis=1
         )
@@ -168,7 +167,7 @@ class PolicyIteration:
             if (at_home >= _SELDOM).all():
                 return found[0], found[1]
         home = np.zeros(rates.shape[1], int)
-        for own, distribution, _ in stationary_distributions(
+        for own, distribution, *_ in stationary_distributions(
             self._pattern, rates, self._chain.starts, "markov-direct", 1
         ):
             home[own] = distribution.argmax(axis=0)
@@ -198,7 +197,7 @@ class PolicyIteration:
         """[station and class, lane]"""
         network = self._chain.layout.network
         if costs := self._dispatcher.settings.get("costs"):
-            return plain(stack([values(each) for each in costs]))
+            return stack([values(each) for each in costs])
         stations = range(len(network.stations))
         return np.array(
             [[float(network.thinks_at(each) != at)] for at in stations for each in network.classes]

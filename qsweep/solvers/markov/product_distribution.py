@@ -8,6 +8,8 @@ import scipy
 from qsweep.dynamics.disciplines import ANY_CLASS, UNSTARTED, Job, Runs, StationState, count
 from qsweep.dynamics.distributions import phases_of, time_in_phases
 from qsweep.dynamics.operational_laws import running_logs
+from qsweep.kernels.tree_convolution import NEVER
+from qsweep.model.arrays import xp
 from qsweep.model.network import Node
 from qsweep.runtime.values import Values, stack, sum_of
 from qsweep.solvers.markov.chain import MarkovChain
@@ -50,10 +52,10 @@ class ProductDistribution:
             for rate, jobs in self._throttled:
                 assert rate is not None
                 rates = values.against_jobs(rate, np.arange(float(jobs.max())))
-                logs = logs + running_logs(np.fmax(rates, 0))[jobs]
+                logs = logs + running_logs(xp.where(rates > 0, rates, 0))[jobs]
             # A speed may be undefined at a length that this lane never has.
-            logs = np.where(np.isnan(logs), -np.inf, logs)
-            weights = np.exp(logs - logs.max(axis=0))
+            logs = xp.where(xp.isnan(logs), -np.inf, logs)
+            weights = xp.exp(logs - xp.fixed(logs).max(axis=0))
             return weights / weights.sum(axis=0)
 
 
@@ -80,7 +82,11 @@ class _Queues:
         jobs = np.arange(1.0, self._lengths.max() + 1)
         speeds = jobs[:, None] if station.is_delay else values.speed(station, jobs)
         slowness = running_logs(speeds * values(station.copies))[self._lengths]
-        return self._jobs @ np.log(loads) + self._orders[:, None] - slowness
+        return (
+            xp.product(self._jobs, xp.maximum(xp.log(loads), NEVER))
+            + self._orders[:, None]
+            - slowness
+        )
 
     def _load(
         self, index: int, job: Job, flows: dict[Node, np.ndarray], values: Values

@@ -12,7 +12,6 @@ import numpy as np
 from qsweep.dynamics.long_queues import probes
 from qsweep.dynamics.policies import is_blind
 from qsweep.model.network import JOBS
-from qsweep.runtime.dual import plain
 from qsweep.runtime.values import Values, sum_of
 from qsweep.solvers.markov.accuracy import Accuracy
 from qsweep.solvers.markov.measures import BUSY, PRESENT
@@ -91,7 +90,7 @@ def _refusals(flows: _Flows, level: int, values: Values) -> Iterator[RareFlow]:
                     yield refusal(*seen, values(each.capacity))
                 if each.accept and JOBS in each.accept.expression.names:
                     jobs = np.append(np.arange(float(level)), probes(level))
-                    refuses = plain(values.against_jobs(each.accept, jobs)) < 1
+                    refuses = values.against_jobs(each.accept, jobs) < 1
                     last_sure = jobs[np.maximum(refuses.argmax(axis=0) - 1, 0)]
                     yield refusal(*seen, np.where(refuses.any(axis=0), last_sure, np.inf))
 

@@ -240,6 +240,6 @@ class Rules:
         return transitions
 
 
-def _arrival_rate(values: Values, rate: Quantity, jobs: int) -> Undefined:
-    found = values.against_jobs(rate, np.array([1.0 * jobs]))[0]
+def _arrival_rate(values: Values, rate: Quantity, jobs: np.ndarray) -> Undefined:
+    found = values.against_jobs(rate, jobs)
     return Undefined(found, f"{rate.key} is negative or undefined for some n")

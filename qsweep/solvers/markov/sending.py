@@ -8,7 +8,7 @@ import numpy as np
 from qsweep.dynamics.disciplines import NO_FORK, Job, Undefined
 from qsweep.dynamics.policies import POLICIES, Option, View, chances, options_of, stations_read
 from qsweep.model.network import SINK, Dispatcher, Fork
-from qsweep.model.quantities import Domain, Quantity
+from qsweep.model.quantities import Quantity
 from qsweep.runtime.values import Values
 from qsweep.solvers.markov.factors import Choices, Factors
 from qsweep.solvers.markov.states import StateLayout
@@ -164,14 +164,12 @@ class Sender:
             decided = chosen[known, None] == np.arange(len(options))[:, None]
             return np.where(known[:, None, None] >= 0, decided, found)
 
-        return Choices(f"dispatchers.{dispatcher.name}", job_class, len(options), chances_at)
+        key, needs_host = f"dispatchers.{dispatcher.name}", POLICIES[dispatcher.policy].needs_host
+        return Choices(key, job_class, len(options), chances_at, needs_host)
 
 
-def _acceptance(values: Values, accept: Quantity, taken: bool, jobs: int) -> Undefined:
-    chance, allowed = Domain.PROBABILITY.admit(
-        values.against_jobs(accept, np.array([1.0 * jobs]))[0]
-    )
+def _acceptance(values: Values, accept: Quantity, taken: bool, jobs: np.ndarray) -> Undefined:
+    chance = values.chance_against_jobs(accept, jobs)
     return Undefined(
-        np.where(allowed, chance if taken else 1 - chance, np.nan),
-        f"{accept.key} is not a probability for some n",
+        chance if taken else 1 - chance, f"{accept.key} is not a probability for some n"
     )

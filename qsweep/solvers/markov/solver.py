@@ -7,13 +7,13 @@ import numpy as np
 
 from qsweep.dynamics import stability
 from qsweep.dynamics.feedback import Pressures
+from qsweep.dynamics.policies import POLICIES
 from qsweep.dynamics.routing import with_routing
 from qsweep.model import keys
 from qsweep.model.errors import DeclinedError
 from qsweep.model.metrics import ERROR_ESTIMATE
 from qsweep.runtime.activity import doing
 from qsweep.runtime.batch import DIVERGES, NO_ROOM, Batch, Cause, Points, Status
-from qsweep.runtime.dual import plain
 from qsweep.runtime.padding import bucket
 from qsweep.runtime.values import Values
 from qsweep.solvers.interface import Offer, Problem, Solver, costs_at
@@ -23,14 +23,16 @@ from qsweep.solvers.markov.chain import ChainShape, explore
 from qsweep.solvers.markov.chain_cache import ChainCache
 from qsweep.solvers.markov.counting import HUGE, Counter
 from qsweep.solvers.markov.divergence import History
-from qsweep.solvers.markov.evaluation import BATCH_ENTRIES, evaluate
+from qsweep.solvers.markov.evaluation import evaluate
 from qsweep.solvers.markov.factors import Factors
 from qsweep.solvers.markov.forecast import TRANSITION, Forecast, dispatch_caps, forecast, roughly
 from qsweep.solvers.markov.initial_states import NoRoomError
 from qsweep.solvers.markov.optimal import optimal_dispatcher
 from qsweep.solvers.markov.prepared_chain import PRODUCT_DISTRIBUTION, PreparedChain
 from qsweep.solvers.markov.queue_bounds import QueueBounds, queue_bounds_for
+from qsweep.solvers.markov.solutions import BATCH_ENTRIES, traced_solution
 from qsweep.solvers.markov.station_states import TooLargeError
+from qsweep.solvers.markov.stationary import closed_classes
 from qsweep.solvers.markov.structure import Structure, structures
 from qsweep.solvers.product_form.conditions import ADAPTIVE_KEYS, product_form_obstacle
 from qsweep.solvers.tree_convolution.conditions import tree_convolution_obstacle
@@ -84,14 +86,13 @@ class MarkovSolver(Solver):
         def build(factors: Factors) -> PreparedChain:
             chain = explore(self._network, extent, factors, self._start and self._start.move)
             return PreparedChain(
-                chain, self._total_visits, self._method, self._problem.metrics, self._start
+                chain, extent, self._total_visits, self._method, self._problem.metrics, self._start
             )
 
         return self._chains.get(extent, values, build)
 
     def forecast(self, points: Points) -> tuple[Forecast, Values]:
         """The values have the bad and the overloaded points flagged. Those get a forecast of 1."""
-        points = _plain(points)
         values, found = (
             self._problem.values_at(points),
             np.ones((len(Forecast._fields), points.shape[1])),
@@ -169,6 +170,50 @@ class MarkovSolver(Solver):
     def solve(self, points: Points) -> Batch:
         return self._solve(points)[0]
 
+    def traced(self, points: Points) -> Batch:
+        """A finite chain, with every move that some value of the traced numbers could need."""
+        problem, network = self._problem, self._network
+        fitted = [
+            s.distribution
+            for s in network.stations
+            if s.distribution and s.distribution.type == "fitted"
+        ]
+        problem.require_known(points, fitted)
+        values = problem.values_at(points)
+        for structure, lanes in structures(network, values):
+            jobs = truncation.most_open_jobs(network, structure)
+            if jobs == np.inf:
+                raise DeclinedError("the host picks its truncation")
+            part, shape = (
+                points.take(1, lanes),
+                ChainShape(structure, int(jobs + (jobs > 0)), self._ignored),
+            )
+            values.batch.replace(
+                1, lanes, traced_solution(problem, self._finite(shape, part), part)
+            )
+        values.batch.methods.add(self._method)
+        return values.batch
+
+    def _finite(self, shape: ChainShape, points: Points) -> PreparedChain:
+        """It declines a chain that needs the host at the study's own values of what is traced."""
+        problem, known = self._problem, points.values.keys() - points.traced
+        if any(POLICIES[each.policy].needs_host for each in self._network.dispatchers):
+            raise DeclinedError("the host works out this policy")
+        try:
+            self._check_size(
+                shape, usual := Points({n: points.values[n] for n in known}, points.shape)
+            )
+            prepared = self.prepared(shape, problem.values_at(points))
+        except (NoRoomError, TooLargeError) as error:
+            raise DeclinedError(str(error)) from None
+        values = problem.values_at(usual.take(1, np.zeros(1, int)))
+        rates = prepared.chain.rates @ prepared.terms(values, problem.tolerance)[0].values
+        classes = closed_classes(prepared.pattern, used := rates[:, 0] > 0)
+        is_plain = self._method == PRODUCT_DISTRIBUTION or len(list(classes)) == 1
+        if not (prepared.suits_program and is_plain) or (prepared.is_iterated and not used.all()):
+            raise DeclinedError("the host has to sort out its closed classes")
+        return prepared
+
     def extents(self, points: Points) -> tuple[Batch, dict[int, ChainShape]]:
         """For each good lane, the chain that meets the tolerance. A closed one is not solved."""
         if any(chain.is_open for chain in self._network.chains):
@@ -193,7 +238,7 @@ class MarkovSolver(Solver):
 
     def _forecast(self, structure: Structure, points: Points) -> Forecast:
         values, level = (
-            self._problem.values_at(_plain(points)),
+            self._problem.values_at(points),
             truncation.first_level(self._network, structure),
         )
         try:
@@ -210,7 +255,7 @@ class MarkovSolver(Solver):
         """Before a deeper chain is searched for."""
         if shape.queue_bounds:
             return
-        counter, values = self._counter(shape.structure), self._problem.values_at(_plain(points))
+        counter, values = self._counter(shape.structure), self._problem.values_at(points)
         jobs = np.full(points.shape[1], shape.level + sum(counter.closed_jobs))
         caps = dispatch_caps(self._network, shape.structure, values, jobs)[0]
         count = counter.count(shape.level, tuple(caps.min(axis=1).tolist()))
@@ -253,7 +298,7 @@ class MarkovSolver(Solver):
 
             used |= dict.fromkeys(lanes.tolist(), extent)
             with doing(f"solving a chain of {prepared.states:,} states"):
-                found = evaluate(problem, self._method, prepared, level, part)
+                found = evaluate(problem, self._method, prepared, level, part, len(lanes) / count)
             errors = found.batch.metrics[ERROR_ESTIMATE][0]
             rough = (~(errors <= problem.tolerance) | found.is_unfinished) & ~found.batch.failed[0]
             too_tight = rough & (
@@ -282,10 +327,6 @@ class MarkovSolver(Solver):
                     chain.layout, chain.states, found.support, problem.tolerance, each
                 )
         return batch, used
-
-
-def _plain(points: Points) -> Points:
-    return Points({name: plain(each) for name, each in points.values.items()}, points.shape)
 
 
 def _cause_of(error: Exception, at_first_level: bool) -> Cause:

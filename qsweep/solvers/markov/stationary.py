@@ -10,11 +10,9 @@ from jax import Array
 
 from qsweep.kernels.banded import Stationary, banded_stationary
 from qsweep.kernels.banded_rewards import banded_rewards
-from qsweep.kernels.banded_visits import banded_visits
 from qsweep.kernels.krylov import Iterated, iterated_stationary
 from qsweep.runtime import compiled
 from qsweep.runtime.devices import tile_for
-from qsweep.runtime.dual import Dual, blank, envelope, plain
 from qsweep.runtime.machine import cores, usable_memory
 from qsweep.runtime.padding import bucket
 
@@ -30,6 +28,8 @@ _TILE_BYTES = 64e6
 # One iteration finds the states that have at least this share of what it expected of them.
 _RESOLVED = 1e-10
 _MOST_RESCALINGS = 30
+# The points that iterate together, if their transitions are no more than this in all.
+_ITERATED_LANES, _ITERATED_ENTRIES = 8, 2**24
 
 # From a lane, its weights and their last change, each [state, 1], to the error of what is reported.
 Judge = Callable[[int, np.ndarray, np.ndarray], float]
@@ -56,6 +56,28 @@ class Pattern(NamedTuple):
     @property
     def can_eliminate(self) -> bool:
         return self.operations <= _MOST_OPERATIONS and self.lane_bytes <= usable_memory() / cores()
+
+    @property
+    def in_degree(self) -> int:
+        return bucket(int(np.bincount(self.targets).max()), 4)
+
+    def tile(self, lanes: int, eliminates: bool) -> int:
+        """How many of that many lanes to solve at a time."""
+        if not eliminates:
+            fits = (
+                lanes >= _ITERATED_LANES
+                and _ITERATED_LANES * len(self.origins) <= _ITERATED_ENTRIES
+            )
+            return tile_for(_ITERATED_LANES if fits else 1, lanes, 200 * len(self.origins))
+        fitting = min(_WINDOW_BYTES / (8 * self.band**2), _TILE_BYTES / self.lane_bytes, lanes)
+        # With fewer than 16 lanes, vectors run better along the band.
+        tile = next(tile for tile in (64, 32, 16, 1) if tile <= max(fitting, 1))
+        return tile_for(
+            1 if self.is_light(lanes) else tile, lanes, self.lane_bytes + 24 * self.band**2
+        )
+
+    def is_light(self, lanes: int) -> bool:
+        return lanes * (self.operations + 5000 * self.states) < _COMPILE_OPERATIONS
 
     def eliminates(self, method: str) -> bool:
         if method != "markov":
@@ -84,6 +106,9 @@ class Distributions(NamedTuple):
     lanes: np.ndarray
     distribution: np.ndarray  # [state, lane]
     error: np.ndarray  # [lane]
+    # If they were found by iteration: the closed class [state], and the last guess if any.
+    members: np.ndarray | None = None
+    guess: np.ndarray | None = None
 
 
 def stationary_distributions(
@@ -97,8 +122,8 @@ def stationary_distributions(
     """`rates` is [transition, lane]."""
     lanes = np.arange(rates.shape[1])
     if pattern.eliminates(method):
-        distribution, closed_classes = _eliminate(pattern, rates)
-        unique = closed_classes == 1
+        distribution, classes = _eliminate(pattern, rates)
+        unique = classes == 1
         if unique.any():
             distribution = distribution if unique.all() else distribution[:, unique]
             yield Distributions(lanes[unique], distribution, np.zeros(unique.sum()))
@@ -109,29 +134,39 @@ def stationary_distributions(
         alike.setdefault(np.packbits(rates[:, lane] > 0).tobytes(), []).append(lane)
     for group in map(np.array, alike.values()):
         used = rates[:, group[0]] > 0
-        for members in _closed_classes(pattern, used, starts):
+        for members in closed_classes(pattern, used, starts):
             inside = used & members[pattern.origins]
             place = np.cumsum(members, dtype=np.int32) - 1
             part = Pattern(
                 int(members.sum()), place[pattern.origins[inside]], place[pattern.targets[inside]]
             )
-            distribution = blank((pattern.states, len(group)), rates)
             own = functools.partial(_within, judge, members, group)
-            distribution[members], error = _irreducible(
-                part, rates[inside][:, group], method, tolerance, own
-            )
-            yield Distributions(group, distribution, error)
+            for each in _irreducible(part, rates[inside][:, group], method, tolerance, own):
+                yield Distributions(
+                    group[each.lanes],
+                    _among(members, each.distribution),
+                    each.error,
+                    None if each.members is None else members,
+                    None if each.guess is None else _among(members, each.guess),
+                )
+
+
+def _among(members: np.ndarray, part: np.ndarray) -> np.ndarray:
+    whole = np.zeros((len(members), part.shape[1]))
+    whole[members] = part
+    return whole
 
 
 def _within(
     judge: Judge, members: np.ndarray, lanes: np.ndarray, lane: int, *parts: np.ndarray
 ) -> float:
-    whole = np.zeros((len(parts), len(members), 1))
-    whole[:, members] = parts
-    return judge(lanes[lane], *whole)
+    return judge(lanes[lane], *(_among(members, each) for each in parts))
 
 
-def _closed_classes(pattern: Pattern, used: np.ndarray, starts: np.ndarray) -> Iterator[np.ndarray]:
+def closed_classes(
+    pattern: Pattern, used: np.ndarray, starts: np.ndarray | None = None
+) -> Iterator[np.ndarray]:
+    """Those that `starts` lead to, or all of them."""
     origins, targets = pattern.origins[used], pattern.targets[used]
     graph = scipy.sparse.csr_array(
         (np.ones(len(origins)), (origins, targets)), (pattern.states,) * 2
@@ -141,32 +176,30 @@ def _closed_classes(pattern: Pattern, used: np.ndarray, starts: np.ndarray) -> I
     closed[label[origins[label[origins] != label[targets]]]] = False
     reached = [
         scipy.sparse.csgraph.breadth_first_order(graph, start, return_predecessors=False)
-        for start in starts
+        for start in (() if starts is None else starts)
     ]
-    for each in np.unique(label[np.concatenate(reached)]):
+    for each in np.unique(label[np.concatenate(reached)] if reached else label):
         if closed[each]:
             yield label == each
 
 
 def _irreducible(
     pattern: Pattern, rates: np.ndarray, method: str, tolerance: float, judge: Judge
-) -> tuple[np.ndarray, np.ndarray]:
-    lanes = rates.shape[1]
-    distribution, error = (
-        blank((pattern.states, lanes), rates, fill=1.0),
-        np.full(lanes, 0.0 if pattern.states == 1 else np.inf),
-    )
+) -> Iterator[Distributions]:
+    """Each lane comes once."""
+    left = np.arange(rates.shape[1])
+    may_eliminate = pattern.states > 1 and pattern.can_eliminate and method != "markov-iterative"
     if pattern.states > 1 and not pattern.eliminates(method) and method != "markov-direct":
-        for lane in range(lanes):
-            own = functools.partial(judge, lane)
-            distribution[:, [lane]], error[lane] = _iterate(
-                pattern, rates[:, [lane]], tolerance, own
-            )
-    rough = ~(error <= tolerance)
-    if rough.any() and pattern.can_eliminate and method != "markov-iterative":
-        distribution[:, rough], closed_classes = _eliminate(pattern, rates[:, rough])
-        error[rough] = np.where(closed_classes == 1, 0, np.inf)
-    return distribution, error
+        for found in _iterate(pattern, rates, tolerance, judge):
+            if not may_eliminate or (found.error <= tolerance).all():
+                left = np.setdiff1d(left, found.lanes)
+                yield found
+    if left.size and may_eliminate:
+        distribution, classes = _eliminate(pattern, rates[:, left])
+        yield Distributions(left, distribution, np.where(classes == 1, 0, np.inf))
+    elif left.size:
+        error = np.full(len(left), 0.0 if pattern.states == 1 else np.inf)
+        yield Distributions(left, np.ones((pattern.states, len(left))), error)
 
 
 class _Tiles(NamedTuple):
@@ -180,22 +213,17 @@ class _Tiles(NamedTuple):
 
     @staticmethod
     def of(pattern: Pattern, lanes: int) -> "_Tiles":
-        band = pattern.band
-        fitting = min(_WINDOW_BYTES / (8 * band**2), _TILE_BYTES / pattern.lane_bytes, lanes)
-        # With fewer than 16 lanes, vectors run better along the band.
-        tile = next(tile for tile in (64, 32, 16, 1) if tile <= max(fitting, 1))
-        capacity = max(bucket(pattern.states), 256)
-        if lanes * (pattern.operations + 5000 * pattern.states) < _COMPILE_OPERATIONS:
-            tile, band = 1, max(bucket(band), 16)
+        band, capacity = pattern.band, max(bucket(pattern.states), 256)
+        if pattern.is_light(lanes):
+            band = max(bucket(band), 16)
             capacity = next(each for each in (1024, 8192, capacity) if each >= capacity)
-        tile = tile_for(tile, lanes, pattern.lane_bytes + 24 * band**2)
         length = max(bucket(len(pattern.origins)), 8 * capacity)
         origins, targets = (np.pad(ends, (0, length - len(ends))) for ends in pattern[1:])
-        return _Tiles(tile, band, capacity, origins, targets)
+        return _Tiles(pattern.tile(lanes, True), band, capacity, origins, targets)
 
     def cut(self, array: np.ndarray, start: int, length: int) -> np.ndarray:
         part = array[..., start : start + self.lanes]
-        padded = blank((length, *array.shape[1:-1], self.lanes), array)
+        padded = np.zeros((length, *array.shape[1:-1], self.lanes))
         padded[: len(part), ..., : part.shape[-1]] = part
         return padded
 
@@ -224,22 +252,17 @@ def _rewards(
 
 def _eliminate(pattern: Pattern, rates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     lanes, tiles = rates.shape[1], _Tiles.of(pattern, rates.shape[1])
-    distribution, closed_classes = blank((pattern.states, lanes), rates), np.empty(lanes, int)
+    distribution, classes = np.empty((pattern.states, lanes)), np.empty(lanes, int)
     is_light = tiles.lanes == 1 and tiles.capacity * tiles.band**2 < compiled.LIGHT_OPERATIONS / 100
     for start in range(0, lanes, tiles.lanes):
         own, sizes = tiles.cut(rates, start, len(tiles.origins)), (tiles.band, tiles.capacity)
         edges = tiles.origins, tiles.targets, np.int32(pattern.states)
-        found = compiled.run(_banded, sizes, plain(own), *edges, is_light=is_light)
-        if isinstance(own, Dual):
-            home = found.distribution[: pattern.states].argmax(axis=0).astype(np.int32)
-            found = found._replace(
-                distribution=compiled.run(_visits, sizes, own, home, *edges, is_light=is_light)
-            )
+        found = compiled.run(_banded, sizes, own, *edges, is_light=is_light)
         distribution[:, start : start + tiles.lanes] = found.distribution[
             : pattern.states, : lanes - start
         ]
-        closed_classes[start : start + tiles.lanes] = found.closed_classes[: lanes - start]
-    return distribution, closed_classes
+        classes[start : start + tiles.lanes] = found.closed_classes[: lanes - start]
+    return distribution, classes
 
 
 def _banded(
@@ -248,38 +271,46 @@ def _banded(
     return banded_stationary(rates, origins, targets, *sizes, states)
 
 
-def _visits(
-    sizes: tuple[int, int], rates: Array, home: Array, origins: Array, targets: Array, states: Array
-) -> Array:
-    return banded_visits(rates, origins, targets, home, *sizes, states)
-
-
 def _iterate(
-    pattern: Pattern, rates: np.ndarray, tolerance: float, judge: Callable[..., float]
-) -> tuple[np.ndarray, float]:
-    """Where something rare is asked for, again and again, each time relative to the last answer."""
+    pattern: Pattern, rates: np.ndarray, tolerance: float, judge: Judge
+) -> Iterator[Distributions]:
+    """Where something rare is asked for, again and again, each time relative to the last answer.
+
+    The lanes that come together have all converged, or none has.
+    """
     capacity, length = bucket(pattern.states, 4), bucket(len(rates), 4)
-    spare = (0, length - len(rates))
-    origins, rates = np.pad(pattern.origins, spare), np.pad(rates, (spare, (0, 0)))
+    spare, states = (0, length - len(rates)), pattern.states
+    origins = np.pad(pattern.origins, spare)
     targets = np.pad(pattern.targets, spare, constant_values=capacity)
-    sizes = capacity, bucket(int(np.bincount(pattern.targets).max()), 4)
-    guess, wanted = None, np.float64(tolerance / 100)
-    for _ in range(_MOST_RESCALINGS):
-        distribution, error, change = compiled.run(
-            _krylov, sizes, rates, origins, targets, wanted, guess
-        )
-        own, error = distribution[: pattern.states], plain(error)[0]
-        if not error <= (wanted if guess is None else tolerance):
-            return own, np.inf
-        error = max(error, judge(envelope(own), plain(change)[: pattern.states]))
-        if error <= tolerance:
-            break
-        noise = _RESOLVED * (1 / pattern.states if guess is None else guess)
-        guess = np.maximum(plain(distribution), np.maximum(plain(change), noise))
-    return own, error
+    tile, wanted = pattern.tile(rates.shape[1], False), np.float64(tolerance / 100)
+    for start in range(0, rates.shape[1], tile):
+        lanes = np.minimum(np.arange(start, start + tile), rates.shape[1] - 1)
+        own, guess = np.pad(rates[:, lanes], (spare, (0, 0))), None
+        is_left = np.arange(start, start + tile) < rates.shape[1]
+        for left in reversed(range(_MOST_RESCALINGS)):
+            distribution, error, change = compiled.run(
+                iteration, (capacity, pattern.in_degree), own, origins, targets, wanted, guess
+            )
+            error = np.where(error <= (wanted if guess is None else tolerance), error, np.inf)
+            for at in np.flatnonzero(is_left & (error < np.inf)):
+                parts = (each[:states, [at]] for each in (distribution, change))
+                error[at] = max(error[at], judge(lanes[at], *parts))
+            is_close = error <= tolerance
+            for ends in (is_close, ~is_close & ((error == np.inf) | (left == 0))):
+                if (at := np.flatnonzero(is_left & ends)).size:
+                    used = None if guess is None else guess[:states, at]
+                    everyone = np.ones(states, bool)
+                    yield Distributions(
+                        lanes[at], distribution[:states, at], error[at], everyone, used
+                    )
+                    is_left[at] = False
+            if not is_left.any():
+                break
+            noise = _RESOLVED * (1 / states if guess is None else guess)
+            guess = np.maximum(distribution, np.maximum(change, noise))
 
 
-def _krylov(
+def iteration(
     sizes: tuple[int, int],
     rates: Array,
     origins: Array,

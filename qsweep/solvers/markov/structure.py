@@ -21,8 +21,8 @@ class Structure(NamedTuple):
         return dict(self.counts)[quantity.key]
 
 
-def structures(network: Network, values: Values) -> Iterator[tuple[Structure, np.ndarray]]:
-    """Each structure with its lanes, after flagging the lanes that have a bad number."""
+def check_numbers(network: Network, values: Values) -> None:
+    """Flag the lanes that have a bad one."""
     values.check(network)
     for job_class, table in enumerate(network.classes):
         for index in table.stations:
@@ -30,6 +30,10 @@ def structures(network: Network, values: Values) -> Iterator[tuple[Structure, np
     for station in network.stations:
         check_shape(station.distribution, values)
 
+
+def structures(network: Network, values: Values) -> Iterator[tuple[Structure, np.ndarray]]:
+    """Each structure with its lanes, after flagging the lanes that have a bad number."""
+    check_numbers(network, values)
     settings = {each.key for each in quantities_in(network.dispatchers)}
     whole = {
         each.key: values(each)

@@ -5,6 +5,8 @@ from collections.abc import Hashable, Mapping
 import numpy as np
 import scipy
 
+from qsweep.model.arrays import xp
+from qsweep.runtime.values import joined
 from qsweep.solvers.markov.chain import MarkovChain
 
 
@@ -25,8 +27,8 @@ class Totals:
     def __call__(self, distribution: np.ndarray, terms: np.ndarray) -> np.ndarray:
         """[row, lane]"""
         chain = self._chain
-        flows = chain.counted @ (chain.groups @ distribution * terms[chain.group_terms])
-        return np.concatenate([self._held @ distribution, flows])
+        by_group = xp.product(chain.groups, distribution) * terms[chain.group_terms]
+        return joined([xp.product(self._held, distribution), xp.product(chain.counted, by_group)])
 
     def over(self, states: np.ndarray) -> "PartialTotals":
         return PartialTotals(self._chain, self._held, states)

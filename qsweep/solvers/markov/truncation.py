@@ -10,7 +10,6 @@ from qsweep.dynamics.feedback import Pressures
 from qsweep.dynamics.stability import burst
 from qsweep.model.network import Network
 from qsweep.runtime.batch import Cause, Status
-from qsweep.runtime.dual import plain
 from qsweep.runtime.values import Values
 from qsweep.solvers.markov.accuracy import NEGLIGIBLE, UNDERFLOW, Accuracy
 from qsweep.solvers.markov.limits import MOST_LEVEL
@@ -97,7 +96,7 @@ def errors(
             whole[totals.flows[CUT, 0, 0]] > 0,
         )
         # The top level may owe its weight to a rare, long event that the lower ones do not show.
-        lasting = plain(burst(network, values)) / level
+        lasting = burst(network, values) / level
         lasting = lasting * np.maximum(lasting, 1) ** (
             accuracy.start.order - 1 if accuracy.start else 0
         )

@@ -58,7 +58,14 @@ class Absorbing:
         place = np.argsort(narrow_order(origin.ravel(), target.ravel(), self.states))
         return int(np.abs(place[origin] - place[target]).max())
 
-    def doomed(self, used: np.ndarray) -> np.ndarray:
+    def alive(self, used: np.ndarray) -> np.ndarray:
+        """[state, 1 or lane]: where the passage is sure to end, with the `used` [rate, lane]."""
+        if (used == used[:, :1]).all():
+            return ~self._is_doomed(used[:, 0])[:, None]
+        patterns, which = unique_rows(used.T)
+        return ~np.array([self._is_doomed(each) for each in patterns]).T[:, which]
+
+    def _is_doomed(self, used: np.ndarray) -> np.ndarray:
         """[state]: whether a passage may never end from there, with only the `used` rates."""
         key = np.packbits(used).tobytes()
         if (found := self._doomed.get(key)) is None:

@@ -1,13 +1,13 @@
 """A passage as a chain that ends: the network's own, with a tagged job."""
 
 from collections import defaultdict
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from qsweep.model.metrics import ERROR_ESTIMATE
 from qsweep.runtime.batch import Batch, Cause, Points, Status
-from qsweep.runtime.dual import plain
 from qsweep.runtime.values import Values, sum_of
 from qsweep.solvers.interface import Offer, Problem, together
 from qsweep.solvers.markov.accuracy import PassageStart
@@ -17,10 +17,13 @@ from qsweep.solvers.markov.factors import Factors
 from qsweep.solvers.markov.measures import terms_at
 from qsweep.solvers.markov.prepared_chain import PreparedChain
 from qsweep.solvers.markov.queue_bounds import QueueBounds
+from qsweep.solvers.markov.solutions import weights_with_slopes
 from qsweep.solvers.markov.solver import COSTLY_STATES, MarkovSolver
 from qsweep.solvers.markov.station_states import TooLargeError
+from qsweep.solvers.markov.stationary import Distributions
 from qsweep.solvers.passages import queue_caps
 from qsweep.solvers.passages.absorbing import Absorbing
+from qsweep.solvers.passages.program import Source
 from qsweep.solvers.passages.relevance import Relevance
 from qsweep.solvers.passages.tagged_chain import TaggedChain, explore_tagged
 from qsweep.solvers.passages.tagged_rules import TaggedRules
@@ -36,7 +39,7 @@ ChainShapes = tuple[ChainShape, ...]
 
 
 class Prepared(NamedTuple):
-    chain: Absorbing
+    source: Source
     terms: np.ndarray  # [term, lane]
     flows: np.ndarray  # [start, lane]
     error: np.ndarray  # [lane]
@@ -115,37 +118,78 @@ class ChainSource:
         """The chain alone. Only a large one needs the stationary distribution, for its caps."""
         sources = self._sources(extents, values)
         if self._is_large(extents, sources):
-            return self.prepare(extents, values).chain
+            return self.prepare(extents, values).source.chain
         return self._tagged(extents, sources, (), values).absorbing
+
+    def unsolved(self, extents: ChainShapes, values: Values) -> Source | None:
+        """For a program that also finds the start. The host has to, if the chain needs caps."""
+        sources = self._sources(extents, values)
+        if self._is_large(extents, sources) or not all(
+            each.suits_program and not each.is_iterated for each in sources
+        ):
+            return None
+        return self._source(extents, sources, (), values, [None] * len(sources))[0]
 
     def prepare(self, extents: ChainShapes, values: Values) -> Prepared:
         sources, tolerance = self._sources(extents, values), self._problem.tolerance
         terms = [each.terms(values, tolerance)[0].values for each in sources]
-        distributions = [
-            self._distribution(*each, values) for each in zip(sources, terms, strict=True)
-        ]
+        solved = [self._solved(*each, values) for each in zip(sources, terms, strict=True)]
+        distributions = [each.distribution for each in solved]
 
         def within(bounds: QueueBounds) -> Prepared:
-            chain = self._tagged(extents, sources, bounds, values)
+            source, chain = self._source(extents, sources, bounds, values, solved)
             own = terms_at(chain.factors, chain.terms, values).values
-            return Prepared(
-                chain.absorbing, own, chain.start_flows(distributions, own), np.zeros(1)
-            )
+            return Prepared(source, own, chain.start_flows(distributions, own), np.zeros(1))
 
         if not self._is_large(extents, sources):
             return within(())
+        weights = distributions
+        if values.points.tangents:
+            weights = [
+                weights_with_slopes(self._problem, *each, values)
+                for each in zip(sources, solved, strict=True)
+            ]
         chains = (each.chain for each in sources)
         exposures = [
-            queue_caps.Exposure(*each) for each in zip(chains, distributions, terms, strict=True)
+            queue_caps.Exposure(*each) for each in zip(chains, weights, terms, strict=True)
         ]
         starting = _STARTING_SHARE * exposures[0].total_flow
         for _ in range(2):
             found = within(bounds := queue_caps.caps_for(exposures, tolerance * starting))
-            starting = plain(found.flows).sum(axis=0)
+            starting = found.flows.sum(axis=0)
             error = sum_of(each.beyond(bounds) for each in exposures) / np.maximum(starting, 1e-300)
             if (error <= tolerance).all():
                 return found._replace(error=error)
         return within(())
+
+    def _source(
+        self,
+        extents: ChainShapes,
+        sources: list[PreparedChain],
+        bounds: QueueBounds,
+        values: Values,
+        solved: Sequence[Distributions | None],
+    ) -> tuple[Source, TaggedChain]:
+        chain, tolerance = self._tagged(extents, sources, bounds, values), self._problem.tolerance
+
+        def numbers(values: Values) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+            found = [each.in_program(values, tolerance)[1] for each in sources]
+            terms = terms_at(chain.factors, chain.terms, values)
+            flows = chain.start_flows([each.distribution for each in found], terms.values)  # type: ignore[misc]
+            error = sum_of(each.error for each in found)  # type: ignore[misc]
+            return (
+                terms.values,
+                flows,
+                (error <= tolerance) & ~chain.factors.is_unforeseen(terms.factors),
+            )
+
+        if solved[0] and not values.points.tangents:
+            return Source(chain.absorbing, numbers, (), {}), chain
+        given = chain.factors.for_program(values)
+        for source, found in zip(sources, solved, strict=True):
+            given |= source.for_program(values, found)
+        shape = self._visits.key, [each.identity for each in sources], bounds, chain.factors.pattern
+        return Source(chain.absorbing, numbers, shape, given), chain
 
     def _sources(self, extents: ChainShapes, values: Values) -> list[PreparedChain]:
         pairs = zip(self._feeds.values(), extents, strict=True)
@@ -159,21 +203,20 @@ class ChainSource:
         least = 0 if extents[0].queue_bounds else queue_caps.MANY_STATES
         return self._problem.step is None and self._likely(sources, ()) > least
 
-    def _distribution(
-        self, prepared: PreparedChain, terms: np.ndarray, values: Values
-    ) -> np.ndarray:
-        key, tolerance = self._visits.key, self._problem.tolerance
-        distribution = values.blank((prepared.states, values.batch.shape[1]))
-        found, error = np.zeros((2, distribution.shape[1]))
-        for lanes, own, own_error in prepared.distributions(values, terms, tolerance):
-            distribution[:, lanes], error[lanes] = own, own_error
-            found[lanes] += 1
+    def _solved(self, prepared: PreparedChain, terms: np.ndarray, values: Values) -> Distributions:
+        key, tolerance, count = self._visits.key, self._problem.tolerance, values.batch.shape[1]
+        distribution, (found, error) = np.zeros((prepared.states, count)), np.zeros((2, count))
+        members = None
+        for each in prepared.distributions(values, terms, tolerance):
+            distribution[:, each.lanes], error[each.lanes] = each.distribution, each.error
+            found[each.lanes] += 1
+            members = each.members if members is None else members
         values.invalid(found > 1, f"{key} may depend on the order in which the jobs start")
         values.batch.flag(
             ~(error <= tolerance),
             Cause(Status.NOT_CONVERGED, f"the start of {key} did not reach solver.tolerance"),
         )
-        return distribution
+        return Distributions(np.arange(count), distribution, error, members)
 
     def _tagged(
         self,

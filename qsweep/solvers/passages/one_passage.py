@@ -1,5 +1,7 @@
 """Solve one passage: get a chain that ends, with its start, and then the time until it does."""
 
+import contextlib
+
 import numpy as np
 
 from qsweep.model.metrics import ERROR_ESTIMATE
@@ -10,9 +12,10 @@ from qsweep.solvers.markov.forecast import TRANSITION, roughly
 from qsweep.solvers.markov.initial_states import NoRoomError
 from qsweep.solvers.markov.prepared_chain import PRODUCT_DISTRIBUTION
 from qsweep.solvers.markov.station_states import TooLargeError
-from qsweep.solvers.passages.absorption_time import absorption_times
+from qsweep.solvers.passages.absorption_time import absorption_times, in_one_program
 from qsweep.solvers.passages.chain_source import BATCH_ENTRIES, ChainShapes, ChainSource
 from qsweep.solvers.passages.overtake_free import OvertakeFree, is_overtake_free
+from qsweep.solvers.passages.program import Source
 from qsweep.solvers.passages.relevance import Relevance
 from qsweep.solvers.passages.request import request_of
 from qsweep.solvers.passages.visits import VisitGraph
@@ -23,6 +26,8 @@ _METHOD = "uniformization"
 _DOUBT, _MOVES, _FEWEST_STEPS, _STEPS_A_JOB = 20, 4, 100, 10
 # Operations: of a step besides its moves, and of compiling.
 _STEP, _COMPILING = 200, 2e9
+# What the host would spend on a point around its kernels.
+_HOST = 100_000
 _FINEST = 1e-15
 
 
@@ -90,14 +95,26 @@ class OnePassage:
 
     def solve(self, points: Points) -> Batch:
         if self._short_cut:
-            terms, flows = self._short_cut.at(self._problem.values_at(points))
-            return absorption_times(
-                self._problem, self._key, self._short_cut.absorbing, terms, flows
-            )
+            batch, source = Batch(points.shape), self._short_cut.source
+            if (lanes := self._in_program(batch, source, points, np.arange(points.shape[1]))).size:
+                part = points.take(1, lanes)
+                numbers = self._short_cut.at(self._problem.values_at(part))
+                batch.replace(
+                    1, lanes, absorption_times(self._problem, self._key, source, part, *numbers)
+                )
+            return batch
         batch, groups = self._source.groups(points)
         truncated = self._sensitivity * batch.metrics.pop(ERROR_ESTIMATE)
         for extents, members in groups.items():
             lanes = np.array(members)
+            if self._problem.is_large(_HOST * len(lanes) / points.shape[1], _COMPILING / 5):
+                with contextlib.suppress(TooLargeError):
+                    whole = self._source.unsolved(
+                        extents, self._problem.values_at(points.take(1, lanes))
+                    )
+                    lanes = self._in_program(batch, whole, points, lanes) if whole else lanes
+            if not lanes.size:
+                continue
             step = self._source.lanes_at_a_time(
                 extents, self._problem.values_at(points.take(1, lanes))
             )
@@ -106,11 +123,22 @@ class OnePassage:
         batch.metrics[ERROR_ESTIMATE] = np.maximum(batch.metrics.get(ERROR_ESTIMATE, 0), truncated)
         return batch
 
+    def _in_program(
+        self, batch: Batch, source: Source, points: Points, lanes: np.ndarray
+    ) -> np.ndarray:
+        """Solve into `batch` what one program can of a large sweep, and give the lanes left."""
+        problem = self._problem
+        if problem.step is not None or not problem.is_large(_HOST, _COMPILING / 5):
+            return lanes
+        done, found = in_one_program(problem, source, points.take(1, lanes))
+        batch.replace(1, lanes[done], found)
+        return np.delete(lanes, done)
+
     def _block(self, extents: ChainShapes, points: Points) -> Batch:
         values = self._problem.values_at(points)
         batch = values.batch
         try:
-            chain, terms, flows, capped = self._source.prepare(extents, values)
+            source, terms, flows, capped = self._source.prepare(extents, values)
         except TooLargeError as error:
             for lanes in error.parts:
                 batch.replace(1, lanes, self._block(extents, points.take(1, lanes)))
@@ -119,8 +147,9 @@ class OnePassage:
                 cause = truncation.not_converged(f"{error} for {self._key}")
             batch.flag(np.full(points.shape, not error.parts), cause)
             return batch
-        found = absorption_times(self._problem, self._key, chain, terms, flows)
+        found = absorption_times(self._problem, self._key, source, points, terms, flows)
         batch.flag_like(found)
         errors = np.maximum(found.metrics.get(ERROR_ESTIMATE, 0), self._sensitivity * capped)
         batch.metrics = found.metrics | {ERROR_ESTIMATE: errors + np.zeros(points.shape)}
+        batch.slopes = found.slopes
         return batch

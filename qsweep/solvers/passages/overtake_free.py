@@ -10,10 +10,12 @@ import itertools
 import numpy as np
 
 from qsweep.dynamics.fixed_routing import routed_moves
+from qsweep.model.arrays import xp
 from qsweep.model.graphs import reached
 from qsweep.model.network import Node
 from qsweep.runtime.values import Values, stack, sum_of
 from qsweep.solvers.passages.absorbing import END, Absorbing
+from qsweep.solvers.passages.program import Source
 from qsweep.solvers.passages.relevance import Relevance
 from qsweep.solvers.passages.visits import Visit, VisitGraph, VisitMove
 from qsweep.solvers.product_form.flows import flows_at
@@ -66,6 +68,13 @@ class OvertakeFree:
             len(numbers), len(self._first), origin, target, np.ones(count), np.arange(count), count
         )
 
+    @property
+    def source(self) -> Source:
+        shape = self._visits.key, self._network
+        return Source(
+            self.absorbing, lambda values: (*self.at(values), np.ones(1, bool)), shape, {}
+        )
+
     def at(self, values: Values) -> tuple[np.ndarray, np.ndarray]:
         """The terms [term, lane], and the flows into the first visits [start, lane]."""
         flows = flows_at(self._network, values)
@@ -92,4 +101,4 @@ class OvertakeFree:
     def _chance(self, onward: VisitMove, values: Values) -> np.ndarray:
         nodes = [Node(place, onward.move.target.job_class) for place in onward.route[1:]]
         moves = [onward.move, *(self._moves[pair] for pair in itertools.pairwise(nodes))]
-        return functools.reduce(np.multiply, (values(move.probability) for move in moves))
+        return functools.reduce(xp.multiply, (values(move.probability) for move in moves))

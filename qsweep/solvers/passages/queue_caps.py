@@ -9,7 +9,6 @@ from collections.abc import Sequence
 import numpy as np
 import scipy
 
-from qsweep.runtime.dual import envelope, plain
 from qsweep.runtime.padding import bucket
 from qsweep.solvers.markov import limits
 from qsweep.solvers.markov.chain import MarkovChain
@@ -32,7 +31,7 @@ class Exposure:
         by_origin = scipy.sparse.csr_array(
             (np.ones(len(pairs)), (chain.origins, pairs)), (len(distribution), len(pairs))
         )
-        flows = envelope(distribution) * (by_origin @ chain.rates @ plain(terms))
+        flows = distribution * (by_origin @ chain.rates @ terms)
         self.total_flow = flows.sum(axis=0)
         self._rates = flows * chain.layout.whole_jobs(chain.states).sum(axis=1, keepdims=True)
 

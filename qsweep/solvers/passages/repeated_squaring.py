@@ -3,11 +3,12 @@
 import functools
 
 import numpy as np
+import scipy
 from jax import Array
 
 from qsweep.kernels import squaring
+from qsweep.model.arrays import xp
 from qsweep.runtime import compiled
-from qsweep.runtime.dual import blank
 from qsweep.runtime.padding import bucket
 from qsweep.solvers.passages.absorbing import Absorbing
 from qsweep.solvers.passages.request import Answers, Places, Request, answers_from
@@ -19,19 +20,25 @@ _LEVELS = 64
 _LEFT = 1e-40
 
 
-def by_squaring(chain: Absorbing, lane: Lanes, request: Request) -> tuple[Answers, float] | None:
-    size, states = max(bucket(chain.states + 1), 64), np.flatnonzero(lane.alive)
-    rates = lane.rates[:, chain.kinds[states], 0] / lane.pace
-    chances = blank((size, size), rates)
-    for targets, moving in zip(chain.targets[:, states], rates, strict=False):
-        chances[states, targets] = moving
-    chances[states, -1] = rates[-1]
-    chances[states, states] = 1 - rates.sum(axis=0)
-    chances[chances.sum(axis=1) == 0, -1] = 1
-    start = np.pad(lane.start[:, 0], (0, size - chain.starts))
+def by_squaring(chain: Absorbing, lane: Lanes, request: Request) -> tuple[Answers, float]:
+    """The answers and their error, which is 0 or infinite."""
+    size, states = max(bucket(chain.states + 1), 64), np.arange(chain.states)
+    rates = lane.rates[:, chain.kinds] * lane.alive / lane.pace
+    targets = np.vstack([chain.targets, np.full(chain.states, size - 1), states])
+    cells = (states * size + targets).ravel()
+    placing = scipy.sparse.csr_array(
+        (np.ones(len(cells)), (cells, np.arange(len(cells)))), (size**2, len(cells))
+    )
+    entries = xp.concatenate([rates, (lane.alive - rates.sum(axis=0))[None]]).reshape(-1, 1)
+    # The other states lead straight to the end.
+    others = 1 - xp.pad(lane.alive, ((0, size - chain.states), (0, 0)))
+    chances = xp.product(placing, entries).reshape(size, size) + others * (
+        np.arange(size) == size - 1
+    )
+    start = xp.pad(lane.start[:, 0], (0, size - chain.starts))
     highest = max(request.moments, 2)
     found, left = compiled.run(_answers, highest, chances, start, lane.pace[0], request.padded)
-    return (request.trimmed(found, 1), 0.0) if left <= _LEFT else None
+    return request.trimmed(found, 1), xp.where(left <= _LEFT, 0.0, np.inf)
 
 
 def _answers(

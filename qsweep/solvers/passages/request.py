@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from qsweep.kernels.quantiles import Curve, quantiles
-from qsweep.runtime.dual import blank
+from qsweep.model.arrays import xp
 from qsweep.runtime.padding import bucket
 from qsweep.solvers.interface import Problem
 
@@ -35,14 +35,16 @@ class Request(NamedTuple):
         return max(1.0, 0.1 / rarest, *higher)
 
     @property
+    def described(self) -> tuple:
+        """For the shape of a stage. The `repr` of a long array leaves entries out."""
+        return [each.tolist() for each in self.places], self.moments, self.tolerance
+
+    @property
     def padded(self) -> Places:
         return Places(*(_padded(each) for each in self.places))
 
     def trimmed(self, answers: "Answers", lanes: int) -> "Answers":
         return Answers(*(each[:n, :lanes] for each, n in zip(answers, self._counts, strict=True)))
-
-    def blank(self, lanes: int, *like: Any) -> "Answers":
-        return Answers(*(blank((count, lanes), *like, fill=np.nan) for count in self._counts))
 
     @property
     def _counts(self) -> tuple[int, ...]:
@@ -72,34 +74,44 @@ def request_of(problem: Problem) -> Request:
 
 
 def answers_from(
-    places: Places, curve: Curve, moments: Array, transform: Callable[[Array], Array]
+    places: Places,
+    curve: Curve,
+    moments: Array,
+    transform: Callable[[Array], Array],
+    is_fixed: bool = False,
 ) -> Answers:
     """Inside a program. The first of the `moments` is where the search for quantiles begins."""
     nothing = jnp.zeros((0, moments.shape[1]))
     return Answers(
         *(curve(places.times) if len(places.times) else (nothing, nothing)),
-        quantiles(curve, places.quantiles, moments[0]) if len(places.quantiles) else nothing,
+        quantiles(curve, places.quantiles, moments[0], is_fixed)
+        if len(places.quantiles)
+        else nothing,
         moments,
         transform(places.laplace) if len(places.laplace) else nothing,
     )
 
 
 def metrics_from(answers: Answers, problem: Problem) -> dict[str, np.ndarray]:
-    """[..., lane]"""
-    tail, moments = np.clip(answers.tail, 0, 1), answers.moments
+    """[..., 1, lane], of those that these answers hold."""
+    tail, moments = (
+        answers.tail + xp.fixed(xp.clip(answers.tail, 0, 1) - answers.tail),
+        answers.moments,
+    )
     found = {
         "passage_cdf": 1 - tail,
         "passage_tail": tail,
         "passage_density": answers.density,
         "passage_quantile": answers.quantiles,
-        "passage_moment": moments[np.array(problem.report.get("moment", ()), int) - 1],
         "passage_laplace": answers.transform,
     }
+    found = {name: values for name, values in found.items() if len(values)}
     if len(moments) > 0:
         found["passage_mean"] = moments[0]
+        found["passage_moment"] = moments[np.array(problem.report.get("moment", ()), int) - 1]
     if len(moments) > 1:
         found["passage_variance"] = moments[1] - moments[0] ** 2
-    return {name: values for name, values in found.items() if name in problem.metrics}
+    return {name: values[..., None, :] for name, values in found.items() if name in problem.metrics}
 
 
 def _padded(values: np.ndarray) -> np.ndarray:

@@ -11,7 +11,6 @@ import math
 import numpy as np
 import scipy
 
-from qsweep.runtime.dual import Dual, plain
 from qsweep.runtime.machine import cores, usable_memory
 from qsweep.solvers.passages.absorbing import Absorbing
 from qsweep.solvers.passages.request import Answers, Request
@@ -36,8 +35,8 @@ def can_invert(chain: Absorbing) -> bool:
 
 
 def by_inversion(chain: Absorbing, lane: Lanes, request: Request) -> tuple[Answers, float] | None:
-    """The answers, and an estimate of their error."""
-    distribution = _Law(chain, Lanes(*map(plain, lane)), request.tolerance)
+    """The answers, and an estimate of their error. It gives no derivatives."""
+    distribution = _Law(chain, lane, request.tolerance)
     times, levels, arguments = (each.ravel() for each in request.places)
     curve = np.empty((2, len(times)))
     moments = distribution.moments(max(request.moments, 1))
@@ -53,12 +52,7 @@ def by_inversion(chain: Absorbing, lane: Lanes, request: Request) -> tuple[Answe
         moments[: request.moments],
         list(map(distribution.transform, arguments)),
     )
-    # This method gives no derivatives.
-    answers = request.blank(1, *lane)
-    for whole, values in zip(answers, found, strict=True):
-        plain(whole)[:, 0] = values
-        if isinstance(whole, Dual):
-            whole.tangent[:] = np.nan
+    answers = Answers(*(np.reshape(each, (-1, 1)) for each in found))
     return answers, distribution.error
 
 

@@ -5,7 +5,6 @@ import numpy as np
 from qsweep.model import keys
 from qsweep.model.metrics import ERROR_ESTIMATE, PASSAGE_METRICS
 from qsweep.runtime.batch import Batch, Points
-from qsweep.runtime.dual import plain
 from qsweep.solvers.interface import Offer, Problem, Solver, together
 from qsweep.solvers.markov.solver import MarkovSolver
 from qsweep.solvers.passages.one_passage import OnePassage
@@ -45,10 +44,12 @@ class PassageSolver(Solver):
                 part.replace(1, lanes, passage.solve(points.take(1, lanes)))
                 batch.flag_like(part)
         if not batch.failed.all():
-            error = np.max(
-                [plain(error), *(part.metrics[ERROR_ESTIMATE] for part in parts)], axis=0
-            )
+            error = np.max([error, *(part.metrics[ERROR_ESTIMATE] for part in parts)], axis=0)
             for name in PASSAGE_METRICS.keys() & self._metrics:
                 metrics[name] = np.stack([part.metrics[name] for part in parts])
+                if directions := points.directions:
+                    batch.slopes[name] = np.stack(
+                        [part.slope(name, directions) for part in parts], axis=1
+                    )
         batch.metrics = metrics | {ERROR_ESTIMATE: error}
-        return batch
+        return batch.keep(batch.metrics)

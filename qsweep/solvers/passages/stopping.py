@@ -1,12 +1,11 @@
 """When to stop stepping: once the bounds on all later steps are within the tolerance."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-import scipy
 
-from qsweep.kernels.jump_chain import BLOCK
-from qsweep.runtime.dual import Dual, envelope, plain
+from qsweep.kernels.jump_chain import BLOCK, Progress
+from qsweep.model.arrays import xp
 from qsweep.solvers.passages.request import Request
 
 # Tails down to this keep their relative accuracy.
@@ -15,68 +14,68 @@ _SMALLEST_TAIL = 1e-12
 _ROUNDING = 4e-16
 
 
-class Progress(NamedTuple):
-    """All but `survival`, which is [step, lane], are [lane]."""
+class Goal(NamedTuple):
+    """What the steps have to achieve. Each is [lane], or the same for all."""
 
-    survival: np.ndarray
-    last: np.ndarray
-    # The factor of each further step: its estimate, and its bounds.
-    decay: np.ndarray
-    low: np.ndarray
-    high: np.ndarray
-
-    def plain(self) -> "Progress":
-        """For error control. A slope may have a longer tail than the survival itself."""
-        found = Progress(*map(plain, self))
-        if not isinstance(self.last, Dual):
-            return found
-        both = envelope(np.concatenate([self.survival, self.last[None]]))
-        return found._replace(survival=both[:-1], last=both[-1])
+    rare: np.ndarray  # half the tail at the highest quantile
+    ticks: np.ndarray  # the longest time that is asked for, in mean steps
+    tolerance: np.ndarray
 
 
-def progress_of(survival: np.ndarray, ending: np.ndarray) -> Progress:
-    last, earlier = ending[0], survival[-BLOCK]
-    factors = np.stack([last / np.where(earlier > 0, earlier, 1), ending[1], ending[2]])
-    decay, low, high = np.minimum(factors, 1 - _ROUNDING * BLOCK) ** (1 / BLOCK)
-    return Progress(survival, last, decay, low, high)
+def goal_of(request: Request, pace: np.ndarray) -> Goal:
+    times, levels = (each.max(axis=0, initial=0) for each in request.places[:2])
+    return Goal((1 - levels) / 2, times * pace, np.full(1, request.tolerance))
 
 
-def horizon(progress: Progress, request: Request, pace: np.ndarray) -> np.ndarray:
+def summed(progress: Progress, survival: np.ndarray, goal: Goal) -> Progress:
+    """With the sums over all the steps' `survival` [step, lane]."""
+    return progress._replace(total=survival.sum(axis=0), common=(survival > goal.rare).sum(axis=0))
+
+
+def decays(progress: Progress) -> tuple[np.ndarray, ...]:
+    """The factor of each further step: its estimate, and its bounds."""
+    estimate = progress.last / xp.where(progress.earlier > 0, progress.earlier, 1.0)
+    factors = estimate, progress.low, progress.high
+    return tuple(xp.power(xp.minimum(each, 1 - _ROUNDING * BLOCK), 1 / BLOCK) for each in factors)
+
+
+def horizon(progress: Progress, goal: Goal, request: Request) -> np.ndarray:
     """[lane]: the longest time that the answers look at, in mean steps."""
-    survival, last, _, _, high = progress
-    ticks = request.places.times.max(initial=0) * pace
     if not len(request.places.quantiles):
-        return ticks
-    rare = (1 - request.places.quantiles.max()) / 2
-    more = np.log(np.maximum(last, rare) / rare) / (1 - high)
-    steps = (survival > rare).sum(axis=0) + more + 1
-    return np.maximum(ticks, steps + 5 * np.sqrt(steps) + 20)
+        return goal.ticks
+    more = xp.log(xp.maximum(progress.last, goal.rare) / goal.rare) / (1 - decays(progress)[2])
+    steps = progress.common + more + 1
+    return xp.maximum(goal.ticks, steps + 5 * xp.sqrt(steps) + 20)
 
 
-def errors(progress: Progress, request: Request, pace: np.ndarray) -> np.ndarray:
+def errors(progress: Progress, goal: Goal, request: Request) -> np.ndarray:
     """[lane]: a bound on the relative error of taking the later steps as geometric."""
-    survival, last, _, low, high = progress
-    steps, leaving = len(survival), 1 - high
-    spread = np.minimum((high - low + _ROUNDING) / leaving, 1e300)
-    ticks = horizon(progress, request, pace)
-    tail = last * low ** np.maximum(ticks - steps, 0) / 2
-    beyond = scipy.special.gammainc(steps - 1, ticks)
-    found = last * np.minimum(spread, 1) * beyond / np.maximum(tail, _SMALLEST_TAIL)
-    if order := max(request.moments, len(request.places.laplace) > 0):
-        mean = survival.sum(axis=0) + last / (1 - low)
+    steps, last, (_, low, high) = xp.floats(progress.steps), progress.last, decays(progress)
+    leaving = 1 - high
+    spread = xp.minimum((high - low + _ROUNDING) / leaving, 1e300)
+    ticks = horizon(progress, goal, request)
+    tail = xp.maximum(last * low ** xp.maximum(ticks - steps, 0.0) / 2, _SMALLEST_TAIL)
+    found = last * xp.minimum(spread, 1.0) * _chance_of_more(steps - 1, ticks) / tail
+    if order := max(request.moments, int(len(request.places.laplace) > 0)):
+        mean = progress.total + last / (1 - low)
         longer = (steps + order / leaving) / mean
         # The margin is for the variance, which is a difference.
         with np.errstate(over="ignore"):
             moment = 100 * last * spread / (leaving * mean) * order * longer ** (order - 1)
-        found = np.maximum(found, moment)
+        found = xp.maximum(found, moment)
     return found
 
 
-def steps_to_go(
-    progress: Progress, request: Request, pace: np.ndarray, error: np.ndarray
-) -> np.ndarray:
+def steps_to_go(progress: Progress, goal: Goal, request: Request, error: np.ndarray) -> np.ndarray:
     """[lane]: a guess, from how fast the survival falls now."""
-    needed = np.log(np.clip(error / request.tolerance, 1, 1e9)) / (1 - progress.decay)
+    needed = xp.log(xp.clip(error / goal.tolerance, 1, 1e9)) / (1 - decays(progress)[0])
     if request.moments or len(request.places.laplace):
         return needed
-    return np.minimum(needed, horizon(progress, request, pace))
+    return xp.minimum(needed, horizon(progress, goal, request))
+
+
+def _chance_of_more(count: Any, mean: np.ndarray) -> np.ndarray:
+    """A bound on the chance that a Poisson number is `count` or more: a geometric series."""
+    share = xp.clip(mean / count, 1e-300, 1)
+    first = xp.exp(count * (1 - share + xp.log(share))) / xp.sqrt(2 * np.pi * count)
+    return xp.minimum(first / xp.maximum(1 - share, 1e-9), 1)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
+from qsweep.model.arrays import xp
 from qsweep.solvers.markov.factors import Factors
 from qsweep.solvers.markov.prepared_chain import PreparedChain
 from qsweep.solvers.markov.queue_bounds import QueueBounds, outside
@@ -28,14 +29,13 @@ class TaggedChain(NamedTuple):
 
     def start_flows(self, distributions: Sequence[np.ndarray], terms: np.ndarray) -> np.ndarray:
         """[start, lane]: the rate at which passages begin in each state (Yu, 4.3)."""
-        flows = np.zeros((self.absorbing.starts, terms.shape[1]))
+        flows = np.zeros((self.absorbing.starts, 1))
         for distribution, (origin, target, weight, term, _) in zip(
             distributions, self.entries, strict=True
         ):
             into = (weight, (target, np.arange(len(target))))
-            flows = flows + scipy.sparse.csr_array(into, (len(flows), len(target))) @ (
-                distribution[origin] * terms[term]
-            )
+            summing = scipy.sparse.csr_array(into, (len(flows), len(target)))
+            flows = flows + xp.product(summing, distribution[origin] * terms[term])
         return flows
 
 

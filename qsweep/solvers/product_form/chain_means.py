@@ -1,5 +1,6 @@
 """Throughputs and stretches of every chain: sum out the open ones, then call a kernel."""
 
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -10,9 +11,13 @@ from jax import Array
 from qsweep.kernels.arrays import LONGEST_WRITTEN_SUM, over_points, ratio, total
 from qsweep.kernels.arrivals import population_distribution, truncation_error
 from qsweep.kernels.convolution import Convolved, Speeds, convolution
+from qsweep.kernels.convolution_pallas import constants_pallas
+from qsweep.kernels.launches import PORTABLE
 from qsweep.kernels.multiclass_mva import multiclass_mva
+from qsweep.kernels.multiclass_mva_pallas import queue_lengths_pallas
 from qsweep.kernels.multiserver_mva import multiserver_mva
 from qsweep.kernels.mva import single_class_mva
+from qsweep.kernels.mva_pallas import single_class_mva_pallas
 from qsweep.kernels.open_load import effective_speeds
 from qsweep.kernels.tiles import as_one_routine
 from qsweep.solvers.product_form.inputs import Inputs
@@ -28,6 +33,7 @@ class Recursion(NamedTuple):
     window: int = 0  # of those, how many to keep at a time
     terms: int = 0  # of the pools' polynomial
     entries: int = 0  # speeds left for closed jobs by open ones
+    launch: str = PORTABLE
 
 
 class ChainMeans(NamedTuple):
@@ -146,10 +152,11 @@ def _closed_network(
     populations: Array,
     speeds: Speeds | None,
 ) -> Convolved:
-    kernel, capacity = recursion.kernel, recursion.capacity
+    kernel, capacity, launch = recursion.kernel, recursion.capacity, recursion.launch
     copies = pick(inputs.copies, layout.queues)
     if kernel is Kernel.CONVOLUTION:
-        return convolution(demands, think_times, populations, copies, speeds, capacity)
+        twin = None if launch == PORTABLE else functools.partial(constants_pallas, launch)
+        return convolution(demands, think_times, populations, copies, speeds, capacity, twin)
     if kernel is Kernel.OPEN:
         empty, alone = jnp.zeros((0, 1, 1)), jnp.ones((len(layout.singles), 1, 1, 1))
         if speeds is None:
@@ -161,13 +168,18 @@ def _closed_network(
     several = copies if layout.has_copies else None
     if kernel is Kernel.SINGLE:
         arguments = demands[:, 0], think_times[0], populations[0, 0], several
-        if 0 < len(demands) <= LONGEST_WRITTEN_SUM:
+        if launch != PORTABLE:
+            means = single_class_mva_pallas(*arguments, launch)
+        elif 0 < len(demands) <= LONGEST_WRITTEN_SUM:
             means = as_one_routine(single_class_mva, *arguments)
         else:
             means = single_class_mva(*arguments)
     elif kernel in (Kernel.WINDOW, Kernel.LATTICE):
         window = recursion.window or None
-        means = multiclass_mva(demands, think_times, populations, several, capacity, window)
+        recurrence = None if launch == PORTABLE else functools.partial(queue_lengths_pallas, launch)
+        means = multiclass_mva(
+            demands, think_times, populations, several, capacity, window, recurrence
+        )
     else:
         means = multiserver_mva(
             *(demands[:, 0], think_times[0], populations[0], inputs.servers, copies),

@@ -1,15 +1,23 @@
 """Which kernel solves a product-form network, with what tables, and how many lanes at a time."""
 
+from typing import NamedTuple
+
+from qsweep.kernels.arrays import LONGEST_WRITTEN_SUM
 from qsweep.kernels.multiserver_mva import MOST_SERVERS
 from qsweep.model.errors import DeclinedError
 from qsweep.model.network import Network
 from qsweep.runtime.padding import bucket
 from qsweep.solvers.product_form.chain_means import Recursion
-from qsweep.solvers.product_form.inputs import Inputs
 from qsweep.solvers.product_form.layout import Layout
 from qsweep.solvers.product_form.sizes import Cost, Kernel, Sizes, cost_of, servers_in_pools
 
 _TILE_BYTES = 64e6
+
+
+class Shapes(NamedTuple):
+    recursion: Recursion
+    lengths: tuple[int, ...]  # of each throttled chain's table of arrivals
+    depths: tuple[int, ...]  # of each pool's table of speeds, if the kernel reads them
 
 
 class KernelChoice:
@@ -46,25 +54,39 @@ class KernelChoice:
             kernel = Kernel.WINDOW if one_population else Kernel.LATTICE
         return kernel, cost_of(kernel, layout, sizes, requests)
 
-    def recursion(self, kernel: Kernel, inputs: Inputs, bound: Sizes) -> Recursion:
+    def shapes(self, kernel: Kernel, bound: Sizes) -> Shapes:
+        """Rounded up, so that batches of like sizes share a program."""
         capacity = window = terms = entries = 0
         if kernel not in (Kernel.OPEN, Kernel.SINGLE):
-            cells = (bound.populations + 1).prod() * (inputs.arrivals.most_jobs + 1.0).prod()
-            capacity = max(bucket(int(cells) + 1), 64)
+            capacity = max(bucket(int(bound.cells.item()) + 1), 64)
         if kernel is Kernel.WINDOW:
             window = max(bucket(int(bound.window.max())), 64)
         if kernel is Kernel.POOLS:
             terms = max(bucket(int(servers_in_pools(self._layout, bound).max())), 8)
-        if inputs.speeds is not None and self._layout.open_load_at_pools:
-            jobs = int(bound.populations.sum() + inputs.arrivals.most_jobs.sum())
-            entries = min(bucket(jobs + 1), inputs.speeds.table.shape[1])
-        return Recursion(kernel, capacity, window, terms, entries)
+        if self._layout.open_load_at_pools:
+            entries = bucket(int(bound.populations.sum() + bound.limits.sum()) + 1)
+        return Shapes(
+            Recursion(kernel, capacity, window, terms, entries),
+            tuple(max(bucket(int(each) + 1), 8) for each in bound.limits.ravel()),
+            tuple(bucket(int(each)) for each in bound.depths.ravel())
+            * (kernel is not Kernel.POOLS),
+        )
 
     def tile(self, kernel: Kernel, cost: Cost) -> int:
         """Lanes at a time: enough to hide the cost of a loop's step, few enough for the cache."""
         best = {Kernel.OPEN: 256, Kernel.SINGLE: 128, Kernel.CONVOLUTION: 32}.get(kernel, 64)
         fitting = max(int(_TILE_BYTES / cost.workspace.max()), 1)
         return next(tile for tile in (256, 128, 64, 32, 8, 1) if tile <= min(best, fitting))
+
+    def twin(self, kernel: Kernel) -> str:
+        """The name of its Pallas twin, if it has one."""
+        queues = len(self._layout.queues)
+        if kernel is Kernel.CONVOLUTION:
+            return "convolution" * (queues > 0)
+        names = {Kernel.SINGLE: "single-class MVA"} | dict.fromkeys(
+            (Kernel.WINDOW, Kernel.LATTICE), "multiclass MVA"
+        )
+        return names.get(kernel, "") * (0 < queues <= LONGEST_WRITTEN_SUM)
 
     def method_of(self, kernel: Kernel) -> str:
         convolves = kernel is Kernel.CONVOLUTION or self._method == "convolution"

@@ -1,5 +1,6 @@
 """Whether a network has a product form (Baskett, Chandy, Muntz and Palacios, 1975)."""
 
+import functools
 from collections.abc import Iterator
 
 import numpy as np
@@ -7,10 +8,11 @@ import numpy as np
 from qsweep.dynamics.distributions import check_shape
 from qsweep.dynamics.fixed_routing import is_fixed
 from qsweep.model import keys
+from qsweep.model.arrays import xp
 from qsweep.model.errors import Obstacle
 from qsweep.model.network import Network, Station
 from qsweep.runtime.batch import Points
-from qsweep.runtime.values import Values, stack
+from qsweep.runtime.values import Values
 from qsweep.solvers.interface import Problem, unknown_key
 
 _SAME_MEAN = 1e-12
@@ -119,8 +121,8 @@ def _means_differ(network: Network, index: int, values: Values) -> np.ndarray:
         if mean is None:
             # The demand stands for one visit, or for none if it is 0.
             demand = values(network.classes[visitor].usage[index])
-            mean = np.where(demand > 0, demand, np.nan)
+            mean = xp.where(demand > 0, demand, np.nan)
         means.append(mean)
-    by_class = stack(means)
-    differ = np.fmin.reduce(by_class) < np.fmax.reduce(by_class) * (1 - _SAME_MEAN)
+    lowest, highest = (functools.reduce(each, means) for each in (xp.fmin, xp.fmax))
+    differ = lowest < highest * (1 - _SAME_MEAN)
     return differ & (values(station.servers) > 1) if station.discipline == "lcfs-pr" else differ

@@ -1,10 +1,11 @@
-"""The flows of a routed product-form network, for solvers that need them on the host."""
+"""The flows of a routed product-form network, for the solvers that build on them."""
 
 import numpy as np
 from jax import Array
 
 from qsweep.dynamics.fixed_routing import routed_moves
 from qsweep.kernels.traffic import Traffic, mean_visits
+from qsweep.model.arrays import xp
 from qsweep.model.network import Network, Node
 from qsweep.runtime import compiled
 from qsweep.runtime.batch import Cause, Status
@@ -24,13 +25,14 @@ def flows_at(network: Network, values: Values) -> dict[Node, np.ndarray]:
     rates, shares = rates_and_shares(network, values)
     chances = routing_probabilities(routed_moves(network), routing, shares, values)
     lanes = chances.shape[1]
-    padded = pad(chances, 1, padded_lanes(lanes))
+    padded = pad(chances, 1, padded_lanes(lanes)) if xp.is_known(chances) else chances
     visits, trapped = (
         each[:, :lanes] for each in compiled.run(_visits, routing, padded, is_light=True)
     )
-    stranded = ~np.isfinite(visits).all(axis=0) | trapped[list(routing.mingling_nodes)].any(axis=0)
+    mingling = np.array(routing.mingling_nodes, int)
+    stranded = ~xp.isfinite(visits).all(axis=0) | trapped[mingling].any(axis=0)
     values.batch.flag(stranded, STRANDED)
-    visits = np.where(stranded, 1.0, visits)
+    visits = xp.where(stranded, 1.0, visits)
     scales = {
         index: rate
         for chain, rate in zip(chains_by_kind(network).open, rates, strict=True)

@@ -4,10 +4,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from qsweep.model.arrays import xp
 from qsweep.model.network import Move, Network
 from qsweep.runtime.values import Values, stack, sum_of
 from qsweep.solvers.product_form.layout import Layout, Routing, chains_by_kind
-from qsweep.solvers.product_form.sizes import Sizes
 from qsweep.solvers.product_form.tables import Arrivals, Speeds, far_speeds
 
 _ZERO, _ONE = np.zeros(1), np.ones(1)
@@ -34,10 +34,10 @@ def inputs_at(
     network: Network,
     moves: list[Move],
     layout: Layout,
-    sizes: Sizes,
     arrivals: Arrivals,
     values: Values,
 ) -> Inputs:
+    """The whole numbers come from the host, as `Sizes.for_program` gives them."""
     pairs = [
         time_and_visits(network, station, job_class, values)
         for station in range(len(network.stations))
@@ -54,9 +54,9 @@ def inputs_at(
         probabilities=routing_probabilities(moves, layout.routing, shares, values),
         completion_shares=stack(shares),
         arrival_rates=stack(rates),
-        populations=sizes.populations.astype(np.int32),
-        servers=sizes.servers[:, 0],
-        copies=sizes.copies[:, 0],
+        populations=values.from_host["populations"],
+        servers=values.from_host["servers"],
+        copies=values.from_host["copies"],
         far_speeds=far_speeds(network, layout, values),
         arrivals=arrivals,
     )
@@ -87,7 +87,7 @@ def time_and_visits(
         return time, values(usage)
     values.invalid((time == 0) & (values(usage) > 0), f"{usage.key} meets a service time of 0")
     with np.errstate(over="ignore"):
-        return time, values(usage) / np.where(time > 0, time, 1.0)
+        return time, values(usage) / xp.where(time > 0, time, 1.0)
 
 
 def rates_and_shares(network: Network, values: Values) -> tuple[list[np.ndarray], list[np.ndarray]]:
@@ -110,5 +110,5 @@ def rates_and_shares(network: Network, values: Values) -> tuple[list[np.ndarray]
         if len(rates) > 1:
             for index, own in rates.items():
                 # Where nothing arrives any shares will do, and equal ones keep times defined.
-                shares[index] = np.where(total > 0, own, 1) / np.where(total > 0, total, len(rates))
+                shares[index] = xp.where(total > 0, own, 1) / xp.where(total > 0, total, len(rates))
     return totals, shares

@@ -11,6 +11,7 @@ from qsweep.model.errors import byte_size
 from qsweep.model.network import Network
 from qsweep.model.quantities import Quantity
 from qsweep.runtime.machine import usable_memory
+from qsweep.runtime.padding import pad
 from qsweep.runtime.values import Values, stack, sum_of
 from qsweep.solvers.product_form.layout import Layout, chains_by_kind
 
@@ -54,6 +55,17 @@ class Sizes(NamedTuple):
     def bound(self) -> "Sizes":
         """One point as large as all of them together."""
         return Sizes(*(each.max(axis=(1, 2), keepdims=True) for each in self))
+
+    def for_program(self, height: int) -> dict[str, np.ndarray]:
+        """As `Values.from_host`, with `height` requests."""
+        return {
+            "populations": pad(self.populations.astype(np.int32), 1, height),
+            "limits": self.limits[:, 0],
+            "servers": self.servers[:, 0],
+            "copies": self.copies[:, 0],
+            "depths": self.depths.max(axis=(1, 2), initial=1)[:, None].astype(np.int32),
+            "most_jobs": self.limits.max(axis=(1, 2), initial=0)[:, None].astype(np.int32),
+        }
 
     def without(self, points: np.ndarray) -> "Sizes":
         """The smallest sizes at `points`, so that they cost nothing."""

@@ -1,22 +1,30 @@
 """The host's side of a product-form solve: screen, split, run and refine."""
 
+import dataclasses
+import functools
 import math
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import numpy as np
 
 from qsweep.dynamics.fixed_routing import routed_moves
+from qsweep.model.arrays import xp
+from qsweep.model.errors import DeclinedError
 from qsweep.model.metrics import ERROR_ESTIMATE
 from qsweep.model.network import Network, quantities_in
 from qsweep.model.quantities import Quantity
 from qsweep.runtime import compiled
 from qsweep.runtime.batch import Batch, Cause, Points, Status, overload
-from qsweep.runtime.devices import tile_for
-from qsweep.runtime.dual import plain
+from qsweep.runtime.devices import tile_for, width_for
 from qsweep.runtime.padding import bucket, pad, padded_lanes
+from qsweep.runtime.programs import Tiling
+from qsweep.runtime.stages import Stage
+from qsweep.runtime.twins import LAUNCH
 from qsweep.runtime.values import Values
 from qsweep.solvers.interface import Offer, Problem, Solver, costs_at
-from qsweep.solvers.product_form.choice import KernelChoice
+from qsweep.solvers.product_form.choice import KernelChoice, Shapes
 from qsweep.solvers.product_form.conditions import KEYS, flag_exceptions, product_form_obstacle
 from qsweep.solvers.product_form.flows import STRANDED
 from qsweep.solvers.product_form.inputs import Inputs, inputs_at
@@ -56,6 +64,7 @@ _NOT_CONVERGED = Cause(
     "too many open jobs to reach solver.tolerance; lower the load or give the class a limit",
 )
 _FAULTS = {
+    Fault.NONE: Cause(Status.SOLVED, ""),
     Fault.STRANDED: STRANDED,
     Fault.NEVER_LEAVE: Cause(Status.UNSTABLE, "the routing keeps some jobs from ever leaving"),
     Fault.NOT_FINITE: Cause(Status.INVALID, "a class has no demand at all, or numbers overflow"),
@@ -116,6 +125,12 @@ class ProductFormSolver(Solver):
     def solve(self, points: Points) -> Batch:
         return self._solve(points, self._first_level)
 
+    def traced(self, points: Points) -> Batch:
+        self._problem.require_known(points)
+        if self.truncates:
+            raise DeclinedError("the host picks its truncation")
+        return self.solve(points)
+
     def _solve(self, points: Points, level: int, is_sorted: bool = False) -> Batch:
         values = self._problem.values_at(points)
         batch = values.batch
@@ -128,7 +143,7 @@ class ProductFormSolver(Solver):
         if not is_sorted and sizes.cells.shape[-1] > 1 and cost.cells.max() > _CELLS_WORTH_SORTING:
             # A tile runs as long as its largest lane.
             order = np.argsort(sizes.cells.max(axis=0), kind="stable")
-            in_order = Points(points.take(1, order).values, points.shape, points.room)
+            in_order = dataclasses.replace(points.take(1, order), room=points.room)
             batch.replace(1, order, self._solve(in_order, level, is_sorted=True))
             return batch
         if cost.too_large.any() or (lanes > 1 and cost.inputs.max() * lanes > _INPUT_BYTES):
@@ -137,7 +152,8 @@ class ProductFormSolver(Solver):
                 batch.replace(axis, half, self._solve(points.take(axis, half), level, True))
             return batch
 
-        self._run(points, sizes, values, kernel, cost)
+        self._problem.run(self._stage(points, sizes, kernel, cost), values)
+        batch.methods.add(self._choice.method_of(kernel))
         if self.truncates:
             self._refine(points, level, batch)
         return batch
@@ -155,53 +171,51 @@ class ProductFormSolver(Solver):
         values.batch.flag(cost.too_large, cause if level == self._first_level else _NOT_CONVERGED)
         return sizes.without(np.broadcast_to(cost.too_large, values.batch.shape))
 
-    def _run(
-        self, points: Points, sizes: Sizes, values: Values, kernel: Kernel, cost: Cost
-    ) -> None:
-        network, layout, batch = self._network, self._layout, values.batch
-        arrivals, bounds = arrival_tables(network, layout, sizes, values)
-        inputs = inputs_at(network, self._moves, layout, sizes, arrivals, values)
-        flag_exceptions(network, values)
-        fastest = None
-        if layout.pools and kernel is not Kernel.POOLS:
-            slowest, fastest = speed_tables(network, layout, sizes, bounds, values)
-            inputs = inputs._replace(speeds=slowest)
-
-        metrics, faults = self._call(points, inputs, sizes, kernel, cost)
-        flag_faults(network, layout, faults, batch)
-        if fastest is not None:
-            # The true speeds past the table lie between the two, and so does the answer.
-            other, _ = self._call(points, inputs._replace(speeds=fastest), sizes, kernel, cost)
-            for name in self._metrics:
-                gap = _relative_gap(plain(metrics[name]), plain(other[name]))
-                metrics[ERROR_ESTIMATE] = np.fmax(metrics[ERROR_ESTIMATE], gap)
-        batch.metrics = metrics
-        batch.methods.add(self._choice.method_of(kernel))
-
-    def _call(
-        self, points: Points, inputs: Inputs, sizes: Sizes, kernel: Kernel, cost: Cost
-    ) -> tuple[dict[str, np.ndarray], np.ndarray]:
-        requests, lanes = points.shape
+    def _stage(self, points: Points, sizes: Sizes, kernel: Kernel, cost: Cost) -> Stage:
+        (requests, lanes), problem = points.shape, self._problem
         width = padded_lanes(max(lanes, points.room[1]))
         height = bucket(max(requests, points.room[0]), 4)
-        inputs = inputs._replace(populations=pad(inputs.populations, 1, height))
-        inputs = jax.tree.map(lambda array: pad(array, -1, width), inputs)
         tile = tile_for(self._choice.tile(kernel, cost), width, cost.workspace.max())
-        program = Program(
-            self._layout,
-            self._choice.recursion(kernel, inputs, sizes.bound()),
-            self._metrics + ((ERROR_ESTIMATE,) if self.truncates else ()),
-            width if tile >= width else math.gcd(tile, width),
+        tile = width if tile >= width else math.gcd(tile, width)
+        operations = cost.operations.max() / requests
+        is_light = bool(operations * problem.size < compiled.LIGHT_OPERATIONS)
+        tiling = Tiling(width_for(tile, width // tile), tile, is_light, self._choice.twin(kernel))
+        shapes = self._choice.shapes(kernel, sizes.bound())
+        return Stage(
+            functools.partial(self._means, shapes, tiling),
+            shapes,
+            tiling,
+            problem.is_large(operations, compiled.LIGHT_OPERATIONS),
+            sizes.for_program(height),
         )
 
-        def unpadded(array: np.ndarray) -> np.ndarray:
-            return np.broadcast_to(
-                array[..., :requests, :lanes], (*array.shape[:-2], *points.shape)
-            )
+    def _means(self, shapes: Shapes, tiling: Tiling, values: Values) -> dict[str, np.ndarray]:
+        network, layout, recursion = self._network, self._layout, shapes.recursion
+        arrivals, bounds = arrival_tables(network, layout, shapes.lengths, values)
+        inputs = inputs_at(network, self._moves, layout, arrivals, values)
+        flag_exceptions(network, values)
+        fastest = None
+        if shapes.depths:
+            slowest, fastest = speed_tables(network, layout, shapes.depths, bounds, values)
+            inputs = inputs._replace(speeds=slowest)
 
-        is_light = cost.operations.max() * self._problem.size < compiled.LIGHT_OPERATIONS * requests
-        found = compiled.run(solve_batch, program, inputs, np.int32(lanes), is_light=bool(is_light))
-        return jax.tree.map(unpadded, found)
+        def solved(inputs: Inputs) -> tuple[dict[str, np.ndarray], np.ndarray]:
+            entries = min(recursion.entries, inputs.speeds.table.shape[1] if inputs.speeds else 0)
+            names = self._metrics + (ERROR_ESTIMATE,) * self.truncates
+            program = Program(
+                layout, recursion._replace(entries=entries, launch=LAUNCH.get()), names, tiling.tile
+            )
+            return run_padded(solve_batch, program, inputs, tiling, values)
+
+        metrics, faults = solved(inputs)
+        flag_faults(network, layout, faults, values.batch)
+        if fastest is not None:
+            # The true speeds past the table lie between the two, and so does the answer.
+            other, _ = solved(inputs._replace(speeds=fastest))
+            for name in self._metrics:
+                gap = _relative_gap(*map(xp.fixed, (metrics[name], other[name])))
+                metrics[ERROR_ESTIMATE] = xp.fmax(metrics[ERROR_ESTIMATE], gap)
+        return metrics
 
     def _refine(self, points: Points, level: int, batch: Batch) -> None:
         """Solve again, with room for more jobs, only the lanes that need it."""
@@ -212,19 +226,28 @@ class ProductFormSolver(Solver):
             batch.replace(1, lanes, self._solve(points.take(1, lanes), level * self._growth))
 
 
+def run_padded(
+    function: Callable[..., Any], program: Any, inputs: Any, tiling: Tiling, values: Values
+) -> Any:
+    """`function(program, inputs, lanes)`, which on the host is padded to a common width."""
+    requests, lanes = values.batch.shape
+    if not xp.is_known(inputs):
+        return compiled.run(function, program, inputs, np.int32(lanes))
+    padded = jax.tree.map(
+        lambda array: pad(array, -1, max(tiling.width, -(-lanes // tiling.tile) * tiling.tile)),
+        inputs,
+    )
+    found = compiled.run(function, program, padded, np.int32(lanes), is_light=tiling.is_light)
+    return jax.tree.map(lambda array: array[..., :requests, :lanes], found)
+
+
 def flag_faults(network: Network, layout: Layout, faults: np.ndarray, batch: Batch) -> None:
-    for code in np.unique(faults[faults > 0]).tolist() if faults.any() else ():
-        if code < Fault.OVERLOAD:
-            batch.flag(faults == code, _FAULTS[code])
-        else:
-            batch.flag(
-                faults == code,
-                overload(network.stations[layout.queues[code - Fault.OVERLOAD]].name),
-            )
+    overloads = (overload(network.stations[index].name) for index in layout.queues)
+    batch.flag_each(faults, [*_FAULTS.values(), *overloads])
 
 
 def _relative_gap(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """The largest one at each point, [request, lane]."""
     with np.errstate(all="ignore"):
-        gap = np.abs(first - second) / np.abs(second)
-    return np.fmax.reduce(gap.reshape(-1, *gap.shape[-2:]))
+        gap = abs(first - second) / abs(second)
+    return xp.where(xp.isnan(gap), 0.0, gap).reshape(-1, *gap.shape[-2:]).max(axis=0)

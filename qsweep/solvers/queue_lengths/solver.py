@@ -1,17 +1,20 @@
 """The queue-length distributions of independent stations, beside the solver of their means."""
 
 import dataclasses
+import functools
 
 import numpy as np
-import scipy
 
 from qsweep.dynamics.operational_laws import queue_metrics, running_logs
 from qsweep.model import keys
+from qsweep.model.arrays import xp
 from qsweep.model.metrics import DISTRIBUTIONS, ERROR_ESTIMATE
 from qsweep.model.network import Station
 from qsweep.model.quantities import Quantity
 from qsweep.runtime.batch import Batch, Points
-from qsweep.runtime.dual import blank
+from qsweep.runtime.padding import padded_lanes
+from qsweep.runtime.programs import Tiling
+from qsweep.runtime.stages import Stage
 from qsweep.runtime.values import Values, sum_of
 from qsweep.solvers.interface import Offer, Problem, Solver, together
 from qsweep.solvers.markov.prepared_chain import PRODUCT_DISTRIBUTION
@@ -79,20 +82,42 @@ class QueueLengthSolver(Solver):
         if self._distributions:
             distributions.replace(1, lanes, self._distributions.solve(good))
         else:
-            distributions.replace(
-                1, lanes, self._open(good, batch.metrics["throughput"][:, :, 0, lanes])
-            )
+            distributions.replace(1, lanes, self._open(good, batch, lanes))
+        return self._both(batch, distributions)
+
+    def traced(self, points: Points) -> Batch:
+        batch = self._means.traced(points)
+        if self._distributions:
+            return self._both(batch, self._distributions.traced(points))
+        return self._both(batch, self._open(points, batch, np.arange(points.shape[1])))
+
+    def _both(self, batch: Batch, distributions: Batch) -> Batch:
         distributions.methods.discard(PRODUCT_DISTRIBUTION)
         batch.flag_like(distributions)
         errors = [
-            each.metrics.get(ERROR_ESTIMATE, np.zeros(points.shape))
+            each.metrics.get(ERROR_ESTIMATE, np.zeros(batch.shape))
             for each in (batch, distributions)
         ]
-        batch.metrics |= distributions.metrics | {ERROR_ESTIMATE: np.maximum(*errors)}
+        batch.metrics |= distributions.metrics | {ERROR_ESTIMATE: xp.maximum(*errors)}
+        batch.slopes |= distributions.slopes
         return batch
 
-    def _open(self, points: Points, throughput: np.ndarray) -> Batch:
-        values, network = self._problem.values_at(points), self._problem.network
+    def _open(self, points: Points, means: Batch, lanes: np.ndarray) -> Batch:
+        values, width = self._problem.values_at(points), padded_lanes(len(lanes))
+        flows, slopes = (
+            {name: each[..., 0, lanes] for name, each in arrays.items() if name == "throughput"}
+            for arrays in (means.metrics, means.slopes)
+        )
+        most = [
+            (int(values(each.servers).max()), int(values(each.copies).max()))
+            for each in self._network.stations
+        ]
+        function, tiling = functools.partial(self._open_metrics, most), Tiling(width, width, True)
+        return self._problem.run(Stage(function, most, tiling, False, flows, slopes), values)
+
+    def _open_metrics(self, most: list[tuple[int, int]], values: Values) -> dict[str, np.ndarray]:
+        """`most` has the servers and the copies of each station."""
+        network, throughput = self._network, values.from_host["throughput"]
         count = len(self._problem.report.get("jobs", "01"))
         distributions = []
         for index, station in enumerate(network.stations):
@@ -100,50 +125,54 @@ class QueueLengthSolver(Solver):
                 time_and_visits(network, index, c, values)[0] for c in range(len(network.classes))
             )
             load = sum_of(flow * time for flow, time in zip(throughput[index], times, strict=True))
-            distributions.append(_open_distribution(station, load, count, values))
-        busy = np.stack([distribution[1:].sum(axis=0) for distribution in distributions])
+            distributions.append(_open_distribution(station, load, count, *most[index], values))
+        busy = xp.stack([distribution[1:].sum(axis=0) for distribution in distributions])
         found = queue_metrics(distributions, count)
-        found["joint_busy"] = busy * np.where(
+        found["joint_busy"] = busy * xp.where(
             np.eye(len(busy), dtype=bool)[..., None], 1, busy[:, None]
         )
-        values.batch.metrics = {name: each[..., None, :] for name, each in found.items()}
-        return values.batch
+        return {name: each[..., None, :] for name, each in found.items()}
 
 
 def _open_distribution(
-    station: Station, load: np.ndarray, count: int, values: Values
+    station: Station,
+    load: np.ndarray,
+    count: int,
+    most_servers: int,
+    most_copies: int,
+    values: Values,
 ) -> np.ndarray:
     """[count + 1, lane], over all its copies. The last entry is the chance of that many or more."""
     if station.is_delay:
         jobs = np.arange(count)[:, None]
-        listed = np.exp(scipy.special.xlogy(jobs, load) - load - scipy.special.gammaln(jobs + 1))
-        return np.concatenate([listed, scipy.special.gammainc(count, load)[None]])
-    copies, servers = values(station.copies), values(station.servers)
-    depth = max(
-        count, int(servers.max()), len(station.speed) if isinstance(station.speed, tuple) else 0
-    )
+        listed = xp.exp(xp.xlogy(jobs, load) - load - xp.gammaln(jobs + 1))
+        return xp.concatenate([listed, xp.gammainc(count, load)[None]])
+    copies = values(station.copies)
+    depth = max(count, most_servers, len(station.speed) if isinstance(station.speed, tuple) else 0)
     ratios = load / copies / values.speed(station, np.arange(1.0, depth + 1))
     logs = running_logs(ratios)
-    logs[-1] -= np.log1p(-ratios[-1])
-    weights = np.exp(logs - logs.max(axis=0))
-    one = np.concatenate(
+    logs = xp.put(logs, -1, logs[-1] - xp.log1p(-ratios[-1]))
+    weights = xp.exp(logs - xp.fixed(logs).max(axis=0))
+    one = xp.concatenate(
         [weights[:count], weights[count:].sum(axis=0, keepdims=True)]
     ) / weights.sum(axis=0)
+    if most_copies == 1:
+        return one
     # By doubling, for the binary digits of the number of copies.
-    distribution, left = np.eye(count + 1, 1), copies.astype(int)
-    while True:
-        distribution, left = (
-            np.where(left % 2, _sum_distribution(distribution, one), distribution),
-            left // 2,
-        )
-        if not left.any():
-            return distribution
-        one = _sum_distribution(one, one)
+    distribution = np.eye(count + 1, 1)
+    for digit in range(most_copies.bit_length()):
+        one = _sum_distribution(one, one) if digit else one
+        more = _sum_distribution(distribution, one)
+        distribution = xp.where(copies // 2**digit % 2 == 1, more, distribution)
+    return distribution
 
 
 def _sum_distribution(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    distribution, at_least = blank(second.shape, first, second), second[::-1].cumsum(axis=0)[::-1]
-    for jobs in np.flatnonzero(first.any(axis=1)):
-        distribution[jobs:-1] += first[jobs] * second[: len(distribution) - 1 - jobs]
-        distribution[-1] += first[jobs] * at_least[len(distribution) - 1 - jobs]
-    return distribution
+    last, at_least = len(second) - 1, second[::-1].cumsum(axis=0)[::-1]
+    shifted = xp.pad(second[:-1], ((last, 0), (0, 0)))
+
+    def add(jobs: int, sums: np.ndarray) -> np.ndarray:
+        return sums + xp.take(first, jobs, 0) * xp.take(shifted, np.arange(last) + last - jobs, 0)
+
+    listed = xp.repeated(last, add, 0 * first[:-1] * second[:-1])
+    return xp.concatenate([listed, (first * at_least[::-1]).sum(axis=0, keepdims=True)])

@@ -6,13 +6,16 @@ import threading
 
 import numpy as np
 
+from qsweep.model.arrays import xp
 from qsweep.model.errors import StudyError
 from qsweep.model.network import ClassRates, Station
 from qsweep.model.parameters import HIDDEN
 from qsweep.model.quantities import Domain, Quantity, hidden
 from qsweep.model.submodels import within_submodel
 from qsweep.runtime.batch import Batch, Cause, Points
-from qsweep.runtime.dual import plain
+from qsweep.runtime.padding import padded_lanes
+from qsweep.runtime.programs import Arrays, Tiling
+from qsweep.runtime.stages import Stage
 from qsweep.runtime.values import Values, stack, sum_of
 from qsweep.solvers.interface import Offer, Problem
 from qsweep.solvers.tree_convolution.conditions import tree_convolution_obstacle
@@ -23,7 +26,7 @@ _POINTS_AT_A_TIME = 2**16
 
 class FlowEquivalent:
     def __init__(self, problem: Problem, index: int) -> None:
-        self._network = network = problem.network
+        self._outer, self._network = problem, (network := problem.network)
         self._index, self._station = index, network.stations[index]
         assert self._station.submodel is not None
         self._name = name = self._station.submodel
@@ -92,18 +95,26 @@ class FlowEquivalent:
             declined=(),
         )
 
-    def rates(
-        self, points: Points, extents: tuple[int, ...], values: Values
-    ) -> dict[str, np.ndarray]:
-        """The hidden parameters. A failure at a number of jobs that a lane can have fails it."""
+    def rates(self, points: Points, extents: tuple[int, ...], values: Values) -> Points:
+        """With the hidden parameters. A failure at a number of jobs that a lane can have fails it."""
         cells = np.indices(extents).reshape(len(extents), -1)
-        read = {name: np.broadcast_to(points.values[name], points.shape) for name in self._reads}
-        columns = np.array([plain(each)[0] for each in read.values()], float).reshape(
-            -1, points.shape[1]
+        read = Points(
+            {name: points.values[name] for name in self._reads},
+            points.shape,
+            tangents={name: each for name, each in points.tangents.items() if name in self._reads},
         )
+        numbers = [
+            row
+            for each in (*read.values.values(), *read.tangents.values())
+            for row in each.reshape(-1, each.shape[-1])
+        ]
+        columns = np.broadcast_to(stack(numbers), (len(numbers), points.shape[1]))
         _, first, design = np.unique(columns, True, True, axis=1)
-        designs = {name: each[:, first] for name, each in read.items()}
-        found = self._solve(designs, cells) if designs else self._solve_once(extents, cells)
+        found = (
+            self._solve(read.take(1, first), cells)
+            if self._reads
+            else self._solve_once(extents, cells)
+        )
         design = design.ravel() if found.shape[1] > 1 else np.zeros(1, int)
         fitting = np.logical_and.reduce(cells[..., None] <= self.jobs(values)[:, None])
         needed = fitting & (cells.sum(axis=0) > 0)[:, None]
@@ -115,33 +126,57 @@ class FlowEquivalent:
         order = [list(self._populations).index(each) for each in self._visitors]
         unsolved = np.ones((len(self._populations), *found.shape))
         rates = found.metrics.get("system_throughput", unsolved)[order][..., design]
-        rates = np.where((rates > 0) & (rates < np.inf), rates, 1.0)
+        is_good = (rates > 0) & (rates < np.inf)
+        rates, slopes = np.where(is_good, rates, 1.0), found.slopes.get("system_throughput")
+        slopes = None if slopes is None else np.where(is_good, slopes[:, order][..., design], 0.0)
+        if self._overhead or self._limit:
+            width, moving = (
+                padded_lanes(points.shape[1]),
+                {} if slopes is None else {"rates": slopes},
+            )
+            stage = Stage(
+                self._slowed,
+                self._index,
+                Tiling(width, width, True),
+                False,
+                {"rates": rates},
+                moving,
+            )
+            slowed = self._outer.run(stage, self._outer.values_at(points))
+            rates, slopes = slowed.metrics["rates"][:, :, 0], slowed.slopes.get("rates")
+            slopes = None if slopes is None else slopes[..., 0, :]
+        keys = {self._key(*place): place for place in np.ndindex(rates.shape[:2])}
+        return points.with_values(
+            {key: rates[place][None] for key, place in keys.items()},
+            {} if slopes is None else {key: slopes[:, *place, None] for key, place in keys.items()},
+        )
+
+    def _slowed(self, values: Values) -> Arrays:
+        """The rates of a single class, after the overhead and the limit."""
+        rates = values.from_host["rates"][0]
         if self._overhead:
             rates = 1 / (1 / rates + values(self._overhead))
         if self._limit:
-            held = np.minimum(cells[0][:, None], values(self._limit)).astype(int)
-            rates = np.take_along_axis(rates[0], held, axis=0)[None]
-        return {
-            self._key(position, cell): rate[None]
-            for position, own in enumerate(rates)
-            for cell, rate in enumerate(own)
-        }
+            held = xp.minimum(np.arange(len(rates))[:, None], values(self._limit)).astype(int)
+            rates = xp.take_along_axis(rates, held, axis=0)
+        return {"rates": rates[None, :, None]}
 
     def _solve_once(self, extents: tuple[int, ...], cells: np.ndarray) -> Batch:
         with self._lock:
             if self._known is None or self._known[0] != extents:
-                self._known = extents, self._solve({}, cells)
+                self._known = extents, self._solve(Points({}, (1, 1)), cells)
             return self._known[1]
 
-    def _solve(self, designs: dict[str, np.ndarray], cells: np.ndarray) -> Batch:
+    def _solve(self, designs: Points, cells: np.ndarray) -> Batch:
         """[cell, design]"""
         counts = dict(zip(self._visitors, cells, strict=True))
         sizes = {
             name: counts.get(each, 0 * cells[0])[:, None]
             for each, name in self._populations.items()
         }
-        lanes_in_all = max([1, *(each.shape[1] for each in designs.values())])
-        whole = Points(sizes | designs, (cells.shape[1], lanes_in_all))
+        whole = dataclasses.replace(
+            designs.with_values(sizes), shape=(cells.shape[1], designs.shape[1])
+        )
         batch, step = Batch(whole.shape), max(_POINTS_AT_A_TIME // cells.shape[1], 1)
         for lanes in np.split(np.arange(whole.shape[1]), range(step, whole.shape[1], step)):
             part = whole.take(1, lanes)

@@ -60,12 +60,11 @@ class SubmodelSolver(Solver):
         values = self._problem.values_at(points)
         extents, too_large = self._extents(values)
         values.batch.flag(too_large, Cause(Status.TOO_LARGE, f"the point needs {_TOO_MANY}"))
-        rates: dict[str, np.ndarray] = {}
+        whole = points
         for one, own in zip(self._inner.values(), extents, strict=True):
-            rates |= one.rates(points, own, values)
+            whole = one.rates(whole, own, values)
         batch = values.batch
         if (lanes := np.flatnonzero(~batch.failed[0])).size:
-            whole = Points(points.values | rates, points.shape)
             batch.replace(1, lanes, self._outer(extents).solve(whole.take(1, lanes)))
         return batch
 

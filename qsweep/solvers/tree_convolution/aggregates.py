@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qsweep.model.arrays import xp
 from qsweep.runtime.batch import Points
-from qsweep.runtime.dual import Dual
 from qsweep.runtime.values import Values
 from qsweep.solvers.interface import Problem
 from qsweep.solvers.product_form.sizes import closed_populations
@@ -127,7 +127,7 @@ def _is_fixed(part: Part, weights: ProductFormWeights, values: Values) -> bool:
     if isinstance(part.name, int):
         station = weights.network.stations[part.name]
         tables += [values(station.servers), values(station.copies)]
-    return all(table.shape[-1] == 1 and not isinstance(table, Dual) for table in tables)
+    return xp.is_known(tables) and all(table.shape[-1] == 1 for table in tables)
 
 
 def _walk(part: Part) -> Iterator[Part]:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from qsweep.model.arrays import xp
 from qsweep.model.network import Node
 from qsweep.runtime.values import Values, stack
 from qsweep.solvers.tree_convolution.branch_tree import Branch, Linear
@@ -26,13 +27,13 @@ class Capacities:
     def is_lacking(self) -> np.ndarray:
         """[lane]: whether the jobs plainly do not fit."""
         most = stack([self._most[index] for index in sorted(self._most)])
-        together = np.minimum(most.sum(axis=1), self._totals() * self._copies()).sum(axis=0)
+        together = xp.minimum(most.sum(axis=1), self._totals() * self._copies()).sum(axis=0)
         return (most.sum(axis=0) < self._jobs).any(axis=0) | (together < self._jobs.sum(axis=0))
 
     def mixes(self, centres: dict[int, int]) -> np.ndarray:
         """[lane]"""
-        stations, shape = range(len(self._network.stations)), self._jobs.shape
-        chains = [self._weights.chain_of[each] for each in centres]
+        stations = range(len(self._network.stations))
+        chains = np.array([self._weights.chain_of[each] for each in centres])
         most, sure = (
             stack([each[index] for index in stations])[:, chains]
             for each in (self._most, self._sure)
@@ -40,7 +41,7 @@ class Capacities:
         found = surely_mixes(
             list(centres.values()), self._jobs[chains], most, sure, self._totals(), self._copies()
         )
-        return np.broadcast_to(found, shape[1])
+        return xp.broadcast_to(found, self._values.batch.shape[1])
 
     def _totals(self) -> np.ndarray:
         series = map(self._weights.station_series, range(len(self._network.stations)))
@@ -68,21 +69,21 @@ class Capacities:
             (index,) = branch.stations
             series = self._weights.station_series(index)[0]
             visits = np.array([[index in each.stations] for each in self._network.chains])
-            limits = np.minimum(self._limits(series), self._limit(series, None))
-            inner = np.where(visits, limits * self._values(self._network.stations[index].copies), 0)
-        return np.minimum(inner, self._limits(self._weights_into(branch)))
+            limits = xp.minimum(self._limits(series), self._limit(series, None))
+            inner = xp.where(visits, limits * self._values(self._network.stations[index].copies), 0)
+        return xp.minimum(inner, self._limits(self._weights_into(branch)))
 
     def _descend(self, branch: Branch, above: np.ndarray, is_free: np.ndarray) -> None:
         """`above` is what the branches around it allow; `is_free` where that is all the jobs."""
-        sent = np.minimum(above, self._limits(self._weights_into(branch)))
-        most = np.minimum(above, self._holds(branch))
+        sent = xp.minimum(above, self._limits(self._weights_into(branch)))
+        most = xp.minimum(above, self._holds(branch))
         for factor, (chain, series) in zip(
             branch.factors, self._weights.branch_series(branch), strict=True
         ):
             if isinstance(factor, Linear):
                 assert chain is not None
                 # A job that is being sent is not among those that it sees.
-                seen = np.minimum(most, (sent if factor.target is None else above) - 1)[chain]
+                seen = xp.minimum(most, (sent if factor.target is None else above) - 1)[chain]
                 used = self._weights.flows[Node(factor.place, factor.job_class)] > 0
                 self._values.invalid(used & series.is_bad & (series.limit <= seen), series.fault)
             else:
@@ -92,19 +93,19 @@ class Capacities:
         if not branch.children:
             (index,) = branch.stations
             self._check_station(index, sent)
-            self._most[index], self._sure[index] = most, np.where(is_free, most, 0)
+            self._most[index], self._sure[index] = most, xp.where(is_free, most, 0)
 
     def _check_station(self, index: int, sent: np.ndarray) -> None:
         admissions, speeds = self._weights.station_series(index)
         sent = sent * np.array([[index in each.stations] for each in self._network.chains])
-        held = np.minimum(np.minimum(sent, self._limits(admissions)), self._limit(admissions, None))
-        together = np.minimum(held.sum(axis=0), self._limit(admissions, None))
+        held = xp.minimum(xp.minimum(sent, self._limits(admissions)), self._limit(admissions, None))
+        together = xp.minimum(held.sum(axis=0), self._limit(admissions, None))
         for chain, series in admissions:
             most, offered = (
                 (together, sent.sum(axis=0)) if chain is None else (held[chain], sent[chain])
             )
             self._values.invalid(
-                series.is_bad & (series.limit <= np.minimum(most, offered - 1)), series.fault
+                series.is_bad & (series.limit <= xp.minimum(most, offered - 1)), series.fault
             )
         for chain, series in speeds:
             self._values.invalid(

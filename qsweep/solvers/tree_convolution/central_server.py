@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from qsweep.model.arrays import xp
 from qsweep.model.network import JobClass, Network
 from qsweep.solvers.tree_convolution.branch_tree import NoProductFormError
 
@@ -71,14 +72,14 @@ def surely_mixes(
     """
     copies = copies[:, None]
     everyone, total = jobs.sum(axis=0), total[:, None]
-    apart = (len(jobs) == 1) | (total[:, 0] >= np.minimum(own, jobs).sum(axis=1)).all(axis=0)
+    apart = (len(jobs) == 1) | (total[:, 0] >= xp.minimum(own, jobs).sum(axis=1)).all(axis=0)
 
     # Each class has capacities enough whatever the others do, and can always pass its centre.
-    held = np.minimum(own, jobs)
-    capacities = np.minimum(
-        sure, copies * np.maximum(total - (held.sum(axis=1, keepdims=True) - held), 0)
+    held = xp.minimum(own, jobs)
+    capacities = xp.minimum(
+        sure, copies * xp.maximum(total - (held.sum(axis=1, keepdims=True) - held), 0)
     )
-    at_centre = capacities[centres, range(len(centres))]
+    at_centre = capacities[np.array(centres), np.arange(len(centres))]
     mixes = apart | ((capacities.sum(axis=0) >= jobs) & ((at_centre > 0) | (jobs == 0))).all(axis=0)
     if len(set(centres)) > 1:
         return mixes
@@ -86,5 +87,5 @@ def surely_mixes(
     # The centre can be emptied; or places open to all leave a gap, and two jobs fit the centre.
     centre = centres[0]
     emptied = (capacities.sum(axis=0) - at_centre >= jobs) & (sure[centre] > 0)
-    common = np.minimum(np.where(sure >= jobs, np.inf, sure), copies * total).min(axis=1)
+    common = xp.minimum(xp.where(sure >= jobs, np.inf, sure), copies * total).min(axis=1)
     return mixes | emptied.all(axis=0) | ((common[centre] >= 2) & (common.sum(axis=0) > everyone))

@@ -1,12 +1,12 @@
 """What the convolved weights say of each station."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import scipy
 
-from qsweep.runtime.dual import blank
+from qsweep.model.arrays import xp
 from qsweep.runtime.values import Values
 from qsweep.solvers.tree_convolution.binary_tree import BinaryTree, Convolved, Part
 from qsweep.solvers.tree_convolution.branch_tree import Branch
@@ -22,13 +22,13 @@ class StationMeans(NamedTuple):
     distribution: np.ndarray  # [jobs]
 
 
-def part_of(branch: Branch, weights: ProductFormWeights, values: Values) -> Part:
+def part_of(branch: Branch, weights: ProductFormWeights, all_copies: Sequence[int]) -> Part:
     """A station is named by its number, and one copy of it by that in a tuple."""
     if branch.children:
-        children = [part_of(child, weights, values) for child in branch.children]
+        children = [part_of(child, weights, all_copies) for child in branch.children]
         return Part(branch, weights.factor(branch), None, children)
     (index,) = branch.stations
-    copies, leaf = int(values(weights.network.stations[index].copies)[0]), weights.leaf(index)
+    copies, leaf = all_copies[index], weights.leaf(index)
     if copies == 1:
         return Part(index, weights.factor(branch), leaf)
     return Part(
@@ -66,10 +66,8 @@ class Marginals:
         node, extents = self._tree.nodes[self.copy(index)], self._weights.extents
         inside, outside = (each[node].reshape(*extents, -1) for each in found[:2])
         before = (slice(None),) * chain
-        flows = blank(inside.shape, inside)
-        flows[(*before, slice(-1))] = self._chances(
-            inside[(*before, slice(-1))] + outside[(*before, slice(1, None))]
-        )
+        flows = self._chances(inside[(*before, slice(-1))] + outside[(*before, slice(1, None))])
+        flows = xp.pad(flows, [(0, int(axis == chain)) for axis in range(flows.ndim)])
         return flows.reshape(-1, flows.shape[-1])
 
     def copy(self, index: int) -> Hashable:
@@ -83,16 +81,18 @@ class Marginals:
         )
         servers = self._values(station.servers)
         share = (
-            1 if station.is_delay else np.minimum(total, servers) / servers / np.maximum(total, 1)
+            1 if station.is_delay else xp.minimum(total, servers) / servers / xp.maximum(total, 1)
         )
         offered = [self.arriving(index, chain, moving).sum(axis=0) for chain in range(len(jobs))]
         return StationMeans(
             jobs @ distribution * self._values(station.copies),
             jobs @ (distribution * share),
-            np.stack(offered),
-            self._by_total @ self.distribution(index) if with_distribution else distribution[:0],
+            xp.stack(offered),
+            xp.product(self._by_total, self.distribution(index))
+            if with_distribution
+            else distribution[:0],
         )
 
     def _chances(self, logs: np.ndarray) -> np.ndarray:
         # A lane without any placement has no answer, and must not overflow.
-        return np.exp(np.minimum(logs - self.plain.constant, 700))
+        return xp.exp(xp.minimum(logs - self.plain.constant, 700))

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from qsweep.dynamics.operational_laws import per_job_times, share_of, split_utilization
-from qsweep.model.network import Move, Network
-from qsweep.runtime.dual import off_zero
+from qsweep.model.arrays import xp
+from qsweep.model.network import JobClass, Move, Network
 from qsweep.runtime.values import Values, stack, sum_of
 from qsweep.solvers.tree_convolution.marginals import Marginals, StationMeans
 from qsweep.solvers.tree_convolution.weights import ProductFormWeights
@@ -54,19 +54,19 @@ def blocked_flows(
     moves, stations = network.classes[job_class].moves, range(len(network.stations))
     lets_in = [weights.admission(at, job_class) for at in stations]
     plain = marginals.reweighted(downward=sped)
-    own = passing = np.stack([marginals.arriving(at, chain, plain) for at in stations])
+    own = passing = xp.stack([marginals.arriving(at, chain, plain) for at in stations])
     barred = 0 * own
-    if (lets_in[centre] != 1).any():
+    if xp.somewhere(lets_in[centre] != 1):
         with np.errstate(divide="ignore"):
-            sides = [np.log(each) for each in (lets_in[centre], off_zero(1 - lets_in[centre]))]
+            sides = [xp.log(each) for each in (lets_in[centre], 1 - lets_in[centre])]
         passing, barred = (
-            np.stack([marginals.arriving(at, chain, weighted) for at in stations])
+            xp.stack([marginals.arriving(at, chain, weighted) for at in stations])
             for weighted in (
                 marginals.reweighted({marginals.copy(centre): each}, sped) for each in sides
             )
         )
     visits = stack([weights.visits[at][job_class] for at in stations])
-    chances = np.broadcast_to(stack(lets_in), own.shape)
+    chances = xp.broadcast_to(stack(lets_in), own.shape)
 
     def loops(move: Move) -> bool:
         return network.stations_behind(move.target.place) == {move.origin.place}
@@ -84,39 +84,36 @@ def blocked_flows(
     outward = outer * leaving * (passing * (1 - chances)).sum(axis=1)
     inward = outer * leaving * (barred * chances).sum(axis=1)
     in_place = visits * looping * (own * chances * (1 - chances)).sum(axis=1)
-    rejected = np.where(outer, outward, inward.sum(axis=0)) + in_place
-    repeated = np.where(outer, inward, outward.sum(axis=0)) + in_place
-    admitted = np.where(outer, crossing, (outer * crossing).sum(axis=0)) + visits * stays * looping
+    rejected = xp.where(outer, outward, inward.sum(axis=0)) + in_place
+    repeated = xp.where(outer, inward, outward.sum(axis=0)) + in_place
+    admitted = xp.where(outer, crossing, (outer * crossing).sum(axis=0)) + visits * stays * looping
 
     def flow(move: Move) -> np.ndarray:
         origin = move.origin.place
         if loops(move):
             return visits[origin] * stays[origin] * values(move.probability)
         ends = network.stations_behind(move.target.place) if origin == centre else [origin]
-        return crossing[list(ends)].sum(axis=0)
+        return crossing[np.array(list(ends))].sum(axis=0)
 
     return Flows(repeated, admitted, rejected, list(map(flow, moves)))
 
 
 def metrics_of(
-    means: list[StationMeans], flows: list[Flows], weights: ProductFormWeights, values: Values
+    means: list[StationMeans], flows: list[Flows], weights: ProductFormWeights
 ) -> dict[str, np.ndarray]:
     """[..., lane]"""
     network = weights.network
-    chains = [weights.chain_of[each] for each in range(len(network.classes))]
+    chains = np.array([weights.chain_of[each] for each in range(len(network.classes))])
     demands = stack([stack(row) for row in weights.demands])
     of_chain = (1.0 * np.equal.outer(chains, chains)) @ demands
-    shares = demands / np.where(of_chain > 0, of_chain, 1)
+    shares = demands / xp.where(of_chain > 0, of_chain, 1)
     queues, busy = (stack(each)[:, chains] * shares for each in list(zip(*means, strict=True))[:2])
     repeated, admitted, rejected = (
-        np.stack(each, axis=1) for each in list(zip(*flows, strict=True))[:3]
+        xp.stack(each, axis=1) for each in list(zip(*flows, strict=True))[:3]
     )
-    departed = admitted + values.blank((1, 1, 1))
-    for index, (job_class, own) in enumerate(zip(network.classes, flows, strict=True)):
-        if job_class.moves:
-            departed[:, index] = 0
-            for move, flow in zip(job_class.moves, own.moves, strict=True):
-                departed[move.origin.place, index] += flow
+    departed = stack(
+        [_departed(each, own) for each, own in zip(network.classes, flows, strict=True)]
+    ).swapaxes(0, 1)
     completed = stack(
         [_completed(network, index, flows, departed, weights) for index in range(len(chains))]
     )
@@ -130,6 +127,17 @@ def metrics_of(
     } | per_job_times(network, queues, queues.sum(axis=0), completed)
 
 
+def _departed(job_class: JobClass, flows: Flows) -> np.ndarray:
+    """[station, lane]"""
+    if not job_class.moves:
+        return flows.admitted
+    pairs = list(zip(job_class.moves, flows.moves, strict=True))
+    stations = range(len(flows.admitted))
+    return stack(
+        [sum_of(flow for move, flow in pairs if move.origin.place == at) for at in stations]
+    )
+
+
 def _completed(
     network: Network,
     index: int,
@@ -140,7 +148,7 @@ def _completed(
     job_class = network.classes[index]
     if not job_class.moves:
         visits = sum_of(row[index] for row in weights.visits)
-        return departed[:, index].sum(axis=0) / np.where(visits > 0, visits, 1)
+        return departed[:, index].sum(axis=0) / xp.where(visits > 0, visits, 1)
     assert job_class.reference is not None
     if job_class.reference >= len(network.stations):
         return sum_of(

@@ -9,10 +9,14 @@ import numpy as np
 from qsweep.dynamics.operational_laws import is_stuck, queue_metrics
 from qsweep.kernels.tree_convolution import NEVER
 from qsweep.model import keys
+from qsweep.model.arrays import xp
 from qsweep.model.errors import DeclinedError, StudyError
 from qsweep.model.network import Group, quantities_in
 from qsweep.runtime.batch import DEADLOCK, NO_ROOM, Batch, Cause, Points, Status
-from qsweep.runtime.values import Values, stack
+from qsweep.runtime.devices import width_for
+from qsweep.runtime.programs import Arrays, Tiling
+from qsweep.runtime.stages import Stage
+from qsweep.runtime.values import Values, ValuesInProgram, stack
 from qsweep.solvers.interface import Offer, Problem, Solver, costs_at
 from qsweep.solvers.markov.solver import MarkovSolver
 from qsweep.solvers.product_form.conditions import (
@@ -22,7 +26,7 @@ from qsweep.solvers.product_form.conditions import (
 )
 from qsweep.solvers.product_form.sizes import closed_populations
 from qsweep.solvers.tree_convolution.aggregates import Aggregate, Aggregator, aggregated_operations
-from qsweep.solvers.tree_convolution.binary_tree import BinaryTree
+from qsweep.solvers.tree_convolution.binary_tree import BinaryTree, tile_of
 from qsweep.solvers.tree_convolution.branch_tree import branch_tree_of
 from qsweep.solvers.tree_convolution.capacities import Capacities
 from qsweep.solvers.tree_convolution.central_server import central_servers
@@ -38,6 +42,8 @@ _BATCH_ENTRIES = 2**20
 # Operations: of the host for each entry of a table, and of compiling.
 _HOST, _COMPILING = 100, 2.5e9
 _TOO_LARGE = Cause(Status.TOO_LARGE, f"the point needs over {MOST_TERMS:.0e} terms of convolution")
+_DOUBTFUL = Cause(Status.NOT_CONVERGED, "the capacities may keep jobs from passing each other")
+_TILES_A_CALL = 16
 _NO_DEMAND = Cause(Status.INVALID, "a class has no demand at all")
 
 
@@ -97,48 +103,78 @@ class TreeConvolutionSolver(Solver):
         )[1].ravel()
         for group in np.unique(groups):
             lanes = good[groups == group]
-            step = int(max(_BATCH_ENTRIES / (leaves * cells)[lanes].max() // 32 * 32, 32))
-            step = step if (leaves * cells)[lanes].max() < _BATCH_ENTRIES / 16 else 1
+            entries = (leaves * cells)[lanes].max()
+            operations = _HOST * entries * len(lanes) / points.shape[1]
+            is_large = self._problem.is_large(operations, _COMPILING / 2)
+            step = int(max(_BATCH_ENTRIES / entries // 32 * 32, 32))
+            step = step if entries < _BATCH_ENTRIES / 16 else 1
+            # A program works through its lanes a tile at a time.
+            step = len(lanes) if is_large or points.traced else step
             for block in np.split(lanes, range(step, len(lanes), step)):
-                batch.replace(1, block, self._solve(points.take(1, block)))
+                batch.replace(1, block, self._solve(points.take(1, block), entries, is_large))
         return batch
 
-    def _solve(self, points: Points) -> Batch:
-        values = self._problem.values_at(points)
-        batch = values.batch
-        weights, jobs, capacities = self._screened(values)
-        mixes = capacities.mixes(self._centres) if self._centres else np.ones(1, bool)
-        if not batch.failed.all():
-            found = self._metrics(weights, jobs, values)
-            names = found.keys() & self._problem.metrics
-            batch.metrics = {name: found[name][..., None, :] for name in names}
-            batch.methods.add("convolution")
-        if (doubtful := np.flatnonzero(~mixes & ~batch.failed[0])).size:
+    def traced(self, points: Points) -> Batch:
+        self._problem.require_known(points)
+        usual = {name: each for name, each in points.values.items() if name not in points.traced}
+        values = self._problem.values_at(Points(usual, points.shape))
+        if self._centres and not self._sizes(values)[2].any():
+            capacities = self._screened(self._extents(values), values)[2]
+            if not capacities.mixes(self._centres).all():
+                raise DeclinedError(_DOUBTFUL.message)
+        return self.solve(points)
+
+    def _solve(self, points: Points, entries: float, is_large: bool) -> Batch:
+        problem, lanes = self._problem, points.shape[1]
+        values = problem.values_at(points)
+        shape = self._extents(values), [int(values(s.copies)[0]) for s in self._network.stations]
+        # An optimiser asks again and again, with fewer lanes each time.
+        tile = tile_of(max(lanes, points.room[1], problem.size * is_large), 2 * entries)
+        tiling = Tiling(width_for(tile, _TILES_A_CALL if is_large else 1), tile)
+        stage = Stage(functools.partial(self._means, *shape), shape, tiling, is_large)
+        batch = problem.run(stage, values)
+        batch.methods.add("convolution")
+        if not points.traced and (doubtful := np.flatnonzero(batch.has(_DOUBTFUL))).size:
             by_chain = self._by_chain.solve(points.take(1, doubtful))
-            by_chain.metrics = {n: v for n, v in by_chain.metrics.items() if n in batch.metrics}
-            batch.replace(1, doubtful, by_chain)
+            batch.replace(1, doubtful, by_chain.keep(batch.metrics))
         return batch
 
-    def _screened(self, values: Values) -> tuple[ProductFormWeights, np.ndarray, Capacities]:
-        jobs = np.broadcast_to(
+    def _means(self, extents: tuple[int, ...], copies: list[int], values: Values) -> Arrays:
+        if isinstance(values, ValuesInProgram):
+            values.check(self._network)
+            flag_exceptions(self._network, values)
+        weights, jobs, capacities = self._screened(extents, values)
+        if not xp.somewhere(~values.batch.failed):
+            return {}
+        found = self._metrics(weights, jobs, copies, values)
+        if self._centres:
+            values.batch.flag(~capacities.mixes(self._centres), _DOUBTFUL)
+        return {name: found[name][..., None, :] for name in found.keys() & self._problem.metrics}
+
+    def _extents(self, values: Values) -> tuple[int, ...]:
+        return tuple(int(each.max()) + 1 for each in self._populations(values))
+
+    def _screened(
+        self, extents: tuple[int, ...], values: Values
+    ) -> tuple[ProductFormWeights, np.ndarray, Capacities]:
+        jobs = xp.broadcast_to(
             stack(self._populations(values)), (len(self._network.chains), values.batch.shape[1])
         )
-        weights = ProductFormWeights(
-            self._network, tuple(int(each) + 1 for each in jobs.max(axis=1)), values
-        )
+        weights = ProductFormWeights(self._network, extents, values)
         capacities = Capacities(self._roots, weights, jobs, values)
         values.batch.flag(capacities.is_lacking(), NO_ROOM)
         return weights, jobs, capacities
 
     def _metrics(
-        self, weights: ProductFormWeights, jobs: np.ndarray, values: Values
+        self, weights: ProductFormWeights, jobs: np.ndarray, copies: list[int], values: Values
     ) -> dict[str, np.ndarray]:
         network, problem = self._network, self._problem
         aggregates: list[Aggregate] = []
-        parts = [part_of(branch, weights, values) for branch in self._roots]
+        parts = [part_of(branch, weights, copies) for branch in self._roots]
         tree = BinaryTree(self._fixed.reduced(parts, weights, values, aggregates), weights.jobs)
-        cells = np.ravel_multi_index(tuple(jobs.astype(int)), weights.extents)
-        marginals = Marginals(tree, weights, np.asarray(cells), values)
+        strides = np.cumprod([1, *weights.extents[:0:-1]])[::-1, None]
+        cells = (strides * jobs).sum(axis=0).astype(np.int32)
+        marginals = Marginals(tree, weights, cells, values)
         values.batch.flag(
             marginals.plain.constant < NEVER / 2, NO_ROOM if self._centres else _NO_DEMAND
         )
@@ -167,7 +203,7 @@ class TreeConvolutionSolver(Solver):
             else free_flows(index, means, weights, values)
             for index in range(len(network.classes))
         ]
-        found = metrics_of(means, flows, weights, values)
+        found = metrics_of(means, flows, weights)
         if self._centres:
             values.batch.flag(is_stuck(found), DEADLOCK)
         if with_distributions:
@@ -214,7 +250,7 @@ class TreeConvolutionSolver(Solver):
         if any(each.expression.names & names for each in deciding) or self._sizes(values)[2].any():
             return
         if self._centres or network.dispatchers:
-            self._screened(values)
+            self._screened(self._extents(values), values)
         for cause in values.batch.failures():
             key, _, problem = cause.message.partition(" ")
             if cause == NO_ROOM:

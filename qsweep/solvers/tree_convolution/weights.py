@@ -4,13 +4,12 @@ import functools
 from typing import NamedTuple
 
 import numpy as np
-import scipy
 
 from qsweep.dynamics.operational_laws import running_logs
 from qsweep.dynamics.policies import linear_weights
+from qsweep.model.arrays import xp
 from qsweep.model.network import Group, Network, Node
-from qsweep.model.quantities import Domain
-from qsweep.runtime.values import Values, stack, sum_of
+from qsweep.runtime.values import Values, leading, stack, sum_of
 from qsweep.solvers.product_form.flows import flows_at
 from qsweep.solvers.product_form.inputs import time_and_visits
 from qsweep.solvers.tree_convolution.branch_tree import Branch, Linear
@@ -32,14 +31,14 @@ Counting = tuple[int | None, Series]
 
 
 def _series(factors: np.ndarray, fault: str) -> Series:
-    good = np.logical_and.accumulate((factors > 0) & (factors < np.inf), axis=0)
-    limit = np.where(good.all(axis=0), np.inf, good.sum(axis=0))
-    ending = ~good & np.concatenate([np.ones_like(good[:1]), good[:-1]])
-    return Series(np.where(good, factors, 0), limit, (ending & (factors != 0)).any(axis=0), fault)
+    count, position = leading((factors > 0) & (factors < np.inf)), np.arange(len(factors))[:, None]
+    limit = xp.where(count == len(factors), np.inf, count)
+    is_bad = ((position == count) & (factors != 0)).any(axis=0)
+    return Series(xp.where(position < count, factors, 0), limit, is_bad, fault)
 
 
 def _inverse(speeds: np.ndarray, fault: str) -> Series:
-    return _series(1 / np.where(speeds > 0, speeds, np.nan), fault)
+    return _series(1 / xp.where(speeds > 0, speeds, np.nan), fault)
 
 
 class ProductFormWeights:
@@ -77,13 +76,9 @@ class ProductFormWeights:
             loads = demand / self._values(station.copies) / np.arange(1.0, own[-1] + 1)[:, None]
             logs = logs + running_logs(loads)[own]
         if station.rates:
-            logs = (
-                logs
-                + scipy.special.gammaln(self.jobs + 1).sum(axis=0)[:, None]
-                - self._rate_logs(index)
-            )
+            logs = logs + xp.gammaln(self.jobs + 1).sum(axis=0)[:, None] - self._rate_logs(index)
         else:
-            logs = logs + scipy.special.gammaln(self.total + 1)[:, None]
+            logs = logs + xp.gammaln(self.total + 1)[:, None]
         admissions, speeds = self.station_series(index)
         return logs + self._table(admissions + speeds)
 
@@ -92,7 +87,7 @@ class ProductFormWeights:
         logs = _FLAT
         for factor, (chain, series) in zip(branch.factors, self.branch_series(branch), strict=True):
             last = moving and isinstance(factor, Group)
-            logs = logs + running_logs(series.factors)[np.maximum(self._counted(chain) - last, 0)]
+            logs = logs + running_logs(series.factors)[xp.maximum(self._counted(chain) - last, 0)]
         return logs
 
     def admission(self, index: int, job_class: int) -> np.ndarray:
@@ -135,10 +130,9 @@ class ProductFormWeights:
             jobs = self._counts(chain)
             chances, key = np.ones((len(jobs), 1)), ""
             if each.accept:
-                chances, allowed = Domain.PROBABILITY.admit(values.against_jobs(each.accept, jobs))
-                chances, key = np.where(allowed, chances, np.nan), each.accept.key
+                chances, key = values.chance_against_jobs(each.accept, jobs), each.accept.key
             if each.capacity:
-                chances = np.where(jobs[:, None] < values(each.capacity), chances, 0)
+                chances = xp.where(jobs[:, None] < values(each.capacity), chances, 0)
             admissions.append((chain, _series(chances, f"{key} is not a probability for some n")))
         jobs = self._counts(None) + 1
         if station.is_delay or station.speed is not None or station.servers.constant != 1:
@@ -164,7 +158,7 @@ class ProductFormWeights:
         offset = sum_of(offsets) if factor.target is None else offsets[factor.target]
         weights = linear_weights(offset, values(settings["slope"][0]), self._counts(chain)[:, None])
         # The visits already hold the share that an empty branch gets.
-        relative = np.where(offset > 0, weights, 0) / np.where(offset > 0, offset, 1)
+        relative = xp.where(offset > 0, weights, 0) / xp.where(offset > 0, offset, 1)
         key = f"dispatchers.{factor.dispatcher.name}"
         if factor.target is None:
             return chain, _inverse(relative, f"{key} can run out of weight; raise its offsets")
@@ -180,12 +174,12 @@ class ProductFormWeights:
         logs = _FLAT
         for position, entries in enumerate(rates.entries):
             table = stack([self._values(each) for each in entries])
-            table = np.log(np.where(table > 0, table, 1)).reshape(*rates.extents, -1)
+            table = xp.log(xp.where(table > 0, table, 1)).reshape(*rates.extents, -1)
             # This class's jobs come after those of the earlier classes, and before the later.
             table = table[
                 (slice(None),) * (position + 1) + (slice(1),) * (len(chains) - position - 1)
             ]
-            summed = np.broadcast_to(table.cumsum(axis=position), (*rates.extents, table.shape[-1]))
+            summed = xp.broadcast_to(table.cumsum(axis=position), (*rates.extents, table.shape[-1]))
             logs = logs + summed.reshape(-1, table.shape[-1])[cell]
         return logs
 

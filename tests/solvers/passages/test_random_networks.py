@@ -86,7 +86,7 @@ def test_caps_on_unlikely_queues_change_nothing(monkeypatch):
     monkeypatch.setattr(
         one_passage,
         "absorption_times",
-        lambda *given: sizes.append(given[2].states) or solve(*given),
+        lambda *given: sizes.append(given[2].chain.states) or solve(*given),
     )
     whole = qsweep.solve(study)
     monkeypatch.setattr(queue_caps, "MANY_STATES", 0)
