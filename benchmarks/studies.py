@@ -101,9 +101,9 @@ def families() -> dict[str, Study]:
         "Three classes": drawn_demands(6, 3, 10, 200_000),
         "Multi-server stations": drawn_demands(8, 1, 100, 100_000, servers=4),
         "Convolution": drawn_demands(4, 2, 6, 20_000, servers=2),
-        "Linear routing": linear_disks(10_000),
+        "Linear routing": linear_disks(50_000),
         "Policy line": two_servers((4.0, 1.0), np.linspace(0.1, 0.9, 50_000)),
-        "Markov chain, direct": closed_servers((3.0, 2.0, 1.0), 20, np.linspace(1, 10, 30_000)),
+        "Markov chain, direct": closed_servers((3.0, 2.0, 1.0), 20, np.linspace(1, 10, 50_000)),
         "Markov chain, iterative": iterated | {"solver": {"method": "markov-iterative"}},
         "Passages": cpu_and_disks(
             np.linspace(0.8, 1.6, 20_000), (0.8, 0.6), 10, 0, np.linspace(0, 50, 100)

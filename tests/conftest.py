@@ -9,6 +9,7 @@ import pytest
 
 from qsweep.runtime import compiled
 from qsweep.solvers.interface import Problem
+from qsweep.solvers.markov.chain_cache import LASTING
 
 # At its default pace the collector takes a quarter of the time, going over JAX's traces.
 gc.set_threshold(200_000, 20, 100)
@@ -37,6 +38,12 @@ def quick_compiling():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(compiled, "_executable", quickly)
         yield
+
+
+@pytest.fixture(autouse=True)
+def no_chains_of_other_tests():
+    """Some tests lower a limit, or count the chains that are built."""
+    LASTING.entries.clear()
 
 
 @pytest.fixture

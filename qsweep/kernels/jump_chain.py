@@ -13,6 +13,8 @@ from qsweep.kernels.arrays import Count, Counts, anywhere, ratio, row, rows, tot
 BLOCK = 16
 # Below this a state's survival has lost its digits, and no longer counts.
 _NEGLIGIBLE = 1e-280
+# From this many points, and up to this many starts, a step is written out in full.
+_MANY_POINTS, _FEW_STARTS = 16, 128
 
 
 class Jumps(NamedTuple):
@@ -82,6 +84,9 @@ def jump_survival(
     A step costs O(states * moves), and memory is O(states + capacity).
     """
 
+    # That takes longer to compile, and saves a copy of all states and two passes over the starts.
+    is_written_out = watch and alive.shape[-1] >= _MANY_POINTS and len(start) <= _FEW_STARTS
+
     def surviving(alive: Array) -> Array:
         return (start * alive[: len(start)]).sum(axis=0)
 
@@ -91,11 +96,20 @@ def jump_survival(
         kinds = jumps.kinds + (step >> 30)
         chances = [rows(each, kinds) for each in jumps.chances]
         after = after_step(chances, [alive, *(rows(alive, each) for each in jumps.targets)])
-        return with_row(survival, step, surviving(alive)), after
+        if not is_written_out:
+            return with_row(survival, step, surviving(alive)), after
+        found = total([each * alive[at] for at, each in enumerate(start)], _FEW_STARTS)
+        return with_row(survival, step, found), lax.optimization_barrier(after)
 
     def block(index: Array, carried: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         survival, _, before = carried
-        found, after = lax.fori_loop(np.int32(0), np.int32(BLOCK), advance, (blank[0], before))
+        found, after = lax.fori_loop(
+            np.int32(0),
+            np.int32(BLOCK),
+            advance,
+            (blank[0], before),
+            unroll=2 if is_written_out else 1,
+        )
         return with_row(survival, index, found), before, after
 
     def ended(steps: Count, sums: Any, before: Array, alive: Array) -> Progress:

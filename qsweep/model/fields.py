@@ -1,5 +1,6 @@
 """The kinds of value that a study holds, and the base class that words their errors."""
 
+import math
 from collections.abc import Callable, Mapping
 from typing import Annotated, Any
 
@@ -11,6 +12,8 @@ from qsweep.model.errors import StudyError, unknown
 
 def number(value: Any) -> int | float | str:
     """A number or the text of an expression. NumPy scalars become plain ones."""
+    if type(value) is float and math.isfinite(value):
+        return value
     if isinstance(value, str):
         return str(value)
     if isinstance(value, bool) or not isinstance(value, int | float | np.integer | np.floating):
@@ -36,6 +39,8 @@ def is_list(value: Any) -> bool:
 def number_list(values: Any) -> list[int | float | str]:
     if len(values) == 0:
         raise StudyError("the list is empty; give at least one value")
+    if isinstance(values, np.ndarray) and values.dtype == float and np.isfinite(values).all():
+        return values.tolist()
     return [_within(index, number, value) for index, value in enumerate(values)]
 
 

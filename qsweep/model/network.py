@@ -4,6 +4,8 @@ Stations, dispatchers and forks are *places*, numbered in that order.
 """
 
 import dataclasses
+import functools
+import hashlib
 import itertools
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, field
@@ -243,6 +245,14 @@ class Network(Places):
     # As `keys.keys_in` gives them.
     keys: Mapping[str, str] = field(default_factory=dict)
 
+    @functools.cached_property
+    def quantities(self) -> tuple[Quantity, ...]:
+        return tuple(quantities_in([getattr(self, each.name) for each in dataclasses.fields(self)]))
+
+    @functools.cached_property
+    def digest(self) -> str:
+        return hashlib.sha256(repr(self).encode()).hexdigest()
+
     def without_keys(self, dropped: Collection[str]) -> "Network":
         kept = {key: place for key, place in self.keys.items() if key not in dropped}
         return dataclasses.replace(self, keys=kept)
@@ -263,6 +273,8 @@ def quantities_in(part: Any) -> Iterator[Quantity]:
     """Every quantity in a network, or in any part of one."""
     if isinstance(part, Quantity):
         yield part
+    elif isinstance(part, Network):
+        yield from part.quantities
     elif dataclasses.is_dataclass(part):
         yield from quantities_in(vars(part))
     elif isinstance(part, dict | tuple | list):

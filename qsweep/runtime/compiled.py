@@ -43,7 +43,7 @@ def run(
     leaves, tree = jax.tree.flatten(arrays)
     if any(map(is_traced, leaves)):
         return jax.jit(functools.partial(function, static))(*arrays)
-    types = tuple((leaf.shape, leaf.dtype.name) for leaf in leaves)
+    types = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
     chosen = tuple((CPU_OPTIONS | (_LIGHT_OPTIONS if is_light else {})).items())
     with jax.enable_x64(True):
         with _lock:

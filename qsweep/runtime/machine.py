@@ -5,8 +5,10 @@ import gc
 import os
 from pathlib import Path
 
+import numpy as np
 import psutil
 
+_LARGEST_REUSED = 33_000_000
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
@@ -26,6 +28,14 @@ def usable_memory() -> int:
         except (OSError, ValueError):
             continue
     return min(limits) // 2
+
+
+def keep_freed_memory() -> None:
+    """Let each chunk reuse the pages of the last. Fresh ones cost as much as solving does.
+
+    glibc hands large blocks back to the system, unless it has seen a larger one freed.
+    """
+    np.empty(_LARGEST_REUSED, np.uint8)
 
 
 def settle_in() -> None:

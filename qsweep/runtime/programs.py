@@ -102,32 +102,38 @@ def _run(
 ) -> Found:
     width, tile, is_light, _ = tiling
 
-    def block(start: int) -> tuple[Arrays, Arrays]:
-        return jax.tree.map(
-            lambda each: each if each.shape[-1] == 1 else _cut(each, start, width),
-            (inputs, tangents),
+    leaves, tree = jax.tree.flatten((inputs, tangents))
+    types = [((*each.shape[:-1], min(each.shape[-1], 2)), each.dtype.char) for each in leaves]
+
+    @functools.cache
+    def make() -> tuple[_Trace, core.Jaxpr]:
+        shapes = (
+            jax.ShapeDtypeStruct((*shape[:-1], tile if shape[-1] > 1 else 1), kind)
+            for shape, kind in types
         )
+        return _traced(function, tree.unflatten(shapes))
 
-    def of_tile(each: Any) -> jax.ShapeDtypeStruct:
-        return jax.ShapeDtypeStruct((*each.shape[:-1], min(each.shape[-1], tile)), each.dtype)
-
-    shapes = jax.tree.map(of_tile, first := block(0))
-    make = functools.cache(functools.partial(_traced, function, shapes))
-    trace = _remembered((identity, shapes, twins.LAUNCH.get()), make)
+    trace = _remembered((identity, tree, types, tile, twins.LAUNCH.get()), make)
     program, parts = _Program(trace.digest, tile, lambda: make()[1]), []
     for start in range(0, lanes, width):
         used = min(lanes - start, width)
-        own = jax.tree.leaves(block(start) if start else first)
+        own = [each if each.shape[-1] == 1 else _cut(each, start, width) for each in leaves]
         found = compiled.run(
             _tiled, program, trace.constants, own, np.int32(used), is_light=is_light
         )
-        parts.append([xp.broadcast_to(e[..., :used], (*e.shape[:-1], used)) for e in found])
+        parts.append([_first(each, used) for each in found])
     # The cache of programs keeps this as a key, and must not keep a model alive.
     program.jaxpr = None
     whole = [
         xp.concatenate(each, axis=-1) if each[1:] else each[0] for each in zip(*parts, strict=True)
     ]
     return Found(*trace.outputs.unflatten(whole), trace.note)
+
+
+def _first(array: Any, lanes: int) -> Any:
+    if array.shape[-1] >= lanes:
+        return array[..., :lanes]
+    return xp.broadcast_to(array, (*array.shape[:-1], lanes))
 
 
 def _cut(array: Any, start: int, width: int) -> Any:

@@ -73,6 +73,8 @@ class Problem(NamedTuple):
     may_approximate: bool = False
     # The operations after which an exact solver should give a point up.
     budget: float = math.inf
+    # Whether another method can answer it, so that an offer need not settle its own doubts.
+    has_rival: bool = False
 
     @property
     def report(self) -> ReportAxes:
@@ -120,11 +122,14 @@ class Problem(NamedTuple):
 
     def run(self, stage: Stage, values: Values) -> Batch:
         """The batch of `values`, with the stage's metrics and their slopes."""
-        identity = self.network, self.metrics, self.method, self.tolerance, self.step, self.report
-        rounding = self.outline.rounding
-        return run_stage(
-            stage, values, lambda: Model(self.parameters, self.counts, identity, rounding)
-        )
+
+        def model() -> Model:
+            asked = self.metrics, self.method, self.tolerance, self.step, self.report
+            return Model(
+                self.parameters, self.counts, (self.network.digest, asked), self.outline.rounding
+            )
+
+        return run_stage(stage, values, model)
 
     def require_known(self, points: Points, shapes: object = ()) -> None:
         """Declines points that trace a whole number, or anything in `shapes`."""

@@ -221,7 +221,7 @@ class Planner(Solver):
         found = []
         for method in methods:
             try:
-                own = problem
+                own = problem._replace(has_rival=True) if found else problem
                 if method.caveat:
                     own = problem._replace(
                         method=method.name, may_approximate=problem.method == AUTO

@@ -89,7 +89,10 @@ class ZarrWriter:
     @functools.cached_property
     def _arrays(self) -> dict[str, Any]:
         group = zarr.open_group(self.location, mode="r+", use_consolidated=False)
-        return dict(group.arrays())
+        # Zarr would otherwise read through each chunk, to see whether it is all missing values.
+        return {
+            name: each.with_config({"write_empty_chunks": True}) for name, each in group.arrays()
+        }
 
 
 def create_variables(group: zarr.Group, plan: Plan, but: Container[str] = ()) -> None:

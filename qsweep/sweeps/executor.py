@@ -12,6 +12,7 @@ import xarray as xr
 
 from qsweep.runtime.batch import Batch, Points
 from qsweep.runtime.devices import devices_of
+from qsweep.runtime.machine import keep_freed_memory
 from qsweep.runtime.stopping import STOP
 from qsweep.sweeps.chunks import Chunk
 from qsweep.sweeps.plan import Plan
@@ -76,6 +77,7 @@ def solve_in_pieces(solver: PlanSolver, points: Points, pieces: int = 1) -> Batc
 
 def run_in_process(work: Work) -> None:
     """Threads will do: compiled programs, NumPy and the compressors all release the GIL."""
+    keep_freed_memory()
     devices, plan = devices_of(work.device), work.plan
     workers = plan.workers if devices[0].platform == "cpu" else _THREADS_A_GPU * len(devices)
     workers = min(max(workers, len(devices)), plan.chunk_count)

@@ -7,6 +7,7 @@ import numpy as np
 from qsweep.dynamics.loads import Loads
 from qsweep.dynamics.policies import POLICIES, View, options_of
 from qsweep.model.network import Network
+from qsweep.runtime.lanes import distinct_columns
 from qsweep.runtime.values import Values
 from qsweep.solvers.markov import limits, truncation
 from qsweep.solvers.markov.counting import HUGE, Counter
@@ -102,9 +103,9 @@ def forecast(
     sizes = []
     for own in (np.minimum(caps, _rounded(bounded)), np.minimum(caps, _rounded(likely + 1))):
         own = np.where(own < jobs, own, np.inf)
-        distinct, which = np.unique(np.vstack([counted, own]), axis=1, return_inverse=True)
+        distinct, which = distinct_columns(np.vstack([counted, own]))
         counts = [counter.count(int(each[0]), tuple(each[1:])) for each in distinct.T.tolist()]
-        sizes.append(np.array(counts)[which.ravel()].T)
+        sizes.append(np.array(counts)[which].T)
     (states, largest, moves), likely_states = sizes[0], sizes[1][0]
     states, likely_states = (
         np.maximum(each, 1) * (level + 1) / (counted + 1) for each in (states, likely_states)

@@ -7,6 +7,7 @@ import numpy as np
 
 from qsweep.kernels.banded import banded_stationary
 from qsweep.kernels.krylov import Iterated
+from qsweep.kernels.sparse_elimination import Schedule, scheduled_stationary
 from qsweep.kernels.stationary_slopes import as_solution
 from qsweep.model.arrays import xp
 from qsweep.runtime import compiled
@@ -27,11 +28,15 @@ def distribution_in_program(
     method: str,
     tolerance: float,
     given: Mapping[str, Any],
+    schedule: Schedule | None,
 ) -> Iterated:
     """Its error is infinite where the host has to sort out several closed classes."""
-    distribution, error, edges = given.get("distribution"), np.zeros(1), pattern[1:]
+    distribution, error, edges = given.get("distribution"), xp.zeros(1), pattern[1:]
     if pattern.states == 1:
-        return Iterated(np.ones((1, 1)), error, np.zeros((1, 1)))  # type: ignore[arg-type]
+        return Iterated(xp.ones((1, 1)), xp.zeros(1), xp.zeros((1, 1)))
+    if schedule:
+        distribution, is_sound = compiled.run(_scheduled, (), rates, schedule)
+        return Iterated(distribution, xp.where(is_sound, 0.0, np.inf), xp.zeros(1))
     if distribution is None:
         eliminates = pattern.eliminates(method)
     else:
@@ -46,7 +51,7 @@ def distribution_in_program(
         if not xp.is_known(rates):
             distribution = xp.broadcast_to(distribution, (pattern.states, rates.shape[1]))
             distribution = compiled.run(_as_solution, pattern.band, distribution, rates, *edges)
-        return Iterated(distribution, error, np.zeros(1))  # type: ignore[arg-type]
+        return Iterated(distribution, error, xp.zeros(1))
 
     members = given.get("members")
     if distribution is None:
@@ -61,6 +66,10 @@ def distribution_in_program(
     if distribution is None:
         return found._replace(error=xp.where(found.error <= wanted, found.error, np.inf) + error)
     return found._replace(distribution=distribution + (found[0] - xp.fixed(found[0])))
+
+
+def _scheduled(_: tuple[()], rates: Any, schedule: Schedule) -> Any:
+    return scheduled_stationary(rates, schedule)
 
 
 def _eliminated(sizes: tuple[int, int], *arrays: Any) -> Any:

@@ -9,12 +9,14 @@ import numpy as np
 from qsweep.dynamics.feedback import Pressures
 from qsweep.dynamics.operational_laws import share_of
 from qsweep.kernels.krylov import Iterated
+from qsweep.kernels.sparse_elimination import Schedule
 from qsweep.model.arrays import xp
 from qsweep.model.quantities import Quantity
 from qsweep.runtime.devices import tile_for
 from qsweep.runtime.values import Values
 from qsweep.solvers.markov.accuracy import Accuracy, PassageStart
 from qsweep.solvers.markov.chain import ChainShape, MarkovChain
+from qsweep.solvers.markov.elimination_order import worthwhile_schedule
 from qsweep.solvers.markov.in_program import distribution_in_program, for_program
 from qsweep.solvers.markov.measures import Measures, Terms, terms_at
 from qsweep.solvers.markov.optimal import Improved, PolicyIteration, optimal_dispatcher
@@ -74,6 +76,12 @@ class PreparedChain:
             )
         return self.pattern.tile(lanes, not self.is_iterated)
 
+    def schedule(self, points: float) -> Schedule | None:
+        """A sparse elimination, if planning one saves that many points time."""
+        if self._product_form or self.is_iterated or self.states == 1:
+            return None
+        return worthwhile_schedule(self.pattern, points)
+
     def for_program(
         self, values: Values, found: Distributions | None = None
     ) -> dict[str, np.ndarray]:
@@ -82,16 +90,18 @@ class PreparedChain:
         own = {f"{self.identity} {name}": each for name, each in solved.items()}
         return own | self.chain.factors.for_program(values)
 
-    def in_program(self, values: Values, tolerance: float) -> tuple[Terms, Iterated]:
+    def in_program(
+        self, values: Values, tolerance: float, schedule: Schedule | None = None
+    ) -> tuple[Terms, Iterated]:
         chain, prefix = self.chain, f"{self.identity} "
         terms = terms_at(chain.factors, chain.terms, values)
         if self._product_form:
-            found = Iterated(self._product_form(values), *np.zeros((2, 1)))  # type: ignore[arg-type]
+            found = Iterated(self._product_form(values), *xp.zeros((2, 1)))
         else:
             given = {name.removeprefix(prefix): each for name, each in values.from_host.items()}
             rates = xp.product(chain.rates, terms.values)
             found = distribution_in_program(
-                self.pattern, rates, chain.starts, self._method, tolerance, given
+                self.pattern, rates, chain.starts, self._method, tolerance, given, schedule
             )
         is_unforeseen = chain.factors.is_unforeseen(terms.factors)
         return terms, found._replace(error=xp.where(is_unforeseen, np.inf, found.error))

@@ -7,10 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from qsweep.dynamics.operational_laws import is_stuck
+from qsweep.kernels.sparse_elimination import Schedule
 from qsweep.model.arrays import xp
 from qsweep.runtime.batch import DEADLOCK, Batch, Cause, Points, Status
 from qsweep.runtime.derivatives import envelope
-from qsweep.runtime.devices import width_for
+from qsweep.runtime.devices import tile_for, width_for
 from qsweep.runtime.padding import bucket
 from qsweep.runtime.programs import Arrays, Tiling
 from qsweep.runtime.stages import Stage
@@ -32,6 +33,7 @@ SEVERAL_LAWS = Cause(
 _HOST, _COMPILING = 30, 4e8
 # States times lanes in one call of a program, and times four in one batch of its answers.
 _CALL_ENTRIES = 2**19
+_SPARSE_TILE = 32
 
 
 class Solution(NamedTuple):
@@ -53,14 +55,18 @@ def solutions(
     """The chain `is_cut` if it has a level, and solves about this `share` of the sweep."""
     transitions, left = len(prepared.pattern.origins), np.arange(points.shape[1])
     if prepared.suits_program and problem.is_large(_HOST * transitions * share, _COMPILING):
+        # Derivatives need a banded solve of their own, whatever finds the distribution.
+        schedule = None if points.tangents else prepared.schedule(problem.size * share)
         tile = prepared.tile(problem.size)
+        if schedule:
+            tile = tile_for(_SPARSE_TILE, problem.size, 16 * schedule.is_inverted.size)
         width = width_for(
             tile, max(bucket(_CALL_ENTRIES // max(prepared.states, 256)) // 2 // tile, 1)
         )
         is_left = np.ones(len(left), bool)
         for lanes in np.split(left, range(4 * width, len(left), 4 * width)):
             for found in _by_program(
-                problem, prepared, points.take(1, lanes), is_cut, Tiling(width, tile)
+                problem, prepared, points.take(1, lanes), is_cut, Tiling(width, tile), schedule
             ):
                 is_left[lanes[found.lanes]] = False
                 yield found._replace(lanes=lanes[found.lanes])
@@ -100,11 +106,16 @@ def weights_with_slopes(
 
 
 def _by_program(
-    problem: Problem, prepared: PreparedChain, points: Points, is_cut: bool, tiling: Tiling
+    problem: Problem,
+    prepared: PreparedChain,
+    points: Points,
+    is_cut: bool,
+    tiling: Tiling,
+    schedule: Schedule | None,
 ) -> Iterator[Solution]:
     """Of the lanes that need no more than that."""
     values, tolerance = problem.values_at(points), problem.tolerance
-    stage = _stage(problem, prepared, is_cut, tiling, prepared.for_program(values))
+    stage = _stage(problem, prepared, is_cut, tiling, prepared.for_program(values), schedule)
     batch = problem.run(stage, values)
     found = {name: each[..., 0, :] for name, each in batch.metrics.items()}
     error = found["error"].copy()
@@ -146,14 +157,25 @@ def _on_host(
 
 
 def _stage(
-    problem: Problem, prepared: PreparedChain, is_cut: bool, tiling: Tiling, given: Arrays
+    problem: Problem,
+    prepared: PreparedChain,
+    is_cut: bool,
+    tiling: Tiling,
+    given: Arrays,
+    schedule: Schedule | None = None,
 ) -> Stage:
-    function = functools.partial(_in_program, problem, prepared, is_cut)
-    return Stage(function, (prepared.identity, is_cut), tiling, True, given)
+    function = functools.partial(_in_program, problem, prepared, is_cut, schedule)
+    return Stage(function, (prepared.identity, is_cut, bool(schedule)), tiling, True, given)
 
 
-def _in_program(problem: Problem, prepared: PreparedChain, is_cut: bool, values: Values) -> Arrays:
-    terms, (distribution, error, change) = prepared.in_program(values, problem.tolerance)
+def _in_program(
+    problem: Problem,
+    prepared: PreparedChain,
+    is_cut: bool,
+    schedule: Schedule | None,
+    values: Values,
+) -> Arrays:
+    terms, (distribution, error, change) = prepared.in_program(values, problem.tolerance, schedule)
     metrics, totals = _metrics(problem, prepared, values, terms, distribution)  # type: ignore[arg-type]
     parts = {"error": error} | ({"change": change} if prepared.is_iterated else {})
     if is_cut or prepared.is_iterated:

@@ -77,7 +77,9 @@ class MarkovSolver(Solver):
         self._method = "markov" if problem.method == "auto" else problem.method
         self._ignored, self._costly, self._start = ignored, costly, start
         self._network, self._total_visits = with_routing(problem.network, obstacle)
-        self._chains: ChainCache[PreparedChain] = ChainCache()
+        self._chains: ChainCache[PreparedChain] = ChainCache(
+            (self._network.digest, repr((self._total_visits, start)), self._method, problem.metrics)
+        )
         self._counter = functools.lru_cache(1024)(
             functools.partial(Counter, self._network, ignored=ignored)
         )
@@ -120,6 +122,7 @@ class MarkovSolver(Solver):
             doubtful.any()
             and (too_large | doubtful | values.batch.failed[0]).all()
             and self._problem.budget == np.inf
+            and not self._problem.has_rival
         ):
             # Whether the study can be solved at all hangs on a count that is in doubt.
             try:
@@ -134,8 +137,9 @@ class MarkovSolver(Solver):
             except NoRoomError:
                 pass
         states, operations = found.states[~too_large].max(initial=1), found.solving(self._method)
+        rounds = 1
         if optimal_dispatcher(self._network):
-            operations = _POLICY_ROUNDS * found.solving("markov-direct")
+            operations = (rounds := _POLICY_ROUNDS) * found.solving("markov-direct")
         elif self._method == PRODUCT_DISTRIBUTION:
             operations = 30 * found.transitions
         # Chains of about the same size share a program.
@@ -155,7 +159,7 @@ class MarkovSolver(Solver):
             fewest_lanes=int(
                 min(
                     _SHARING_LANES,
-                    _LONGEST_CHUNK / max(np.where(too_large, 0, operations).mean(), 1),
+                    rounds * _LONGEST_CHUNK / max(np.where(too_large, 0, operations).mean(), 1),
                     self._problem.size / 2,
                 )
             )

@@ -9,6 +9,7 @@ import numpy as np
 from qsweep.dynamics.distributions import check_shape, phase_count
 from qsweep.model.network import Network, quantities_in
 from qsweep.model.quantities import Domain, Quantity
+from qsweep.runtime.lanes import distinct_columns
 from qsweep.runtime.values import Values, stack
 
 
@@ -53,9 +54,7 @@ def structures(network: Network, values: Values) -> Iterator[tuple[Structure, np
     if not good.size:
         return
     varies = numbers.shape[1] > 1
-    distinct, group = np.unique(
-        numbers[:, good] if varies else numbers, axis=1, return_inverse=True
-    )
+    distinct, group = distinct_columns(numbers[:, good] if varies else numbers)
     for index, column in enumerate(distinct.T):
         counts, own, unused = (
             [int(each) for each in part]
@@ -66,4 +65,4 @@ def structures(network: Network, values: Values) -> Iterator[tuple[Structure, np
             tuple(own),
             frozenset(itertools.compress(zeros, unused)),
         )
-        yield structure, good[group.ravel() == index] if varies else good
+        yield structure, good[group == index] if varies else good

@@ -69,7 +69,9 @@ class ChainSource:
             )
             for feed in relevance.feeds()
         }
-        self._chains: ChainCache[TaggedChain] = ChainCache()
+        self._chains: ChainCache[TaggedChain] = ChainCache(
+            (visits.network.digest, visits.key, relevance.forgets, problem.method)
+        )
 
     def forecast(self, points: Points) -> tuple[Offer, np.ndarray, np.ndarray]:
         """The offer of the chains that give the start; and [lane] the tagged states and jobs."""

@@ -27,8 +27,8 @@ class Relevance:
         self._visits = visits
         self._network = network = visits.network
         self.everything = frozenset(range(len(network.stations)))
-        self._forgets = forgets and not network.forks
-        self._coupled = not self._forgets or bool(
+        self.forgets = forgets and not network.forks
+        self._coupled = not self.forgets or bool(
             network.transfers
             or network.groups
             or any(station.admissions for station in network.stations)
@@ -68,7 +68,7 @@ class Relevance:
         following = self._visits.following[visit]
         later = Stations().union(*(self.whole[each] | {each.place} for each in following))
         if (
-            not self._forgets
+            not self.forgets
             or visit.place in later
             or not self._keeps_order(visit.place, not later)
         ):

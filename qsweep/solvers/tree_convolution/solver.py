@@ -14,6 +14,7 @@ from qsweep.model.errors import DeclinedError, StudyError
 from qsweep.model.network import Group, quantities_in
 from qsweep.runtime.batch import DEADLOCK, NO_ROOM, Batch, Cause, Points, Status
 from qsweep.runtime.devices import width_for
+from qsweep.runtime.lanes import distinct_columns
 from qsweep.runtime.programs import Arrays, Tiling
 from qsweep.runtime.stages import Stage
 from qsweep.runtime.values import Values, ValuesInProgram, stack
@@ -98,9 +99,7 @@ class TreeConvolutionSolver(Solver):
         keys += [values(each.copies) for each in self._network.stations]
         good = np.flatnonzero(~batch.failed[0])
         table = np.broadcast_to(stack(keys), (len(keys), points.shape[1]))[:, good]
-        groups = np.unique(
-            table[np.ptp(table, axis=1) > 0] if good.size else table, axis=1, return_inverse=True
-        )[1].ravel()
+        groups = distinct_columns(table)[1]
         for group in np.unique(groups):
             lanes = good[groups == group]
             entries = (leaves * cells)[lanes].max()

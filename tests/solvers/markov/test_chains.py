@@ -5,6 +5,7 @@ import pytest
 
 import qsweep
 from qsweep.solvers.markov import solver
+from qsweep.solvers.markov.stationary import Distributions
 from studies import causes, dispatched, grid, queue
 
 
@@ -33,7 +34,8 @@ def test_iteration_gives_what_elimination_gives_on_a_stiff_chain():
 
 def test_iteration_that_does_not_converge_gives_no_number(monkeypatch):
     def stalled(pattern, *_):
-        return np.full((pattern.states, 1), 1 / pattern.states), np.inf
+        uniform = np.full((pattern.states, 1), 1 / pattern.states)
+        yield Distributions(np.zeros(1, int), uniform, np.full(1, np.inf))
 
     monkeypatch.setattr("qsweep.solvers.markov.stationary._iterate", stalled)
     result = qsweep.solve(
