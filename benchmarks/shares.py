@@ -1,4 +1,4 @@
-"""The share of a large warm sweep that is spent in compiled programs: all that a GPU could speed up."""
+"""The share of a large warm sweep that is in compiled programs: all that a GPU could speed up."""
 
 import time
 from collections.abc import Iterator
@@ -24,7 +24,7 @@ def rows() -> Iterator[Row]:
 
 
 def share_of(study: Study) -> float:
-    spent, executable_of = [], compiled._executable
+    spent, executable_of = list[float](), compiled._executable
 
     def timed(*key: Any) -> Any:
         def call(*arrays: Any) -> Any:

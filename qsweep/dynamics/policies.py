@@ -18,6 +18,7 @@ from qsweep.model.arrays import xp
 from qsweep.model.expressions import Tree, evaluate, jobs_at, names_in, parse
 from qsweep.model.network import JOBS, SERVICE_RATE, Dispatcher, Network, Station, quantities_in
 from qsweep.model.quantities import Domain, Quantity, derived
+from qsweep.runtime.lanes import distinct_columns
 from qsweep.runtime.values import Values, stack, sum_of
 
 # Scores that are this close are a tie: 3 / 0.3 is not quite 10 / 1.
@@ -231,7 +232,7 @@ def _ends_last(jobs: np.ndarray, rates: np.ndarray) -> np.ndarray:
     counts = jobs[..., 0].astype(int)
     most = counts.max()
     step = 0.35 / np.sqrt(counts.sum(axis=1).max() + 2)
-    distinct, lane_of = np.unique(rates[0], axis=1, return_inverse=True)
+    distinct, lane_of = distinct_columns(rates[0])
     found = np.empty((*counts.shape, distinct.shape[1]))
     held = np.arange(most + 1)[:, None, None]
     for lane, rate in enumerate(distinct.T):

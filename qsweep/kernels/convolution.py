@@ -84,7 +84,7 @@ def convolution(
     if twin:
         found = twin(demands, think_times, copies, speeds, lattice)
         constants = at_asked(found.whole[:, None])[0]
-        shares = found.busy and at_asked(found.busy) / constants
+        shares = at_asked(found.busy) / constants if found.busy else None
         return Convolved(throughput_of(constants), at_asked(found.stretch) / constants, shares)
 
     networks = _partial_networks(demands, think_times, copies, speeds, lattice)
@@ -123,7 +123,7 @@ def convolution(
 
 
 def gathered(own: Scaled, earlier: Sequence[Scaled], factors: Sequence[Scaled]) -> Scaled:
-    """The step of both recurrences: own + L h, where h is `earlier` with one job less of each class."""
+    """Both recurrences' step: own + L h, where h is `earlier` with one job less of each class."""
     return add([own, *(each * factor for each, factor in zip(earlier, factors, strict=True))])
 
 

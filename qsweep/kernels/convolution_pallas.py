@@ -59,7 +59,7 @@ class _Tables:
         speed: Callable[[Array], Array],
         depth: Array,
     ) -> None:
-        """As the twin's, from the tail in `table`. Going down, a cell reads only what is unchanged."""
+        """As the twin's, from the tail in `table`. Going down, it reads only unchanged cells."""
 
         def step(index: Array, _: None) -> None:
             jobs = depth - 2 - index
@@ -102,7 +102,8 @@ def constants_pallas(
         demands: Any, thinking: Any, copies: Any, speed: Any, busy_share: Any, *others: Any
     ) -> None:
         steps, depths, totals, previous, cells, *parts = others
-        tables, ones = _Tables(*parts, previous, cells[0]), jnp.ones(BLOCK)
+        parts += [previous, cells[0]]
+        tables, ones = _Tables(*parts), jnp.ones(BLOCK)
         nothing, nowhere = Scaled.zeros((BLOCK,)), previous.shape[0] - 1
         _loop(spare + 1, lambda table, _: tables.store(table, nowhere, nothing))
         tables.fill(0, lambda _: nothing)

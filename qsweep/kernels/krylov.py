@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,9 +21,9 @@ Linear = Callable[[Array], Array]
 
 
 class Iterated(NamedTuple):
-    distribution: Array  # [state, point]
-    error: Array  # [point]: the estimated sum of absolute errors; infinite without convergence
-    change: Array  # [state, point]: the size of the last correction, which exceeds the error
+    distribution: Any  # [state, point]
+    error: Any  # [point]: the estimated sum of absolute errors; infinite without convergence
+    change: Any  # [state, point]: the size of the last correction, which exceeds the error
 
 
 def iterated_stationary(
@@ -135,7 +135,7 @@ def _refine(
 
 
 def _bicgstab(apply: Linear, precondition: Linear, right: Array) -> Array:
-    """With scalars of its own for each point, which JAX's version lacks. `right` has length 1 or 0."""
+    """Each point has its own scalars, which JAX's version lacks. `right` has length 1 or 0."""
 
     def dot(first: Array, second: Array) -> Array:
         return (first * second).sum(axis=0)

@@ -1,4 +1,4 @@
-"""The stationary distribution of a sparse Markov chain, by an elimination that the host has planned."""
+"""The stationary distribution of a sparse Markov chain, by an elimination planned beforehand."""
 
 from typing import NamedTuple
 

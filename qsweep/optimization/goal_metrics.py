@@ -10,6 +10,7 @@ from qsweep.model.goals import Goals
 from qsweep.model.parameters import Parameters
 from qsweep.runtime.batch import Batch, Points
 from qsweep.runtime.derivatives import slopes_of
+from qsweep.runtime.lanes import distinct_columns
 from qsweep.runtime.padding import bucket
 from qsweep.solvers.interface import ReportAxes
 from qsweep.sweeps.report_axes import ALLOWED, MOST_JOBS
@@ -38,8 +39,8 @@ class GoalMetrics:
         }
         if not labels:
             return self._solve(points, {})
-        group = np.unique(np.concatenate(list(labels.values())), axis=1, return_inverse=True)[1]
-        batch, blocks = Batch(points.shape), group.ravel() // _MOST_LABELS
+        group = distinct_columns(np.concatenate(list(labels.values())))[1]
+        batch, blocks = Batch(points.shape), group // _MOST_LABELS
         for lanes in (np.flatnonzero(blocks == each) for each in np.unique(blocks)):
             own = {name: each[:, lanes] for name, each in labels.items()}
             batch.replace(1, lanes, self._solve(points.take(1, lanes), own))
@@ -71,7 +72,8 @@ class GoalMetrics:
         solver = self._solver_for(tuple((name, tuple(sorted(each))) for name, each in axes.items()))
         batch, found, slopes = solver.solve(points), {}, {}
         for name, reading in self.goals.readings.items():
-            metric, places = batch.metrics[reading.metric], near.get(name, [None])
+            metric = batch.metrics[reading.metric]
+            places: Any = near.get(name, [None])
             found[name], *ends = (reading.of(metric, solver.labels, at) for at in places)
             if directions:
                 # The directions take the place of the requests.

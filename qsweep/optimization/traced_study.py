@@ -94,13 +94,13 @@ class TracedStudy:
                 inner = range(direction.ndim - 1, slopes.ndim - 1)
                 return (slopes * jnp.expand_dims(direction, tuple(inner))).sum(axis=-1)
 
-            return function(*columns), jax.tree.map(
+            return differentiable(*columns), jax.tree.map(
                 along, self._function((*order, moving))(*columns)
             )
 
-        function = jax.custom_jvp(lambda *columns: batched(*columns))
-        function.defjvp(with_tangents, symbolic_zeros=True)
-        return function
+        differentiable = jax.custom_jvp(lambda *columns: batched(*columns))
+        differentiable.defjvp(with_tangents, symbolic_zeros=True)
+        return differentiable
 
     def _exported_of(
         self, order: Order, shape: tuple[int, ...], kind: Any
@@ -138,13 +138,9 @@ class TracedStudy:
             own, near = (
                 jnp.expand_dims(each[name], range(-2 - len(order), -2)) for each in (values, inside)
             )
-            found = (
-                slopes[name]
-                if nudge is None
-                else jnp.where(
-                    nudge > 0, unless_it_jumps(slopes[name], own, near, nudge), slopes[name]
-                )
-            )  # type: ignore[arg-type]
+            found = slopes[name]
+            if nudge is not None:
+                found = jnp.where(nudge > 0, unless_it_jumps(found, own, near, nudge), found)
             # A metric that is undefined must not spoil the gradient of one that is not.
             return jnp.where(jnp.isnan(own) | (name == "status"), 0.0, found)
 
@@ -164,7 +160,7 @@ class TracedStudy:
         }
         values: dict[str, Any] = known | dict(zip(self._names, columns, strict=True))
         points = Points(values, (1, math.prod(shape)), tangents=dict.fromkeys(moving, MOVES))
-        token = NUDGES.set(nudges := [])
+        token = NUDGES.set(nudges := list[Any]())
         try:
             batch = self._solver.traced(points)
         finally:

@@ -3,6 +3,7 @@
 import functools
 import threading
 from collections.abc import Callable, Hashable
+from enum import Enum
 from typing import Any
 
 import jax
@@ -24,31 +25,59 @@ CPU_OPTIONS: dict[str, Any] = {
     # The second drops the barriers that keep a lane's scalars from being recomputed for every row.
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner,cse_barrier_expander",
 }
-# XLA's older code generator takes half as long, and its programs up to twice as long.
-_LIGHT_OPTIONS = {"xla_cpu_use_fusion_emitters": False}
-LIGHT_OPERATIONS = 3e8
+LIGHT_OPERATIONS, _DRAFT_OPERATIONS = 3e8, 1e6
+
+
+class Effort(Enum):
+    """How hard XLA tries. Each takes half as long to compile as the one before."""
+
+    FULL = ()
+    # The older code generator, whose programs take up to twice as long.
+    LIGHT = (("xla_cpu_use_fusion_emitters", False),)
+    # And about ten times as long.
+    DRAFT = (*LIGHT, ("xla_backend_optimization_level", 0))
+
+    @staticmethod
+    def light_if(is_light: bool) -> "Effort":
+        return Effort.LIGHT if is_light else Effort.FULL
+
+    @staticmethod
+    def of_slopes(operations: float) -> "Effort":
+        """For a study's own program, which no other study shares, with that much to do in all."""
+        if operations < _DRAFT_OPERATIONS:
+            return Effort.DRAFT
+        return Effort.light_if(operations < LIGHT_OPERATIONS)
+
 
 # Workers that all need the same program wait for one compilation.
 _lock = threading.RLock()
 
 
 def run(
-    function: Callable[..., Any], static: Hashable, *arrays: Any, is_light: bool = False
+    function: Callable[..., Any], static: Hashable, *arrays: Any, effort: Effort = Effort.FULL
 ) -> Any:
     """`function(static, *arrays)` in float64, as NumPy arrays.
 
-    The `repr` of `static` has to tell it from every other value, in every process. A program
-    that `is_light` runs for less time than it compiles. Inside another program, it becomes a part.
+    The `repr` of `static` has to tell it from every other value, in every process. Inside another
+    program, it becomes a part of that.
     """
     leaves, tree = jax.tree.flatten(arrays)
     if any(map(is_traced, leaves)):
-        return jax.jit(functools.partial(function, static))(*arrays)
+        # A kernel that a program calls several times is traced and differentiated once.
+        return (_kept_jit if isinstance(static, tuple) else _jit)(function, static)(*arrays)
     types = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
-    chosen = tuple((CPU_OPTIONS | (_LIGHT_OPTIONS if is_light else {})).items())
+    chosen = tuple((CPU_OPTIONS | dict(effort.value)).items())
     with jax.enable_x64(True):
         with _lock:
             executable = _executable(function, static, tree, types, device(), chosen)
         return jax.tree.map(np.asarray, executable(*arrays))
+
+
+def _jit(function: Callable[..., Any], static: Hashable) -> Any:
+    return jax.jit(functools.partial(function, static))
+
+
+_kept_jit = functools.lru_cache(maxsize=16)(_jit)
 
 
 @functools.lru_cache(maxsize=128)
@@ -61,7 +90,7 @@ def _executable(
         return stored
     arrays = tree.unflatten([jax.ShapeDtypeStruct(*each) for each in types])
     with doing("compiling"), tracing():
-        lowered = jax.jit(functools.partial(function, static)).lower(*arrays)
+        lowered = _jit(function, static).lower(*arrays)
         executable = lowered.compile(known_options(chosen) if on.platform == "cpu" else None)
     if path:
         program_cache.store(path, executable)

@@ -1,6 +1,7 @@
 """Solve points together with the derivatives of their metrics."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from qsweep.model.expressions import Expression
 from qsweep.model.parameters import Parameters
 from qsweep.runtime import programs
 from qsweep.runtime.batch import Batch, Points
+from qsweep.runtime.compiled import Effort
 from qsweep.runtime.padding import padded_lanes
 from qsweep.runtime.programs import Arrays, Tiling
 from qsweep.runtime.values import NUDGES
@@ -43,7 +45,7 @@ def slopes_of(
     points: Points,
     read: Batch | None = None,
 ) -> list[np.ndarray]:
-    """[direction, 1, 1 or lane] of each. They may also read the metrics of a batch of these points."""
+    """[direction, 1, 1 or lane] of each. They may also read the metrics of the batch `read`."""
     given = {name: each for name, each in points.values.items() if name in parameters.numbers}
     given |= read.metrics if read else {}
     tangents = points.tangents | (read.slopes if read else {})
@@ -65,7 +67,10 @@ def slopes_of(
 
         inputs = {name: spread(given[name]) for name in names}
         along = {name: spread(tangents[name]) for name in names & tangents.keys()}
-        identity, tiling = (moved, parameters.definitions(names)), Tiling(width, width, True)
+        identity, tiling = (
+            (moved, parameters.definitions(names)),
+            Tiling(width, width, Effort.LIGHT),
+        )
         found = programs.run(evaluated, identity, inputs, along, lanes, tiling).slopes
     still = np.zeros((points.directions, 1, 1))
     return [
@@ -109,9 +114,7 @@ def with_one_sided_slopes(
     return batch
 
 
-def unless_it_jumps(
-    slopes: np.ndarray, values: np.ndarray, inside: np.ndarray, nudge: float
-) -> np.ndarray:
+def unless_it_jumps(slopes: Any, values: Any, inside: Any, nudge: Any) -> np.ndarray:
     with np.errstate(invalid="ignore"):
         expected = 10 * nudge * abs(slopes) + _JUMP[0] * abs(values) + _JUMP[1]
         return xp.where(abs(inside - values) <= expected, slopes, np.nan)

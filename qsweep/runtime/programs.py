@@ -10,7 +10,7 @@ import hashlib
 import pickle
 import threading
 from collections import OrderedDict
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -24,6 +24,7 @@ from qsweep.kernels.tiles import map_tiles
 from qsweep.model.arrays import xp
 from qsweep.runtime import cache_files, compiled, program_cache, twins
 from qsweep.runtime.activity import doing
+from qsweep.runtime.compiled import Effort
 from qsweep.runtime.devices import device
 from qsweep.runtime.padding import pad
 from qsweep.runtime.tracing import tracing
@@ -40,7 +41,7 @@ _KEPT = 64
 class Tiling(NamedTuple):
     width: int  # the lanes of one call
     tile: int  # the lanes that it works on at a time; this divides the width
-    is_light: bool = False  # as for `compiled.run`
+    effort: Effort = Effort.FULL
     twin: str = ""  # the name of the kernel in it that a GPU may run through Pallas
 
 
@@ -70,7 +71,7 @@ _lock = threading.RLock()
 
 def run(
     function: Function,
-    identity: Hashable,
+    identity: object,
     inputs: Arrays,
     tangents: Arrays,
     lanes: int,
@@ -94,13 +95,13 @@ def run(
 
 def _run(
     function: Function,
-    identity: Hashable,
+    identity: object,
     inputs: Arrays,
     tangents: Arrays,
     lanes: int,
     tiling: Tiling,
 ) -> Found:
-    width, tile, is_light, _ = tiling
+    width, tile, effort, _ = tiling
 
     leaves, tree = jax.tree.flatten((inputs, tangents))
     types = [((*each.shape[:-1], min(each.shape[-1], 2)), each.dtype.char) for each in leaves]
@@ -111,23 +112,22 @@ def _run(
             jax.ShapeDtypeStruct((*shape[:-1], tile if shape[-1] > 1 else 1), kind)
             for shape, kind in types
         )
-        return _traced(function, tree.unflatten(shapes))
+        return _traced(function, jax.tree.unflatten(tree, shapes))
 
     trace = _remembered((identity, tree, types, tile, twins.LAUNCH.get()), make)
     program, parts = _Program(trace.digest, tile, lambda: make()[1]), []
     for start in range(0, lanes, width):
         used = min(lanes - start, width)
         own = [each if each.shape[-1] == 1 else _cut(each, start, width) for each in leaves]
-        found = compiled.run(
-            _tiled, program, trace.constants, own, np.int32(used), is_light=is_light
-        )
+        found = compiled.run(_tiled, program, trace.constants, own, np.int32(used), effort=effort)
         parts.append([_first(each, used) for each in found])
     # The cache of programs keeps this as a key, and must not keep a model alive.
     program.jaxpr = None
     whole = [
         xp.concatenate(each, axis=-1) if each[1:] else each[0] for each in zip(*parts, strict=True)
     ]
-    return Found(*trace.outputs.unflatten(whole), trace.note)
+    arrays, slopes = trace.outputs.unflatten(whole)
+    return Found(arrays, slopes, trace.note)
 
 
 def _first(array: Any, lanes: int) -> Any:
@@ -177,7 +177,7 @@ def _traced(function: Function, shapes: Any) -> tuple[_Trace, core.Jaxpr]:
     return _Trace(digest, constants, jax.tree.structure(outputs), notes[0]), closed.jaxpr
 
 
-def _remembered(identity: Hashable, make: Callable[[], tuple[_Trace, core.Jaxpr]]) -> _Trace:
+def _remembered(identity: object, make: Callable[[], tuple[_Trace, core.Jaxpr]]) -> _Trace:
     """Tracing takes longer than many sweeps do, so a trace is kept, on disk too."""
     key = hashlib.sha256(repr(identity).encode()).hexdigest()
     with _lock:

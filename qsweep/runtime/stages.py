@@ -4,7 +4,7 @@ For a few points it runs on the host, around kernels that many models share. For
 for derivatives, the whole of it is one compiled program.
 """
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,7 +26,7 @@ class Stage(NamedTuple):
     # Its arrays are [..., request, lane]. It flags bad points in the batch of its values.
     function: Callable[[Values], Arrays]
     # With the problem, its `repr` has to tell all that the function reads apart from the values.
-    shape: Hashable
+    shape: object
     tiling: Tiling
     is_large: bool = False
     # Arrays [..., lane] for `Values.from_host`, and [direction, ..., lane] of those that move.
@@ -39,7 +39,7 @@ class Model(NamedTuple):
 
     parameters: Parameters
     counts: Sequence[Quantity]  # the network's whole numbers
-    identity: Hashable
+    identity: object
     rounding: float
 
 
@@ -76,7 +76,7 @@ def run_stage(stage: Stage, values: Values, model: Callable[[], Model]) -> Batch
     }
     # Whole numbers decide shapes, so a program takes the host's own: it might round differently.
     counts = [each for each in counts if parameters.sources(each.expression.names, given)]
-    whole = {each: found for each in counts if len(found := values.at_points(each)) == 1}
+    whole = {each: own for each in counts if len(own := values.at_points(each)) == 1}
     inputs = _named("value", given) | _named("host", stage.from_host)
     inputs |= {f"count {at}": whole[each] for at, each in enumerate(counts) if each in whole}
     tangents = _named("value", points.tangents) | _named("host", stage.tangents)

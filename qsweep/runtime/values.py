@@ -166,7 +166,7 @@ class Values:
         total = sum_of(map(self, probabilities))
         self.invalid(abs(total - 1) > max(SUM_SLACK, self._rounding), f"{key} does not sum to 1")
 
-    def invalid(self, where: np.ndarray, message: str) -> None:
+    def invalid(self, where: Any, message: str) -> None:
         self.batch.flag(where, Cause(Status.INVALID, message))
 
     def _unknown(self, points: Points) -> frozenset[str]:
@@ -235,7 +235,9 @@ def stack(rows: Sequence[np.ndarray], empty: tuple[int, ...] = (1,)) -> np.ndarr
         is_known = np.array([xp.is_known(row) for row in rows])
         if is_known.sum() <= _FEW_ROWS:
             return xp.stack([xp.broadcast_to(xp.floats(row), shape) for row in rows])
-        parts = ([rows[at] for at in np.flatnonzero(each)] for each in (~is_known, is_known))
+        parts = (
+            [rows[at] for at in np.flatnonzero(each).tolist()] for each in (~is_known, is_known)
+        )
         both = [stack([xp.broadcast_to(row, shape) for row in each]) for each in parts]
         return xp.concatenate(both)[np.argsort(np.argsort(is_known, kind="stable"))]
     stacked = np.empty((len(rows), *shape))

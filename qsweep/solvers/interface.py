@@ -13,6 +13,7 @@ from qsweep.model.network import Network, quantities_in
 from qsweep.model.parameters import Parameters
 from qsweep.model.quantities import Domain, Quantity
 from qsweep.runtime.batch import Batch, Points
+from qsweep.runtime.compiled import LIGHT_OPERATIONS, Effort
 from qsweep.runtime.stages import Model, Stage, run_stage
 from qsweep.runtime.values import Values, sum_of
 
@@ -119,6 +120,13 @@ class Problem(NamedTuple):
             return False
         quantities = sum(bool(each.expression.names) for each in quantities_in(self.network))
         return bool(self.size * operations >= compiling * (1 + quantities / _QUANTITIES) ** 2)
+
+    def effort(self, points: Points, operations: float) -> Effort:
+        """For compiling what takes that many operations a point."""
+        if not points.tangents:
+            return Effort.light_if(operations * self.size < LIGHT_OPERATIONS)
+        lanes = max(self.size, points.shape[1], points.room[1])
+        return Effort.of_slopes(operations * lanes * (1 + points.directions))
 
     def run(self, stage: Stage, values: Values) -> Batch:
         """The batch of `values`, with the stage's metrics and their slopes."""

@@ -218,7 +218,7 @@ class Planner(Solver):
         return found
 
     def _candidates(self, methods: Iterable[Method], problem: Problem) -> list[Candidate]:
-        found = []
+        found: list[Candidate] = []
         for method in methods:
             try:
                 own = problem._replace(has_rival=True) if found else problem

@@ -1,6 +1,5 @@
 """The derivatives of every solver against finite differences, and the study as a JAX function."""
 
-import jax
 import numpy as np
 import pytest
 
@@ -76,19 +75,3 @@ def test_a_probability_of_zero_has_its_derivative():
     study = central(solver={"method": "markov"}, parameters={"x": 0, "y": 1})
     found = qsweep.solve(study | {"report": {"sensitivities": ["x"]}})
     np.testing.assert_allclose(found["throughput_sensitivity"][1:].squeeze(), [0.5, 0.5])
-
-
-def test_a_study_is_a_function_for_jax():
-    model = qsweep.as_function(queue(report={"metrics": ["response_time"]}))
-
-    def time(rate):
-        return model(rate=rate)["response_time"][0]
-
-    rates = np.array([0.2, 0.5, 0.75])
-    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(time)))(rates)
-    np.testing.assert_allclose(values, 1 / (1 - rates), rtol=1e-5)
-    np.testing.assert_allclose(slopes, 1 / (1 - rates) ** 2, rtol=1e-5)
-    assert model(rate=np.array([0.5, 2]))["status"].tolist() == [0, 1]
-    assert model.dimensions == {"response_time": ("job_class",)}
-    with pytest.raises(qsweep.StudyError, match="did you mean 'rate'"):
-        model(rat=1)

@@ -14,7 +14,7 @@ import xarray as xr
 import qsweep
 from families import FAMILIES, TWINS, swept
 from qsweep.kernels import launches, mva_pallas
-from qsweep.runtime import compiled, programs, twins
+from qsweep.runtime import compiled, program_cache, programs, twins
 from studies import causes
 
 
@@ -131,12 +131,22 @@ assert seen == {{0, 1, 2}}, seen
 seen.clear()
 with jax.default_device(jax.devices()[2]):
     assert qsweep.sweep(study, chunk_bytes=1).equals(spread)
-    trip = {{"passages": {FAMILIES["passage"]["passages"]}, "report": {{"metrics": ["passage_cdf"]}}}}
+    trip = dict(passages={FAMILIES["passage"]["passages"]}, report=dict(metrics=["passage_cdf"]))
     qsweep.solve(study | trip)
 assert seen == {{2}}, seen
 """
     flags = {"XLA_FLAGS": "--xla_force_host_platform_device_count=3"}
     assert subprocess.run([sys.executable, "-c", script], env=os.environ | flags).returncode == 0
+
+
+def test_a_program_loads_onto_its_own_backend(tmp_path, monkeypatch):
+    """JAX would take its default one, which is the GPU wherever there is one."""
+    seen, cpu = {}, jax.devices("cpu")[0]
+    program_cache.store(tmp_path / "one", jax.jit(lambda: 1).lower().compile())
+    loading = program_cache.serialize_executable
+    monkeypatch.setattr(loading, "deserialize_and_load", lambda *_, **keys: seen.update(keys))
+    program_cache.load(tmp_path / "one", cpu)
+    assert seen == {"backend": cpu.client, "execution_devices": [cpu]}
 
 
 def test_our_own_processes_leave_room_on_a_gpu():

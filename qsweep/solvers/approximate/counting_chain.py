@@ -70,7 +70,7 @@ class CountingChain:
         else:
             distribution, error, _ = distribution_in_program(
                 self.pattern, rates, starts, "markov", tolerance, {}
-            )  # type: ignore[assignment]
+            )
         states = np.arange(self.pattern.states)
         by_tasks = (
             scipy.sparse.csr_array(

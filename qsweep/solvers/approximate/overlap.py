@@ -17,6 +17,7 @@ from qsweep.model.network import Chain, Network, Node
 from qsweep.model.parameters import HIDDEN
 from qsweep.model.quantities import Domain, hidden
 from qsweep.runtime.batch import Batch, Cause, Points, Status
+from qsweep.runtime.compiled import Effort
 from qsweep.runtime.programs import Arrays, Tiling
 from qsweep.runtime.stages import Stage
 from qsweep.runtime.values import Values, sum_of
@@ -82,7 +83,9 @@ class OverlapSolver(Solver):
             alike = np.flatnonzero((jobs == count) & ~batch.failed[0])
             step = max(BATCH_ENTRIES // (5 * state_count(len(self._kinds), int(count))), 1)
             for lanes in np.split(alike, range(step, len(alike), step)):
-                stage = Stage(functools.partial(self._means, int(count)), count, Tiling(1, 1, True))
+                stage = Stage(
+                    functools.partial(self._means, int(count)), count, Tiling(1, 1, Effort.LIGHT)
+                )
                 batch.replace(
                     1,
                     lanes,

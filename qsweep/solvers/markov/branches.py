@@ -8,6 +8,7 @@ from qsweep.model.errors import DeclinedError
 from qsweep.model.metrics import ERROR_ESTIMATE, VARIABLES
 from qsweep.model.network import SINK, SOURCE, Network
 from qsweep.runtime.batch import Batch, Points
+from qsweep.runtime.compiled import Effort
 from qsweep.runtime.padding import padded_lanes
 from qsweep.runtime.programs import Arrays, Tiling
 from qsweep.runtime.stages import Stage
@@ -80,7 +81,8 @@ class BranchSolver(Solver):
         )
         width = padded_lanes(max(points.shape[1], points.room[1]))
         return problem.run(
-            Stage(self._together, (), Tiling(width, width, True), False, metrics, slopes), values
+            Stage(self._together, (), Tiling(width, width, Effort.LIGHT), False, metrics, slopes),
+            values,
         )
 
     def _together(self, values: Values) -> Arrays:

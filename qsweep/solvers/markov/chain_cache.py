@@ -54,7 +54,7 @@ LASTING: _Shelf[Any] = _Shelf(_LASTING_STATES)
 
 class ChainCache(Generic[Chain]):
     def __init__(self, origin: Hashable) -> None:
-        """With a key, `origin` has to tell all that a chain is built from, apart from the values."""
+        """With a key, `origin` has to tell all that a chain is built from but the values."""
         self._origin, self._own = origin, _Shelf[Chain](_KEPT_STATES)
         self._lock = threading.Lock()
 

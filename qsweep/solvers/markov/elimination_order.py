@@ -38,7 +38,7 @@ def _remembered(states: int, edges: bytes, most_terms: int) -> Schedule | None:
 def markowitz_order(
     states: int, origins: list[int], targets: list[int], most_terms: float
 ) -> list[int] | None:
-    """Always the state with the fewest pairs of a way in and a way out; None if that is too long."""
+    """Always the state with the fewest pairs of a way in and a way out; None if it is too long."""
     outs, ins = ([set[int]() for _ in range(states)] for _ in range(2))
     for origin, target in zip(origins, targets, strict=True):
         outs[origin].add(target)

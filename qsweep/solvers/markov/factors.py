@@ -171,12 +171,12 @@ def _as_views(firsts: dict[bytes, int]) -> np.ndarray:
 def _evaluated(
     atoms: Sequence[Atom], values: Values
 ) -> tuple[np.ndarray, dict[Atom, int], dict[Atom, str]]:
-    """A table [row, lane] whose first row is 1, each atom's row, and what to say of a NaN in one."""
+    """A table [row, lane] whose first row is 1, each atom's row, and what to say of its NaN."""
     alike = defaultdict(list)
     for atom in atoms:
         alike[atom[:-1] if isinstance(atom[-1], JobCount) else atom].append(atom)
     singles: dict[Atom, np.ndarray] = {(): np.ones(1)}
-    blocks, counted, messages = [], [], {}
+    blocks, counted, messages = [], [], dict[Atom, str]()
     for (function, *arguments), members in alike.items():
         if is_counted := isinstance(members[0][-1], JobCount):
             arguments.append(np.array([each[-1] for each in members], float))

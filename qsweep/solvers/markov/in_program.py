@@ -28,7 +28,7 @@ def distribution_in_program(
     method: str,
     tolerance: float,
     given: Mapping[str, Any],
-    schedule: Schedule | None,
+    schedule: Schedule | None = None,
 ) -> Iterated:
     """Its error is infinite where the host has to sort out several closed classes."""
     distribution, error, edges = given.get("distribution"), xp.zeros(1), pattern[1:]
@@ -60,7 +60,9 @@ def distribution_in_program(
         error = xp.where(
             (rates[first[pattern.origins]] > 0).all(axis=0) & (not others), 0.0, np.inf
         )
-    inside = rates * (distribution > 0 if members is None else members)[pattern.origins]
+    elif members is None:
+        members = distribution > 0
+    inside = rates * members[pattern.origins]
     sizes, wanted = (pattern.states, pattern.in_degree), np.full(1, tolerance / 100)
     found = compiled.run(iteration, sizes, inside, *edges, wanted, given.get("guess"))
     if distribution is None:
@@ -72,8 +74,8 @@ def _scheduled(_: tuple[()], rates: Any, schedule: Schedule) -> Any:
     return scheduled_stationary(rates, schedule)
 
 
-def _eliminated(sizes: tuple[int, int], *arrays: Any) -> Any:
-    return banded_stationary(*arrays, *sizes)
+def _eliminated(sizes: tuple[int, int], rates: Any, origins: Any, targets: Any) -> Any:
+    return banded_stationary(rates, origins, targets, *sizes)
 
 
 def _as_solution(band: int, *arrays: Any) -> Any:

@@ -52,7 +52,7 @@ class Terms(NamedTuple):
 
 def terms_at(numbered: Factors, terms: np.ndarray, values: Values) -> Terms:
     numbers, blocks, messages = zip(*numbered.evaluate(values), strict=True)
-    order, bad = np.argsort(np.concatenate(numbers)), {}
+    order, bad = np.argsort(np.concatenate(numbers)), dict[str, np.ndarray]()
     factors = joined(blocks)[order]
     for own, block, message in zip(numbers, blocks, messages, strict=True):
         if (message or xp.is_known(block)) and xp.somewhere(xp.isnan(block)):

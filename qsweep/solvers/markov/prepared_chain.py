@@ -85,7 +85,7 @@ class PreparedChain:
     def for_program(
         self, values: Values, found: Distributions | None = None
     ) -> dict[str, np.ndarray]:
-        """As `Values.from_host`. Without what the host has `found`, the program solves the chain."""
+        """As `Values.from_host`. Unless the host has `found` it, the program solves the chain."""
         solved = for_program(found) if found and not self._product_form else {}
         own = {f"{self.identity} {name}": each for name, each in solved.items()}
         return own | self.chain.factors.for_program(values)

@@ -10,6 +10,7 @@ from qsweep.dynamics.operational_laws import is_stuck
 from qsweep.kernels.sparse_elimination import Schedule
 from qsweep.model.arrays import xp
 from qsweep.runtime.batch import DEADLOCK, Batch, Cause, Points, Status
+from qsweep.runtime.compiled import Effort
 from qsweep.runtime.derivatives import envelope
 from qsweep.runtime.devices import tile_for, width_for
 from qsweep.runtime.padding import bucket
@@ -86,7 +87,7 @@ def traced_solution(problem: Problem, prepared: PreparedChain, points: Points) -
         terms, found = prepared.in_program(values, problem.tolerance)
         cause = NOT_SOLVED if prepared.is_iterated else SEVERAL_LAWS
         values.batch.flag(~(found.error <= problem.tolerance), cause)
-        return _metrics(problem, prepared, values, terms, found.distribution)[0]  # type: ignore[arg-type]
+        return _metrics(problem, prepared, values, terms, found.distribution)[0]
 
     tile = prepared.tile(lanes := points.shape[1])
     stage = Stage(checked, prepared.identity, Tiling(-(-lanes // tile) * tile, tile))
@@ -99,7 +100,9 @@ def weights_with_slopes(
     """The `envelope` of a distribution that the host has found."""
     own = problem.values_at(values.points)
     problem.run(
-        _stage(problem, prepared, True, Tiling(1, 1, True), prepared.for_program(values, found)),
+        _stage(
+            problem, prepared, True, Tiling(1, 1, Effort.LIGHT), prepared.for_program(values, found)
+        ),
         own,
     )
     return _solution(problem, found.lanes, own, found.error, None).weights
@@ -119,7 +122,7 @@ def _by_program(
     batch = problem.run(stage, values)
     found = {name: each[..., 0, :] for name, each in batch.metrics.items()}
     error = found["error"].copy()
-    for lane in np.flatnonzero((error <= tolerance) & prepared.is_iterated):
+    for lane in np.flatnonzero((error <= tolerance) & prepared.is_iterated).tolist():
         parts = (found[name][:, [lane]] for name in ("distribution", "change"))
         error[lane] = max(
             error[lane], prepared.iteration_error(values, found["terms"], tolerance, lane, *parts)
@@ -147,9 +150,9 @@ def _on_host(
             values.decisions = {at: each.take(lanes) for at, each in together.decisions.items()}
             tile = prepared.tile(max(points.shape[1], points.room[1]))
             given = prepared.for_program(values, found)
-            problem.run(
-                _stage(problem, prepared, is_cut, Tiling(tile, tile, tile == 1), given), values
-            )
+            effort = problem.effort(points, prepared.pattern.operations) if tile == 1 else None
+            tiling = Tiling(tile, tile, effort or Effort.FULL)
+            problem.run(_stage(problem, prepared, is_cut, tiling, given), values)
             yield _solution(problem, lanes, values, error, best)
         else:
             values.batch.metrics, totals = _metrics(problem, prepared, values, own, distribution)
@@ -176,7 +179,7 @@ def _in_program(
     values: Values,
 ) -> Arrays:
     terms, (distribution, error, change) = prepared.in_program(values, problem.tolerance, schedule)
-    metrics, totals = _metrics(problem, prepared, values, terms, distribution)  # type: ignore[arg-type]
+    metrics, totals = _metrics(problem, prepared, values, terms, distribution)
     parts = {"error": error} | ({"change": change} if prepared.is_iterated else {})
     if is_cut or prepared.is_iterated:
         parts |= {

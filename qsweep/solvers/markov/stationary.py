@@ -12,6 +12,7 @@ from qsweep.kernels.banded import Stationary, banded_stationary
 from qsweep.kernels.banded_rewards import banded_rewards
 from qsweep.kernels.krylov import Iterated, iterated_stationary
 from qsweep.runtime import compiled
+from qsweep.runtime.compiled import Effort
 from qsweep.runtime.devices import tile_for
 from qsweep.runtime.machine import cores, usable_memory
 from qsweep.runtime.padding import bucket
@@ -257,7 +258,7 @@ def _eliminate(pattern: Pattern, rates: np.ndarray) -> tuple[np.ndarray, np.ndar
     for start in range(0, lanes, tiles.lanes):
         own, sizes = tiles.cut(rates, start, len(tiles.origins)), (tiles.band, tiles.capacity)
         edges = tiles.origins, tiles.targets, np.int32(pattern.states)
-        found = compiled.run(_banded, sizes, own, *edges, is_light=is_light)
+        found = compiled.run(_banded, sizes, own, *edges, effort=Effort.light_if(is_light))
         distribution[:, start : start + tiles.lanes] = found.distribution[
             : pattern.states, : lanes - start
         ]
@@ -285,16 +286,17 @@ def _iterate(
     tile, wanted = pattern.tile(rates.shape[1], False), np.float64(tolerance / 100)
     for start in range(0, rates.shape[1], tile):
         lanes = np.minimum(np.arange(start, start + tile), rates.shape[1] - 1)
-        own, guess = np.pad(rates[:, lanes], (spare, (0, 0))), None
+        own = np.pad(rates[:, lanes], (spare, (0, 0)))
+        guess: np.ndarray | None = None
         is_left = np.arange(start, start + tile) < rates.shape[1]
         for left in reversed(range(_MOST_RESCALINGS)):
             distribution, error, change = compiled.run(
                 iteration, (capacity, pattern.in_degree), own, origins, targets, wanted, guess
             )
             error = np.where(error <= (wanted if guess is None else tolerance), error, np.inf)
-            for at in np.flatnonzero(is_left & (error < np.inf)):
-                parts = (each[:states, [at]] for each in (distribution, change))
-                error[at] = max(error[at], judge(lanes[at], *parts))
+            for lane in np.flatnonzero(is_left & (error < np.inf)):
+                parts = (each[:states, [lane]] for each in (distribution, change))
+                error[lane] = max(error[lane], judge(lanes[lane], *parts))
             is_close = error <= tolerance
             for ends in (is_close, ~is_close & ((error == np.inf) | (left == 0))):
                 if (at := np.flatnonzero(is_left & ends)).size:

@@ -4,6 +4,7 @@ import numpy as np
 
 from qsweep.model.metrics import ERROR_ESTIMATE
 from qsweep.runtime.batch import Batch, Cause, Points, Status
+from qsweep.runtime.compiled import Effort
 from qsweep.runtime.devices import tile_for, width_for
 from qsweep.runtime.programs import Tiling
 from qsweep.solvers.interface import Problem
@@ -26,7 +27,7 @@ _FEWEST_IN_A_TILE, _TILES_A_CALL = 12, 64
 
 
 def in_one_program(problem: Problem, source: Source, points: Points) -> tuple[np.ndarray, Batch]:
-    """For a large sweep: the lanes at which uniformization ends soon and well, and their answers."""
+    """For a large sweep: the lanes where uniformization ends soon and well, and their answers."""
     chain, request, lanes = source.chain, request_of(problem), np.arange(points.shape[1])
     tile = _tile(chain, problem.size)
     program = PassageProgram(problem, source, points, np.ones((chain.states, 1)))
@@ -88,7 +89,7 @@ class _Methods:
         self._lanes = lanes_of(chain, rates[:, good], flows[:, good], 1.0 * alive[:, good])
 
     def exact(self, request: Request) -> Batch:
-        """By uniformization, for as long as the method for stiff chains would take, then by that."""
+        """By uniformization, as long as the method for stiff chains would take, then by that."""
         chain, most = self._chain, _most_steps(self._chain)
         is_small = chain.states <= repeated_squaring.MOST_STATES
         if has_other := is_small or can_invert(chain):
@@ -141,7 +142,11 @@ class _Methods:
     ) -> Batch:
         if self._program:
             return self._program.by_steps(
-                self._good[chosen], request, most, step, Tiling(tile, tile, tile == 1)
+                self._good[chosen],
+                request,
+                most,
+                step,
+                Tiling(tile, tile, Effort.light_if(tile == 1)),
             )
         lanes = (
             self._lanes._replace(pace=np.full(len(self._good), 1 / step)) if step else self._lanes

@@ -177,8 +177,8 @@ class ChainSource:
         def numbers(values: Values) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
             found = [each.in_program(values, tolerance)[1] for each in sources]
             terms = terms_at(chain.factors, chain.terms, values)
-            flows = chain.start_flows([each.distribution for each in found], terms.values)  # type: ignore[misc]
-            error = sum_of(each.error for each in found)  # type: ignore[misc]
+            flows = chain.start_flows([each.distribution for each in found], terms.values)
+            error = sum_of(each.error for each in found)
             return (
                 terms.values,
                 flows,

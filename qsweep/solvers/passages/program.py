@@ -1,7 +1,7 @@
 """A passage as one compiled program, from the parameters to its metrics and their slopes."""
 
 import functools
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -34,7 +34,7 @@ class Source(NamedTuple):
     chain: Absorbing
     # To the terms [term, lane], the flows [start, lane], and whether to trust those [lane].
     numbers: Callable[[Values], tuple[np.ndarray, np.ndarray, np.ndarray]]
-    shape: Hashable
+    shape: object
     from_host: Arrays
 
 
@@ -76,7 +76,7 @@ class PassageProgram:
         return self._run(lanes, squared, request.described, Tiling(1, 1), {})
 
     def _run(
-        self, lanes: np.ndarray, function: Any, shape: Hashable, tiling: Tiling, more: Arrays
+        self, lanes: np.ndarray, function: Any, shape: object, tiling: Tiling, more: Arrays
     ) -> Batch:
         given = {
             name: each if each.shape[-1] == 1 else each[..., lanes]
@@ -112,20 +112,26 @@ class PassageProgram:
         jumps = jumps_of(step is not None, lanes.rates[:-1], lanes.rates[-1], pace, *moves)
         # A lane that is not to be trusted must not keep the others going.
         wanted = goal._replace(tolerance=xp.where(is_trusted, goal.tolerance, np.inf))
-        watch = Watch([*wanted, xp.floats(least * BLOCK)], is_enough)
+        given: list[Any] = [*wanted, xp.floats(least * BLOCK)]
+        watch = Watch(given, is_enough)
         run = (
             jump_survival if launch == PORTABLE else functools.partial(jump_survival_pallas, launch)
         )
         survival, _, progress = run(jumps, lanes.start, lanes.alive, capacity // BLOCK, most, watch)
-        ending = progress.steps, progress.last, stopping.decays(progress)[0], pace
-        horizon = stopping.horizon(progress := xp.fixed(progress), goal, request)
+        ending: tuple[Any, Any, Any, Any] = (
+            progress.steps,
+            progress.last,
+            stopping.decays(progress)[0],
+            pace,
+        )
+        horizon: Any = stopping.horizon(progress := xp.fixed(progress), goal, request)
         static, places = (
             (step is not None, max(request.moments, 2)),
             xp.materialized(request.padded),
         )
         answers = answers_after(
             static, survival, *ending, places, horizon if launch == PORTABLE else None
-        )  # type: ignore[arg-type]
+        )
         errors = stopping.errors(progress, goal, request)
         found = {
             ERROR_ESTIMATE: xp.where(is_trusted, errors, np.inf),

@@ -20,6 +20,7 @@ from qsweep.kernels.jump_chain import (
 from qsweep.kernels.step_counts import StepCounts
 from qsweep.model.arrays import xp
 from qsweep.runtime import compiled
+from qsweep.runtime.compiled import Effort
 from qsweep.runtime.padding import bucket
 from qsweep.solvers.passages import stopping
 from qsweep.solvers.passages.absorbing import Absorbing
@@ -131,7 +132,7 @@ class Stepper:
         horizon = stopping.horizon(progress, goal, request)
         arrays = survival.reshape(-1, BLOCK, self.tile), *ending, self._places, horizon
         static = self._is_stepped, max(request.moments, 2)
-        found = compiled.run(answers_after, static, *arrays, is_light=self.tile == 1)
+        found = compiled.run(answers_after, static, *arrays, effort=Effort.light_if(self.tile == 1))
         return request.trimmed(found, count), errors[:count]
 
     def _run(

@@ -17,6 +17,7 @@ from qsweep.model.metrics import ERROR_ESTIMATE, METRICS
 from qsweep.model.network import SINK, SOURCE, Network
 from qsweep.runtime import compiled
 from qsweep.runtime.batch import Batch, Points
+from qsweep.runtime.compiled import Effort
 from qsweep.runtime.devices import tile_for
 from qsweep.runtime.padding import pad
 from qsweep.runtime.programs import Arrays, Tiling
@@ -117,7 +118,7 @@ class PolicyLineSolver(Solver):
         problem, values = self._problem, self._problem.values_at(points)
         capacity = next(each for each in _CAPACITIES if each >= steps.max())
         width = 1 if len(steps) == 1 else _LANES_AT_A_TIME
-        tiling = Tiling(width, tile_for(_TILE, width, 100 * capacity), width == 1)
+        tiling = Tiling(width, tile_for(_TILE, width, 100 * capacity), Effort.light_if(width == 1))
         tiling = tiling._replace(tile=min(tiling.tile, width))
         is_large, given = problem.is_large(_HOST, _COMPILING / 10) and width > 1, {"steps": steps}
         if not is_large or POLICIES[self._network.dispatchers[0].policy].needs_host:
@@ -155,7 +156,7 @@ class PolicyLineSolver(Solver):
         ]
         if xp.is_known(inputs):
             inputs = [pad(each, -1, tiling.width) for each in inputs]
-        found = compiled.run(_tiled, tiling.tile, inputs, np.int32(lanes), is_light=tiling.is_light)
+        found = compiled.run(_tiled, tiling.tile, inputs, np.int32(lanes), effort=tiling.effort)
         jobs, busy, full, decay = jax.tree.map(lambda each: each[..., :lanes], found)
         # Equal servers split their ties; that is the mean of favouring either.
         jobs, busy = (xp.where(tied, each.mean(axis=0), each) for each in (jobs, busy))

@@ -9,6 +9,7 @@ from qsweep.model.arrays import xp
 from qsweep.model.network import Network, Node
 from qsweep.runtime import compiled
 from qsweep.runtime.batch import Cause, Status
+from qsweep.runtime.compiled import Effort
 from qsweep.runtime.padding import pad, padded_lanes
 from qsweep.runtime.values import Values
 from qsweep.solvers.product_form.inputs import rates_and_shares, routing_probabilities
@@ -27,7 +28,7 @@ def flows_at(network: Network, values: Values) -> dict[Node, np.ndarray]:
     lanes = chances.shape[1]
     padded = pad(chances, 1, padded_lanes(lanes)) if xp.is_known(chances) else chances
     visits, trapped = (
-        each[:, :lanes] for each in compiled.run(_visits, routing, padded, is_light=True)
+        each[:, :lanes] for each in compiled.run(_visits, routing, padded, effort=Effort.LIGHT)
     )
     mingling = np.array(routing.mingling_nodes, int)
     stranded = ~xp.isfinite(visits).all(axis=0) | trapped[mingling].any(axis=0)

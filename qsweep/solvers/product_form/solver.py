@@ -178,8 +178,8 @@ class ProductFormSolver(Solver):
         tile = tile_for(self._choice.tile(kernel, cost), width, cost.workspace.max())
         tile = width if tile >= width else math.gcd(tile, width)
         operations = cost.operations.max() / requests
-        is_light = bool(operations * problem.size < compiled.LIGHT_OPERATIONS)
-        tiling = Tiling(width_for(tile, width // tile), tile, is_light, self._choice.twin(kernel))
+        effort = problem.effort(points, operations)
+        tiling = Tiling(width_for(tile, width // tile), tile, effort, self._choice.twin(kernel))
         shapes = self._choice.shapes(kernel, sizes.bound())
         return Stage(
             functools.partial(self._means, shapes, tiling),
@@ -237,7 +237,7 @@ def run_padded(
         lambda array: pad(array, -1, max(tiling.width, -(-lanes // tiling.tile) * tiling.tile)),
         inputs,
     )
-    found = compiled.run(function, program, padded, np.int32(lanes), is_light=tiling.is_light)
+    found = compiled.run(function, program, padded, np.int32(lanes), effort=tiling.effort)
     return jax.tree.map(lambda array: array[..., :requests, :lanes], found)
 
 

@@ -12,6 +12,7 @@ from qsweep.model.metrics import DISTRIBUTIONS, ERROR_ESTIMATE
 from qsweep.model.network import Station
 from qsweep.model.quantities import Quantity
 from qsweep.runtime.batch import Batch, Points
+from qsweep.runtime.compiled import Effort
 from qsweep.runtime.padding import padded_lanes
 from qsweep.runtime.programs import Tiling
 from qsweep.runtime.stages import Stage
@@ -112,7 +113,10 @@ class QueueLengthSolver(Solver):
             (int(values(each.servers).max()), int(values(each.copies).max()))
             for each in self._network.stations
         ]
-        function, tiling = functools.partial(self._open_metrics, most), Tiling(width, width, True)
+        function, tiling = (
+            functools.partial(self._open_metrics, most),
+            Tiling(width, width, Effort.LIGHT),
+        )
         return self._problem.run(Stage(function, most, tiling, False, flows, slopes), values)
 
     def _open_metrics(self, most: list[tuple[int, int]], values: Values) -> dict[str, np.ndarray]:

@@ -13,6 +13,7 @@ from qsweep.model.parameters import HIDDEN
 from qsweep.model.quantities import Domain, Quantity, hidden
 from qsweep.model.submodels import within_submodel
 from qsweep.runtime.batch import Batch, Cause, Points
+from qsweep.runtime.compiled import Effort
 from qsweep.runtime.padding import padded_lanes
 from qsweep.runtime.programs import Arrays, Tiling
 from qsweep.runtime.stages import Stage
@@ -96,7 +97,7 @@ class FlowEquivalent:
         )
 
     def rates(self, points: Points, extents: tuple[int, ...], values: Values) -> Points:
-        """With the hidden parameters. A failure at a number of jobs that a lane can have fails it."""
+        """With the hidden parameters. A lane fails if any number of jobs that it can have does."""
         cells = np.indices(extents).reshape(len(extents), -1)
         read = Points(
             {name: points.values[name] for name in self._reads},
@@ -137,7 +138,7 @@ class FlowEquivalent:
             stage = Stage(
                 self._slowed,
                 self._index,
-                Tiling(width, width, True),
+                Tiling(width, width, Effort.LIGHT),
                 False,
                 {"rates": rates},
                 moving,

@@ -129,7 +129,8 @@ class TreeConvolutionSolver(Solver):
         shape = self._extents(values), [int(values(s.copies)[0]) for s in self._network.stations]
         # An optimiser asks again and again, with fewer lanes each time.
         tile = tile_of(max(lanes, points.room[1], problem.size * is_large), 2 * entries)
-        tiling = Tiling(width_for(tile, _TILES_A_CALL if is_large else 1), tile)
+        effort = problem.effort(points, 3 * self._passes * entries * math.prod(shape[0]))
+        tiling = Tiling(width_for(tile, _TILES_A_CALL if is_large else 1), tile, effort)
         stage = Stage(functools.partial(self._means, *shape), shape, tiling, is_large)
         batch = problem.run(stage, values)
         batch.methods.add("convolution")
