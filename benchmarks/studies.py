@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 Study = dict[str, Any]
+Axis = np.ndarray | dict[str, float]
 
 
 def drawn_demands(
@@ -36,19 +37,19 @@ def drawn_demands(
     }
 
 
-def two_servers(rates: tuple[float, ...], loads: np.ndarray) -> Study:
+def two_servers(rates: tuple[float, ...], loads: Axis) -> Study:
     stream = {"arrival_rate": f"{sum(rates)} * x"}
     return _dispatched(rates, "max-ratio", stream, "source", "sink", loads)
 
 
-def closed_servers(rates: tuple[float, ...], jobs: int, thinks: np.ndarray) -> Study:
+def closed_servers(rates: tuple[float, ...], jobs: int, thinks: Axis) -> Study:
     study = _dispatched(rates, "shortest-queue", {"population": jobs}, "think", "think", thinks)
     study["stations"]["think"] = {"discipline": "delay", "service_time": "x"}
     return study
 
 
 def _dispatched(
-    rates: tuple[float, ...], policy: str, jobs: dict, first: str, then: str, axis: np.ndarray
+    rates: tuple[float, ...], policy: str, jobs: dict, first: str, then: str, axis: Axis
 ) -> Study:
     names = [f"s{index}" for index in range(len(rates))]
     routing = {first: {"lb": 1}} | {name: {then: 1} for name in names}
@@ -62,7 +63,7 @@ def _dispatched(
 
 
 def cpu_and_disks(
-    rates: np.ndarray, disk_rates: tuple[float, ...], jobs: int, repeats: float, times: np.ndarray
+    rates: Axis, disk_rates: tuple[float, ...], jobs: int, repeats: float, times: np.ndarray
 ) -> Study:
     """The passage is one cycle, or with `repeats` from one repeat at the CPU to the next."""
     disks = {f"disk{index}": {"service_rate": rate} for index, rate in enumerate(disk_rates)}
@@ -93,19 +94,23 @@ def linear_disks(points: int) -> Study:
     }
 
 
+def _spaced(start: float, stop: float, count: int) -> dict[str, float]:
+    return {"start": start, "stop": stop, "num": count}
+
+
 def families() -> dict[str, Study]:
     """A large sweep of each family of methods: a few seconds on one core."""
-    iterated = closed_servers((3.0, 2.0, 1.0), 20, np.linspace(1, 10, 1000))
+    iterated = closed_servers((3.0, 2.0, 1.0), 20, _spaced(1, 10, 2000))
     return {
         "Single-class MVA": drawn_demands(8, 1, 100, 1_000_000, think=10.0),
         "Three classes": drawn_demands(6, 3, 10, 200_000),
         "Multi-server stations": drawn_demands(8, 1, 100, 100_000, servers=4),
         "Convolution": drawn_demands(4, 2, 6, 20_000, servers=2),
         "Linear routing": linear_disks(50_000),
-        "Policy line": two_servers((4.0, 1.0), np.linspace(0.1, 0.9, 50_000)),
-        "Markov chain, direct": closed_servers((3.0, 2.0, 1.0), 20, np.linspace(1, 10, 50_000)),
+        "Policy line": two_servers((4.0, 1.0), _spaced(0.1, 0.9, 100_000)),
+        "Markov chain, direct": closed_servers((3.0, 2.0, 1.0), 20, _spaced(1, 10, 50_000)),
         "Markov chain, iterative": iterated | {"solver": {"method": "markov-iterative"}},
         "Passages": cpu_and_disks(
-            np.linspace(0.8, 1.6, 20_000), (0.8, 0.6), 10, 0, np.linspace(0, 50, 100)
+            _spaced(0.8, 1.6, 20_000), (0.8, 0.6), 10, 0, np.linspace(0, 50, 100)
         ),
     }

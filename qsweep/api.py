@@ -22,6 +22,7 @@ from qsweep.sweeps.plan import CHUNK_BYTES, Plan
 from qsweep.sweeps.problems import problems_of
 from qsweep.sweeps.receipts import Receipt
 from qsweep.sweeps.recipe import Recipe
+from qsweep.sweeps.repeats import solve_again
 from qsweep.sweeps.report_axes import fitting_times, outline_of
 from qsweep.sweeps.run import run_plan
 from qsweep.sweeps.space import Space, simulated, with_values
@@ -50,7 +51,9 @@ def solve(study: StudySource, **parameters: float | str) -> xr.Dataset:
     if "approximate" not in given.parameters:
         given = allowing(given, bool(parameters.pop("approximate", False)))
     with naming_file(given._file):
-        return sweep(with_values(given, parameters, keep_sweep=False))
+        return solve_again(
+            given, parameters, lambda: sweep(with_values(given, parameters, keep_sweep=False))
+        )
 
 
 def sweep(

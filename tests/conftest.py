@@ -10,6 +10,7 @@ import pytest
 from qsweep.runtime import compiled
 from qsweep.solvers.interface import Problem
 from qsweep.solvers.markov.chain_cache import LASTING
+from qsweep.sweeps.repeats import REPEATS
 
 # At its default pace the collector takes a quarter of the time, going over JAX's traces.
 gc.set_threshold(200_000, 20, 100)
@@ -41,9 +42,10 @@ def quick_compiling():
 
 
 @pytest.fixture(autouse=True)
-def no_chains_of_other_tests():
+def nothing_kept_from_other_tests():
     """Some tests lower a limit, or count the chains that are built."""
     LASTING.entries.clear()
+    REPEATS.clear()
 
 
 @pytest.fixture

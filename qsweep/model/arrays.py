@@ -54,6 +54,27 @@ class OnHost:
             state = step(index, state)
         return state
 
+    def fold(self, step: Callable[..., Any], state: Any, *tables: Any) -> Any:
+        """`state = step(state, *row)` for each row of the tables. The state keeps its shapes."""
+        for row in zip(*tables, strict=True):
+            state = step(state, *row)
+        return state
+
+    def until(self, step: Callable[[Any], tuple[Any, Any]], state: Any, most: int) -> Any:
+        """`state, is_going = step(state)`, while some lane is going. The state keeps its shapes."""
+        for _ in range(most):
+            state, is_going = step(state)
+            if not is_going.any():
+                break
+        return state
+
+    def solve(self, matrices: Any, columns: Any) -> Any:
+        return np.linalg.solve(matrices, columns)
+
+    def running_log_sum(self, logs: Any) -> Any:
+        """The logarithms of the running sums along the first axis."""
+        return np.logaddexp.accumulate(logs)
+
     def product(self, matrix: "scipy.sparse.sparray", array: Any) -> Any:
         """`matrix @ array`, for a finite `array` [row, lane]."""
         return matrix @ array

@@ -63,6 +63,8 @@ class Expression:
 
     def __call__(self, values: Values) -> np.ndarray:
         """The value at every point. What is undefined comes out as NaN or infinity, silently."""
+        if not isinstance(self.tree, tuple):
+            return xp.floats(evaluate(self.tree, values))
         with np.errstate(all="ignore"):
             return xp.floats(evaluate(self.tree, values))
 

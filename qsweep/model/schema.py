@@ -373,5 +373,8 @@ class Study(Table):
 
 def allowing(study: Study, approximate: bool) -> Study:
     """With `solver.approximate` set, if `approximate` is."""
-    solver = study.solver.model_copy(update={"approximate": True})
-    return study.model_copy(update={"solver": solver}) if approximate else study
+    if not approximate:
+        return study
+    return study.model_copy(
+        update={"solver": study.solver.model_copy(update={"approximate": True})}
+    )

@@ -209,7 +209,7 @@ class Batch:
     @property
     def is_given_up(self) -> np.ndarray:
         """Where another method might find an answer."""
-        return np.isin(self.status, _GIVEN_UP)
+        return np.array([each.status in _GIVEN_UP for each in self._causes])[self._cause_at]
 
     def advise(self, advice: str) -> None:
         """Add to the message of each point that was given up."""

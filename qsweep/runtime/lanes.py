@@ -1,5 +1,7 @@
 """Group the lanes that are alike."""
 
+from collections.abc import Iterator, Sequence
+
 import numpy as np
 
 
@@ -16,3 +18,16 @@ def distinct_columns(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     which = np.empty_like(order)
     which[order] = np.cumsum(is_new) - 1
     return table[:, order[is_new]], which
+
+
+def alike_lanes(
+    sizes: Sequence[np.ndarray], wanted: np.ndarray
+) -> Iterator[tuple[tuple[int, ...], np.ndarray]]:
+    """Each combination of these whole numbers [lane], with the `wanted` lanes that have it."""
+    lanes = np.flatnonzero(wanted)
+    table = np.reshape(
+        [np.broadcast_to(each, wanted.shape)[lanes] for each in sizes], (len(sizes), len(lanes))
+    )
+    distinct, which = distinct_columns(table)
+    for at, column in enumerate(distinct.T.astype(int).tolist()):
+        yield tuple(column), lanes[which == at]

@@ -5,7 +5,6 @@ import gc
 import os
 from pathlib import Path
 
-import numpy as np
 import psutil
 
 _LARGEST_REUSED = 33_000_000
@@ -30,12 +29,13 @@ def usable_memory() -> int:
     return min(limits) // 2
 
 
+@functools.cache
 def keep_freed_memory() -> None:
     """Let each chunk reuse the pages of the last. Fresh ones cost as much as solving does.
 
     glibc hands large blocks back to the system, unless it has seen a larger one freed.
     """
-    np.empty(_LARGEST_REUSED, np.uint8)
+    bytes(_LARGEST_REUSED)
 
 
 def settle_in() -> None:

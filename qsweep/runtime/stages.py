@@ -50,6 +50,8 @@ def run_stage(stage: Stage, values: Values, model: Callable[[], Model]) -> Batch
 
     def everywhere(array: Any) -> Any:
         part = array[..., :requests, :]
+        if part.shape[-2:] == (requests, lanes):
+            return part
         return xp.broadcast_to(part, (*part.shape[:-2], requests, lanes))
 
     is_moving = points.tangents or stage.tangents

@@ -76,6 +76,25 @@ class _Tracing(OnHost):
             return super().repeated(count, step, state)
         return lax.fori_loop(0, count, step, state)
 
+    def fold(self, step: Callable[..., Any], state: Any, *tables: Any) -> Any:
+        return lax.scan(lambda state, row: (step(state, *row), None), state, tables)[0]
+
+    def until(self, step: Callable[[Any], tuple[Any, Any]], state: Any, most: int) -> Any:
+        def counted(carried: tuple[Any, Any]) -> tuple[Any, Any]:
+            state, is_going = step(carried[0])
+            return state, jnp.where(is_going.any(), carried[1] - 1, 0)
+
+        return lax.while_loop(lambda carried: carried[1] > 0, counted, (state, most))[0]
+
+    def solve(self, matrices: Any, columns: Any) -> Any:
+        return jnp.linalg.solve(matrices, columns)
+
+    def running_log_sum(self, logs: Any) -> Any:
+        def add(before: Any, row: Any) -> tuple[Any, Any]:
+            return (jnp.logaddexp(before, row),) * 2
+
+        return jnp.concatenate([logs[:1], lax.scan(add, logs[0], logs[1:])[1]])
+
     def product(self, matrix: "scipy.sparse.sparray", array: Any) -> Any:
         if self.is_known(array):
             return matrix @ array

@@ -13,14 +13,17 @@ from qsweep.model.metrics import ERROR_ESTIMATE, INTERVALS, IS_APPROXIMATE, VARI
 from qsweep.runtime.batch import Batch, Points
 from qsweep.solvers.approximate.mean_values import MeanValueSolver
 from qsweep.solvers.approximate.overlap import OverlapSolver
+from qsweep.solvers.closed_paths.solver import ClosedPathSolver
 from qsweep.solvers.interface import Offer, Problem, Solver, side_by_side
 from qsweep.solvers.markov.branches import BranchSolver
 from qsweep.solvers.markov.solver import MarkovSolver
 from qsweep.solvers.passages.solver import PassageSolver
 from qsweep.solvers.policy_line.solver import PolicyLineSolver
 from qsweep.solvers.product_form.solver import ProductFormSolver
+from qsweep.solvers.quadrature.solver import QuadratureSolver
 from qsweep.solvers.queue_lengths.solver import QueueLengthSolver
 from qsweep.solvers.simulation.solver import SimulationSolver
+from qsweep.solvers.stations.solver import StationsSolver
 from qsweep.solvers.submodels.solver import SubmodelSolver
 from qsweep.solvers.tree_convolution.solver import TreeConvolutionSolver
 
@@ -77,6 +80,9 @@ METHOD_NAMES = [AUTO, *_PRODUCT_FORM, *_MARKOV, *APPROXIMATE]
 # From the special to the general. If all decline, the reason of the last is the error.
 METHODS = [
     Method("product form", ProductFormSolver, _PRODUCT_FORM),
+    Method("stations alone", StationsSolver),
+    Method("quadrature", QuadratureSolver),
+    Method("closed paths", ClosedPathSolver, needs=keys.PASSAGE_TIMES),
     Method("queue lengths", QueueLengthSolver, _PRODUCT_FORM, needs=keys.QUEUE_LENGTHS),
     Method("tree convolution", TreeConvolutionSolver, ("convolution",)),
     Method("policy line", PolicyLineSolver, ("markov",)),
@@ -165,7 +171,7 @@ class Planner(Solver):
                 taken = left
             if not taken.any():
                 continue
-            if batch is None and taken.all():
+            if batch is None and taken.all() and (each.solver.shared or points.shape[0] == 1):
                 batch = each.solver.solve(points)
                 if not batch.is_given_up.any() or len(every) == 1:
                     return batch
@@ -199,7 +205,7 @@ class Planner(Solver):
         """`batch` with the answers of `solver` at the `taken` points."""
         batch.methods = set() if is_all else batch.methods
         # Whole requests keep their one recursion.
-        if solver.shared and (taken == taken[:, :1]).all():
+        if solver.shared >= self.shared > set() and (taken == taken[:, :1]).all():
             axis, where = 0, np.flatnonzero(taken[:, 0])
         else:
             axis, where = 1, np.flatnonzero(taken)
@@ -238,7 +244,7 @@ class Planner(Solver):
             offer = each.solver.offer(self._problem.outline.sample, 1)
             return -np.isfinite(
                 offer.operations
-            ).mean(), offer.setup + self._problem.size * offer.lane_operations
+            ).mean(), offer.setup + offer.compiling + self._problem.size * offer.lane_operations
 
         thorough = [each for each in candidates if not each.solver.is_last_resort] or candidates
         return sorted(thorough, key=cost) if len(thorough) > 1 else thorough

@@ -33,6 +33,11 @@ _PROCESS_BYTES = 400e6
 _RELEASED_EVENTS = 20_000_000
 
 
+def fingerprint_of(text: str, optimizes: bool) -> str:
+    """From a study as JSON, with a hash in place of each file's name."""
+    return hashlib.sha256(f"{optimizes} {text}".encode()).hexdigest()
+
+
 class Plan:
     def __init__(
         self,
@@ -148,7 +153,7 @@ class Plan:
                     json.dumps(file, ensure_ascii=False),
                     hashlib.file_digest(content, "sha256").hexdigest(),
                 )
-        return hashlib.sha256(f"{self.optimizes} {text}".encode()).hexdigest()
+        return fingerprint_of(text, self.optimizes)
 
     def chunks(self, skip: Container[str] = ()) -> Iterator[Chunk]:
         return chunks_of(self.space, self.box, self._shared, skip)

@@ -15,6 +15,8 @@ from qsweep.sweeps.executor import Executor, Store, Work
 from qsweep.sweeps.plan import Plan
 from qsweep.sweeps.receipts import Receipt
 
+_VERSION = version("qsweep")
+
 
 def run_plan(
     plan: Plan,
@@ -62,7 +64,7 @@ def _attributes(plan: Plan, total: Receipt) -> dict[str, Any]:
         "failures": json.dumps(causes),
         "study": plan.study.model_dump_json(exclude_defaults=True),
         "fingerprint": plan.fingerprint,
-        "qsweep_version": version("qsweep"),
+        "qsweep_version": _VERSION,
         "jax_version": jax.__version__,
         "numpy_version": np.__version__,
     }

@@ -70,17 +70,26 @@ def roughly(count: float) -> str:
 
 
 def forecast(
-    network: Network, structure: Structure, counter: Counter, values: Values, tolerance: float
+    network: Network,
+    structure: Structure,
+    counter: Counter,
+    values: Values,
+    tolerance: float,
+    with_likely: bool,
 ) -> Forecast:
-    """For lanes that all have this structure, and no derivatives."""
+    """For lanes that all have this structure, and no derivatives.
+
+    Unless it is `with_likely`, every state counts as likely.
+    """
     loads, lanes = Loads(network, values), values.batch.shape[1]
     first, level, doubt = (
         truncation.first_level(network, structure),
         np.zeros(lanes),
         np.full(lanes, counter.doubt),
     )
-    likely, _ = loads.longest(tolerance, loads.open + loads.closed)
-    bounded = np.full(likely.shape, np.inf)
+    likely = bounded = np.full(loads.open.shape, np.inf)
+    if with_likely:
+        likely, _ = loads.longest(tolerance, loads.open + loads.closed)
     if first:
         longest, means = loads.longest(tolerance / 10, loads.open)
         room = truncation.most_open_jobs(network, structure)

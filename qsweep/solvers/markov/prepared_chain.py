@@ -129,16 +129,17 @@ class PreparedChain:
         values: Values,
         terms: np.ndarray,
         tolerance: float,
-        lane: int,
+        lanes: np.ndarray,
         weights: np.ndarray,
         change: np.ndarray,
-    ) -> float:
+    ) -> np.ndarray:
         totals = self.measures.totals
-        doubt, whole = (totals(each, terms[:, [lane]]) for each in (change, weights))
+        doubt, whole = (totals(each, terms[:, lanes]) for each in (change, weights))
         error = self.accuracy.share(doubt, whole, tolerance)
         if self.measures.growing and Pressures(self.chain.layout.network, values).rises.any():
             # Whether such a queue runs away is read from chances that may be tiny.
             for rows in (totals.rows[queue] for queue in self.measures.growing):
                 read = list(window(whole[rows]))
-                error = np.append(error, tolerance * 1e3 * share_of(doubt[rows], whole[rows])[read])
-        return float(error.max())
+                shares = share_of(doubt[rows], whole[rows])[read].max(axis=0)
+                error = np.maximum(error, tolerance * 1e3 * shares)
+        return error

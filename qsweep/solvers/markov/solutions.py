@@ -122,11 +122,10 @@ def _by_program(
     batch = problem.run(stage, values)
     found = {name: each[..., 0, :] for name, each in batch.metrics.items()}
     error = found["error"].copy()
-    for lane in np.flatnonzero((error <= tolerance) & prepared.is_iterated).tolist():
-        parts = (found[name][:, [lane]] for name in ("distribution", "change"))
-        error[lane] = max(
-            error[lane], prepared.iteration_error(values, found["terms"], tolerance, lane, *parts)
-        )
+    if prepared.is_iterated and (lanes := np.flatnonzero(error <= tolerance)).size:
+        parts = (found[name][:, lanes] for name in ("distribution", "change"))
+        judged = prepared.iteration_error(values, found["terms"], tolerance, lanes, *parts)
+        error[lanes] = np.maximum(error[lanes], judged)
     if not (lanes := np.flatnonzero(error <= tolerance)).size:
         return
     if len(lanes) < len(error):

@@ -93,7 +93,7 @@ class MarkovSolver(Solver):
 
         return self._chains.get(extent, values, build)
 
-    def forecast(self, points: Points) -> tuple[Forecast, Values]:
+    def forecast(self, points: Points, with_likely: bool = False) -> tuple[Forecast, Values]:
         """The values have the bad and the overloaded points flagged. Those get a forecast of 1."""
         values, found = (
             self._problem.values_at(points),
@@ -104,7 +104,7 @@ class MarkovSolver(Solver):
         found[Forecast._fields.index("excess")] = 0
         for structure, lanes in groups:
             if (lanes := lanes[~values.batch.failed[0, lanes]]).size:
-                found[:, lanes] = self._forecast(structure, points.take(1, lanes))
+                found[:, lanes] = self._forecast(structure, points.take(1, lanes), with_likely)
         return Forecast(*found), values
 
     def first_chain(self, points: Points, lane: int) -> tuple[ChainShape, Values]:
@@ -240,7 +240,9 @@ class MarkovSolver(Solver):
                 extents |= dict(zip(lanes[list(used)].tolist(), used.values(), strict=True))
         return values.batch, extents
 
-    def _forecast(self, structure: Structure, points: Points) -> Forecast:
+    def _forecast(
+        self, structure: Structure, points: Points, with_likely: bool = False
+    ) -> Forecast:
         values, level = (
             self._problem.values_at(points),
             truncation.first_level(self._network, structure),
@@ -252,7 +254,12 @@ class MarkovSolver(Solver):
                 doubt=np.ones(points.shape[1])
             )
         return forecast(
-            self._network, structure, self._counter(structure), values, self._problem.tolerance
+            self._network,
+            structure,
+            self._counter(structure),
+            values,
+            self._problem.tolerance,
+            with_likely,
         )
 
     def _check_size(self, shape: ChainShape, points: Points) -> None:

@@ -32,8 +32,8 @@ _MOST_RESCALINGS = 30
 # The points that iterate together, if their transitions are no more than this in all.
 _ITERATED_LANES, _ITERATED_ENTRIES = 8, 2**24
 
-# From a lane, its weights and their last change, each [state, 1], to the error of what is reported.
-Judge = Callable[[int, np.ndarray, np.ndarray], float]
+# From lanes, their weights and the last change [state, lane], to the errors of what is reported.
+Judge = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 
 
 class Pattern(NamedTuple):
@@ -118,7 +118,7 @@ def stationary_distributions(
     starts: np.ndarray,
     method: str,
     tolerance: float,
-    judge: Judge = lambda *_: 0.0,
+    judge: Judge = lambda *_: np.zeros(1),
 ) -> Iterator[Distributions]:
     """`rates` is [transition, lane]."""
     lanes = np.arange(rates.shape[1])
@@ -159,9 +159,9 @@ def _among(members: np.ndarray, part: np.ndarray) -> np.ndarray:
 
 
 def _within(
-    judge: Judge, members: np.ndarray, lanes: np.ndarray, lane: int, *parts: np.ndarray
-) -> float:
-    return judge(lanes[lane], *(_among(members, each) for each in parts))
+    judge: Judge, members: np.ndarray, lanes: np.ndarray, chosen: np.ndarray, *parts: np.ndarray
+) -> np.ndarray:
+    return judge(lanes[chosen], *(_among(members, each) for each in parts))
 
 
 def closed_classes(
@@ -294,9 +294,9 @@ def _iterate(
                 iteration, (capacity, pattern.in_degree), own, origins, targets, wanted, guess
             )
             error = np.where(error <= (wanted if guess is None else tolerance), error, np.inf)
-            for lane in np.flatnonzero(is_left & (error < np.inf)):
-                parts = (each[:states, [lane]] for each in (distribution, change))
-                error[lane] = max(error[lane], judge(lanes[lane], *parts))
+            if (at := np.flatnonzero(is_left & (error < np.inf))).size:
+                parts = (each[:states, at] for each in (distribution, change))
+                error[at] = np.maximum(error[at], judge(lanes[at], *parts))
             is_close = error <= tolerance
             for ends in (is_close, ~is_close & ((error == np.inf) | (left == 0))):
                 if (at := np.flatnonzero(is_left & ends)).size:

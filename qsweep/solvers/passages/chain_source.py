@@ -76,7 +76,7 @@ class ChainSource:
     def forecast(self, points: Points) -> tuple[Offer, np.ndarray, np.ndarray]:
         """The offer of the chains that give the start; and [lane] the tagged states and jobs."""
         offer = together([each.offer(points, 1) for each in self._feeds.values()])
-        sizes = [each.forecast(points)[0] for each in self._feeds.values()]
+        sizes = [each.forecast(points, with_likely=True)[0] for each in self._feeds.values()]
         untagged, jobs = np.max([(each.likely_states, each.jobs) for each in sizes], axis=0)
         stations, states = self._visits.network.stations, np.zeros(len(jobs))
         for visit, whole in self._relevance.whole.items():

@@ -1,6 +1,6 @@
 """Which kernel solves a product-form network, with what tables, and how many lanes at a time."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from qsweep.kernels.arrays import LONGEST_WRITTEN_SUM
 from qsweep.kernels.multiserver_mva import MOST_SERVERS
@@ -24,6 +24,7 @@ class KernelChoice:
     def __init__(self, network: Network, layout: Layout, method: str) -> None:
         self._layout = layout
         self._method = method
+        self._last: tuple[object, Any] = None, None
         self._pools_suit_mva = (
             layout.counted == 1 and not layout.with_speed and not layout.open_load_at_pools
         )
@@ -53,6 +54,13 @@ class KernelChoice:
         else:
             kernel = Kernel.WINDOW if one_population else Kernel.LATTICE
         return kernel, cost_of(kernel, layout, sizes, requests)
+
+    def for_bound(self, bound: Sizes, requests: int, one_population: bool) -> tuple[Kernel, Cost]:
+        """The same for one point, which is mostly the same as last time."""
+        key = [each.tobytes() for each in bound], requests, one_population
+        if (last := self._last)[0] != key:
+            self._last = last = key, self.choose(bound, requests, one_population)
+        return last[1]
 
     def shapes(self, kernel: Kernel, bound: Sizes) -> Shapes:
         """Rounded up, so that batches of like sizes share a program."""

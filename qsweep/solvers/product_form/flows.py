@@ -4,18 +4,16 @@ import numpy as np
 from jax import Array
 
 from qsweep.dynamics.fixed_routing import routed_moves
+from qsweep.dynamics.traffic import STRANDED
 from qsweep.kernels.traffic import Traffic, mean_visits
 from qsweep.model.arrays import xp
 from qsweep.model.network import Network, Node
 from qsweep.runtime import compiled
-from qsweep.runtime.batch import Cause, Status
 from qsweep.runtime.compiled import Effort
 from qsweep.runtime.padding import pad, padded_lanes
 from qsweep.runtime.values import Values
 from qsweep.solvers.product_form.inputs import rates_and_shares, routing_probabilities
 from qsweep.solvers.product_form.layout import Routing, chains_by_kind, routing_of
-
-STRANDED = Cause(Status.INVALID, "the routing keeps some jobs from their reference")
 
 
 def flows_at(network: Network, values: Values) -> dict[Node, np.ndarray]:

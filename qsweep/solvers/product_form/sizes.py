@@ -54,6 +54,8 @@ class Sizes(NamedTuple):
 
     def bound(self) -> "Sizes":
         """One point as large as all of them together."""
+        if all(each.shape[1:] == (1, 1) for each in self):
+            return self
         return Sizes(*(each.max(axis=(1, 2), keepdims=True) for each in self))
 
     def for_program(self, height: int) -> dict[str, np.ndarray]:

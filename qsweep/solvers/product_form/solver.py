@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from qsweep.dynamics.fixed_routing import routed_moves
+from qsweep.dynamics.traffic import NEVER_LEAVE, STRANDED
 from qsweep.model.arrays import xp
 from qsweep.model.errors import DeclinedError
 from qsweep.model.metrics import ERROR_ESTIMATE
@@ -26,7 +27,6 @@ from qsweep.runtime.values import Values
 from qsweep.solvers.interface import Offer, Problem, Solver, costs_at
 from qsweep.solvers.product_form.choice import KernelChoice, Shapes
 from qsweep.solvers.product_form.conditions import KEYS, flag_exceptions, product_form_obstacle
-from qsweep.solvers.product_form.flows import STRANDED
 from qsweep.solvers.product_form.inputs import Inputs, inputs_at
 from qsweep.solvers.product_form.layout import Layout, chains_by_kind, layout_of
 from qsweep.solvers.product_form.program import Fault, Program, solve_batch
@@ -66,7 +66,7 @@ _NOT_CONVERGED = Cause(
 _FAULTS = {
     Fault.NONE: Cause(Status.SOLVED, ""),
     Fault.STRANDED: STRANDED,
-    Fault.NEVER_LEAVE: Cause(Status.UNSTABLE, "the routing keeps some jobs from ever leaving"),
+    Fault.NEVER_LEAVE: NEVER_LEAVE,
     Fault.NOT_FINITE: Cause(Status.INVALID, "a class has no demand at all, or numbers overflow"),
 }
 
@@ -134,11 +134,11 @@ class ProductFormSolver(Solver):
     def _solve(self, points: Points, level: int, is_sorted: bool = False) -> Batch:
         values = self._problem.values_at(points)
         batch = values.batch
-        sizes = self._screened_sizes(values, level)
+        sizes, bound = self._screened_sizes(values, level)
         if batch.failed.all():
             return batch
         requests, lanes = points.shape
-        kernel, cost = self._choice.choose(sizes.bound(), requests, sizes.has_one_population)
+        kernel, cost = self._choice.for_bound(bound, requests, sizes.has_one_population)
 
         if not is_sorted and sizes.cells.shape[-1] > 1 and cost.cells.max() > _CELLS_WORTH_SORTING:
             # A tile runs as long as its largest lane.
@@ -152,26 +152,29 @@ class ProductFormSolver(Solver):
                 batch.replace(axis, half, self._solve(points.take(axis, half), level, True))
             return batch
 
-        self._problem.run(self._stage(points, sizes, kernel, cost), values)
+        self._problem.run(self._stage(points, sizes, bound, kernel, cost), values)
         batch.methods.add(self._choice.method_of(kernel))
         if self.truncates:
             self._refine(points, level, batch)
         return batch
 
-    def _screened_sizes(self, values: Values, level: int) -> Sizes:
-        """The sizes, after flagging the points that are too large even on their own."""
+    def _screened_sizes(self, values: Values, level: int) -> tuple[Sizes, Sizes]:
+        """The sizes and their bound, after flagging the points that are too large even on their own."""
         sizes = sizes_at(self._network, self._layout, values, level)
-        if not self._choice.choose(sizes.bound())[1].too_large.any():
-            return sizes
+        if not self._choice.for_bound(bound := sizes.bound(), 1, True)[1].too_large.any():
+            return sizes, bound
         kernel, cost = self._choice.choose(sizes)
         message = self._choice.too_many_servers(kernel, sizes) or (
             f"needs more population vectors, memory or operations than {describe_limits()}"
         )
         cause = Cause(Status.TOO_LARGE, f"the point {message}")
         values.batch.flag(cost.too_large, cause if level == self._first_level else _NOT_CONVERGED)
-        return sizes.without(np.broadcast_to(cost.too_large, values.batch.shape))
+        sizes = sizes.without(np.broadcast_to(cost.too_large, values.batch.shape))
+        return sizes, sizes.bound()
 
-    def _stage(self, points: Points, sizes: Sizes, kernel: Kernel, cost: Cost) -> Stage:
+    def _stage(
+        self, points: Points, sizes: Sizes, bound: Sizes, kernel: Kernel, cost: Cost
+    ) -> Stage:
         (requests, lanes), problem = points.shape, self._problem
         width = padded_lanes(max(lanes, points.room[1]))
         height = bucket(max(requests, points.room[0]), 4)
@@ -180,7 +183,7 @@ class ProductFormSolver(Solver):
         operations = cost.operations.max() / requests
         effort = problem.effort(points, operations)
         tiling = Tiling(width_for(tile, width // tile), tile, effort, self._choice.twin(kernel))
-        shapes = self._choice.shapes(kernel, sizes.bound())
+        shapes = self._choice.shapes(kernel, bound)
         return Stage(
             functools.partial(self._means, shapes, tiling),
             shapes,

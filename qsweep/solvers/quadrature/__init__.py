@@ -1,0 +1,1 @@
+"""Many closed classes at few queues."""
