@@ -1,4 +1,4 @@
-"""The traffic equations of a network whose dispatchers choose a station without looking at a queue."""
+"""The traffic equations of a network whose dispatchers choose a station blindly."""
 
 import functools
 import itertools

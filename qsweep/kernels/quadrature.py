@@ -24,7 +24,8 @@ def quadrature_means(
         throughput[r] = n[r] * mean(1 / cycle[r])
         stretch[i, r] = mean(u[i] / cycle[r]) / mean(1 / cycle[r])
 
-    Copies of a station share one u. Every term is positive. It costs O(classes * nodes ** stations).
+    Copies of a station share one u. Every term is positive. It costs
+    O(classes * nodes ** stations).
     """
     stations, count = len(demands), len(nodes)
     logs = log_weights + (copies[:, None] - 1) * jnp.log(nodes)

@@ -1,4 +1,4 @@
-"""The time along one path of a closed network (Schassberger and Daduna, 1983; Kelly and Pollett, 1983).
+"""The time along one path of a closed network (Kelly and Pollett, 1983).
 
 A job meets the others as they are in the network without it, and waits for a departure for each one
 that stands between it and a server. So the transform is a normalising constant in which the demands

@@ -1,7 +1,7 @@
-"""Times that are known by their Laplace transform (Abate and Whitt, 1995; Choudhury and Whitt, 1997).
+"""Times that are known by their Laplace transform (Abate and Whitt, 1995).
 
-The tail is a Fourier series in the transform along a vertical line, summed by Euler's averaging. The
-line lies where Chernoff's bound on the tail is least, so the error shrinks with the tail.
+The tail is a Fourier series in the transform along a vertical line, summed by Euler's averaging.
+The line lies where Chernoff's bound on the tail is least, so the error shrinks with the tail.
 """
 
 import functools

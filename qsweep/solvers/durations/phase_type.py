@@ -1,4 +1,4 @@
-"""Times whose density is `start @ exp(generator * t) @ exit`, with no negative entry but the diagonal."""
+"""Times whose density is `start @ exp(generator * t) @ exit`. Only the diagonal is negative."""
 
 from dataclasses import dataclass
 from typing import Any

@@ -1,4 +1,4 @@
-"""The time until a large sparse chain ends, by uniformization on the host. It has no derivatives."""
+"""The time until a large sparse chain ends, by uniformization on the host, without slopes."""
 
 import functools
 from collections.abc import Sequence

@@ -159,7 +159,7 @@ class ProductFormSolver(Solver):
         return batch
 
     def _screened_sizes(self, values: Values, level: int) -> tuple[Sizes, Sizes]:
-        """The sizes and their bound, after flagging the points that are too large even on their own."""
+        """The sizes and their bound, after flagging the points that are too large even alone."""
         sizes = sizes_at(self._network, self._layout, values, level)
         if not self._choice.for_bound(bound := sizes.bound(), 1, True)[1].too_large.any():
             return sizes, bound

@@ -1,4 +1,4 @@
-"""Gauss and Laguerre's rule with any number of nodes. SciPy's weights underflow past a few hundred."""
+"""Gauss and Laguerre's rule at any size. SciPy's weights underflow past a few hundred nodes."""
 
 import functools
 

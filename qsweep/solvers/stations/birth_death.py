@@ -122,7 +122,7 @@ class Pool(StationModel):
         return Visit(times, stay, admitted=admitted, rejected=rejected)
 
     def _room(self, values: Values) -> tuple[Any, Any]:
-        """The servers that can be busy, and the capacity if any; by request if there are several."""
+        """The servers that can be busy, and the capacity if any; by request if several."""
         read = values.at_points if values.batch.shape[0] > 1 else values
         if (capacity := _capacity(self.feed)) is None:
             return read(self.station.servers), None

@@ -1,5 +1,6 @@
 """Erlang's formulas at any size, and sums of geometric series that stay exact near a ratio of 1."""
 
+import itertools
 from typing import Any
 
 import numpy as np
@@ -32,7 +33,7 @@ def odds_of_full(servers: Any, offered: Any) -> Any:
         return _by_integral(counts[:, None], offered)[position]
     table = np.empty((int(np.ptp(counts)) + 1, offered.size))
     table[0] = _by_integral(counts[:1], offered)
-    for count, (before, row) in enumerate(zip(table, table[1:], strict=False), int(counts[0]) + 1):
+    for count, (before, row) in enumerate(itertools.pairwise(table), int(counts[0]) + 1):
         np.divide(offered * before, count * (1 + before), out=row)
     return table[(counts - counts[0]).astype(int)[position]]
 

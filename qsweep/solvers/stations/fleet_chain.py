@@ -71,7 +71,10 @@ class FleetChain:
                 if not ((error := 2 * changes[-1] + changes[-2] / 2) > tolerance).any():
                     break
             if count > 2:
-                earlier, weights = weights, np.maximum(weights + _MOMENTUM * (weights - earlier), weights / 2)
+                earlier, weights = (
+                    weights,
+                    np.maximum(weights + _MOMENTUM * (weights - earlier), weights / 2),
+                )
             else:
                 earlier = weights.copy()
             for level, (up, down) in (*sweep, *sweep[-2:0:-1]):

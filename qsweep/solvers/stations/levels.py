@@ -33,7 +33,7 @@ class Block(NamedTuple):
 
 
 class Levels(NamedTuple):
-    """The last two levels are alike, and so are all above them. Phases with fewer down come first."""
+    """The last two levels are alike, as are all above. Phases with fewer down come first."""
 
     states: list[list[StationState]]  # by level and phase
     blocks: list[dict[int, Block]]  # by level and direction
@@ -48,7 +48,7 @@ def levels_of(discipline: Discipline, job_class: int, stages: int) -> Levels:
     waiting: dict[int, list[tuple[Hashable, State]]] = defaultdict(list)
 
     def placed(state: State) -> tuple[int, Hashable]:
-        """A state's level, and its phase: all but the number of fresh jobs at the end of the line."""
+        """A state's level, and its phase: all but the fresh jobs at the end of the line."""
         (serving, line, down), stage = state
         level = count(serving + line)
         phase = down, serving, line[:-1] if line and line[-1][0] == fresh else line, stage

@@ -77,7 +77,7 @@ class SingleServer(StationModel):
         groups = [[each] for each in feed.ranks] or [list(rates)]
 
         def others(job_class: int) -> tuple[list[int], list[int], list[int]]:
-            """The classes that go before it, those that are served with it, and those it waits out."""
+            """The classes that go before it, those in line with it, and those it waits out."""
             if discipline == "lcfs-pr":
                 return list(rates), [], []
             rank = next(at for at, each in enumerate(groups) if job_class in each)

@@ -1,4 +1,4 @@
-"""A pool with phases of service, several classes or failures, solved without truncation (Neuts, 1981)."""
+"""A pool with phases, several classes or failures, with no truncation (Neuts, 1981)."""
 
 import dataclasses
 import functools
@@ -52,7 +52,9 @@ class QuasiBirthDeath(StationModel):
             return (
                 is_in_order(station) and not feed.stages and (is_memoryless or not station.failures)
             )
-        return is_memoryless or station.discipline in ("fcfs", "random", "priority")
+        # The order of interrupted services matters, and differs between these.
+        orders = ("fcfs",) if station.failures else ("fcfs", "random", "priority")
+        return is_memoryless or station.discipline in orders
 
     @property
     def has_plain_stay(self) -> bool:
@@ -145,7 +147,7 @@ class QuasiBirthDeath(StationModel):
             return lambda values: self._shares(values)[job_class]
 
         mix = {each: share_of(each) for each in classes} if classes[1:] else None
-        # Without phases or classes, every discipline has the same numbers of jobs.
+        # Those that it covers all have the same numbers of jobs.
         station = dataclasses.replace(self.station, discipline="fcfs", priorities=())
         return levels_of(Discipline(station, servers, repairers, phases, mix), classes[0], stages)
 

@@ -43,7 +43,7 @@ def shared_stay(
     tables = [each[::-1] for each in (others, chances, efforts, arrivals)]
 
     def eliminated(s: Any) -> tuple[Any, Any]:
-        """With h(n) = (1 - rest) h(n - 1) + own, and the sum from n on = factor h(n - 1) + total."""
+        """With h(n) = (1 - rest) h(n - 1) + own, the sum from n on is factor h(n - 1) + total."""
 
         def down(
             state: tuple[Any, ...], n: Any, chance: Any, effort: Any, up: Any

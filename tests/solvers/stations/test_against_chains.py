@@ -1,5 +1,7 @@
 """Each formula against the Markov chain of the same study, which shares only its rules."""
 
+import itertools
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -49,7 +51,7 @@ def in_turn(policy="round-robin", **station):
 
 def line(*stations):
     names = ["source", *(f"s{at}" for at in range(len(stations))), "sink"]
-    routing = {name: {after: 1} for name, after in zip(names, names[1:], strict=False)}
+    routing = {name: {after: 1} for name, after in itertools.pairwise(names)}
     return network(dict(zip(names[1:], stations, strict=False)), routing)
 
 

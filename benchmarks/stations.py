@@ -1,0 +1,67 @@
+"""Single stations against LINE's matrix-analytic solver and against pyworkforce."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from line_solver.api.qsys.mapphc import qsys_mapphc
+from pyworkforce.queuing import ErlangC
+
+import qsweep
+from benchmarks.studies import Study
+from benchmarks.timing import Row, largest_gap, ratio_row, seconds, typical_seconds
+
+SERVERS, CHANCES, MEANS = 32, np.array([0.9, 0.1]), np.array([0.5, 5.5])
+
+
+def rows() -> Iterator[Row]:
+    yield from _variable_pool()
+    yield from _erlang_c()
+
+
+def _one_station(station: dict, grid: dict) -> Study:
+    return {
+        "parameters": dict.fromkeys(grid, 1),
+        "stations": {"desk": {"service_time": 1} | station},
+        "classes": {"jobs": {"arrival_rate": "rate", "visits": {"desk": 1}}},
+        "sweep": {"grid": grid},
+    }
+
+
+def _variable_pool() -> Iterator[Row]:
+    shape = {"type": "hyperexponential", "probabilities": CHANCES, "means": MEANS}
+    rates = {"start": 0.5 * SERVERS, "stop": 0.99 * SERVERS, "num": 10_000}
+    study = _one_station({"servers": SERVERS, "distribution": shape}, {"rate": rates})
+    results = []
+    cold = seconds(lambda: results.append(qsweep.sweep(study)))
+    some = results[0]["response_time"][1000::2000, 0]
+
+    def by_line() -> np.ndarray:
+        service = CHANCES, np.diag(-1 / MEANS), SERVERS
+        found = (qsys_mapphc(-each, each, *service, num_w_moms=1) for each in some["rate"].values)
+        return np.array([each.meanSojournTime for each in found])
+
+    ours, theirs = typical_seconds(lambda: qsweep.sweep(study), by_line, rounds=3)
+    gap = largest_gap(some.values, by_line())
+    yield ratio_row("M/H2/32", 10_000 / ours, "LINE qsys_mapphc", len(some) / theirs, gap, 100)
+    yield Row("  first run", f"{cold:.1f} s against {ours:.2f} s warm")
+
+
+def _erlang_c() -> Iterator[Row]:
+    grid = {"rate": {"start": 400, "stop": 500, "num": 1000}, "agents": range(501, 1501)}
+    study = _one_station({"servers": "agents"}, grid) | {"report": {"metrics": ["response_time"]}}
+    results = []
+    cold = seconds(lambda: results.append(qsweep.sweep(study)))
+    some = results[0]["response_time"][15::30, 15::30, 0].stack(design=list(grid))
+
+    def by_peer() -> np.ndarray:
+        return np.array(
+            [
+                1 + ErlangC(rate, 1, 1, 1).waiting_probability(agents) / (agents - rate)
+                for rate, agents in some["design"].values
+            ]
+        )
+
+    ours, theirs = typical_seconds(lambda: qsweep.sweep(study), by_peer)
+    gap = largest_gap(some.values, by_peer())
+    yield ratio_row("Erlang C", 1e6 / ours, "pyworkforce", len(some) / theirs, gap, 100)
+    yield Row("  first run", f"{cold:.1f} s against {ours:.2f} s warm")
