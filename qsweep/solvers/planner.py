@@ -242,9 +242,10 @@ class Planner(Solver):
 
         def cost(each: Candidate) -> tuple[float, float]:
             offer = each.solver.offer(self._problem.outline.sample, 1)
-            return -np.isfinite(
-                offer.operations
-            ).mean(), offer.setup + offer.compiling + self._problem.size * offer.lane_operations
+            # The simulator compiles too, which no offer shows, since all studies share it.
+            once = offer.setup + offer.compiling * (not each.method.caveat)
+            answered = np.isfinite(offer.operations).mean()
+            return -answered, once + self._problem.size * offer.lane_operations
 
         thorough = [each for each in candidates if not each.solver.is_last_resort] or candidates
         return sorted(thorough, key=cost) if len(thorough) > 1 else thorough

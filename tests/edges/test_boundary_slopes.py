@@ -98,7 +98,7 @@ def test_slopes_match_one_sided_differences(name):
 
 def test_a_metric_that_jumps_at_the_boundary_has_no_slope():
     study = queue(ERLANG, parameters={"rate": 0}, report={"sensitivities": ["rate"]})
-    found = qsweep.solve(study)
+    found = qsweep.solve(study | {"solver": {"method": "markov"}})
     assert found["response_time"].isnull() and found["response_time_sensitivity"].isnull()
     np.testing.assert_allclose(found["utilization_sensitivity"], 1)
 

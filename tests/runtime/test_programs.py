@@ -103,7 +103,11 @@ def test_pallas_kernels_agree_with_their_twins(name, trying_pallas):
 
 @pytest.mark.parametrize("fault", ["does not compile", "gives other answers", "takes 3.0 times"])
 def test_a_pallas_kernel_that_fails_gives_way_to_its_twin(fault, trying_pallas, monkeypatch):
-    study = swept("single-class MVA") | {"parameters": {"x": 0.5, "y": 0.1 * len(fault)}}
+    study = swept("single-class MVA")
+    # Shapes of its own, so that no program with a sound kernel is reused.
+    spares = {f"spare{at}": {"service_time": 0.1} for at in range(len(fault))}
+    study["stations"] = study["stations"] | spares
+    study["classes"] = {"jobs": {"population": 5, "visits": dict.fromkeys(study["stations"], 1)}}
     expected, recurrence = qsweep.sweep(study), mva_pallas.recurrence
     if fault == "gives other answers":
         monkeypatch.setattr(

@@ -102,7 +102,7 @@ def test_a_plain_closed_chain_is_counted_exactly():
 @pytest.mark.parametrize(
     "study",
     [
-        fleet("power-of-d", 10, 0.7),
+        fleet("power-of-d", 40, 0.7),
         fleet("shortest-queue", 1000, 0.9),
         queue({"servers": 500, "distribution": {"scv": 0.25}}, parameters={"rate": 400}),
         dispatched("max-ratio", [1, 2, 3, 4, 5], jobs=200),
@@ -119,12 +119,12 @@ def test_too_large_a_model_is_refused_without_a_search(study, without_searching)
 
 def crowded(**solver):
     classes = {
-        name: {"population": "n", "demands": {"a": 1, "b": at + 1}}
+        name: {"population": "n", "demands": dict.fromkeys("acdefghi", 1) | {"b": at + 1}}
         for at, name in enumerate("wxyz")
     }
     return {
         "parameters": {"n": 2},
-        "stations": {name: {"discipline": "ps"} for name in "ab"},
+        "stations": {name: {"discipline": "ps"} for name in "abcdefghi"},
         "classes": classes,
         "solver": solver,
     }
@@ -147,6 +147,7 @@ def test_the_approximation_is_good_to_the_precision(precision, method):
 
 def test_derivatives_are_never_left_to_a_simulation():
     study = fleet("shortest-queue", 10, 0.75) | {"solver": {"approximate": True}}
+    study["stations"]["s0"]["speed"] = [1, 1.01]
     assert plan_for(qsweep.load(study)).offer.method == "simulation"
     assert (
         plan_for(qsweep.load(study | {"report": {"sensitivities": ["rate"]}})).offer.method

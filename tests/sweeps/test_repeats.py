@@ -23,7 +23,7 @@ def afresh(study, **values):
         (queue({"servers": 2}, report={"times": [1]}, **STAY), "rate", [1, 0.5, 3, 1.5]),
         (queue(**STAY), "rate", [0.1, 0.9]),
         (repairman(report={"metrics": ["queue_distribution"]}), "users", [2, 5]),
-        (dispatched("max-ratio", [2, "x"], 3, parameters={"x": 1}), "x", [1, 3]),
+        (dispatched("max-ratio", [2, "x"], 3, parameters={"x": 1, "rate": 1}), "x", [1, 3]),
         (
             queue(
                 {"distribution": {"scv": 2}},

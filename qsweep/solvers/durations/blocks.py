@@ -42,7 +42,7 @@ def solved_in_blocks(
     """The batch of `values`, with `formulas(sizes, terms, values)` at the lanes that are good."""
     batch, points = values.batch, values.points
     count, described = points.shape[1], request_of(problem).described
-    for sizes, lanes in alike_lanes(work.sizes, ~batch.failed.all(axis=0)):
+    for sizes, lanes in alike_lanes(work.sizes, np.asarray(~batch.failed.all(axis=0))):
         entries, operations = (np.broadcast_to(each, count)[lanes].max() for each in work[1:3])
         fitting = max(bucket(int(_ENTRIES / entries) + 1) // 2, 1)
         is_large = points.shape[0] == 1 and (work.gains_by_compiling or not is_cpu())

@@ -105,6 +105,6 @@ class FailingPool:
         generator -= scipy.sparse.diags_array(rates.service * ~is_real)
         return SparseChain(start, generator, exits, np.where(is_far, closing[down], 1.0))
 
-    def _number(self, down: np.ndarray, ahead: np.ndarray, others: np.ndarray) -> np.ndarray:
+    def _number(self, down: Any, ahead: np.ndarray, others: np.ndarray) -> np.ndarray:
         kind = down * (down + 3) // 2 + ahead + 1
         return kind * self._counts + np.minimum(others, self._counts - 1)

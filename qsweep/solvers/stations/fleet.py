@@ -11,7 +11,7 @@ from qsweep.solvers.durations.phase_type import PhaseType
 from qsweep.solvers.stations.fleet_chain import FleetChain, states_of
 from qsweep.solvers.stations.model import Cost, Feed, Sizes, StationModel, Visit
 
-_MOST_ENTRIES = 3e7
+_MOST_ENTRIES, _MOST_SERVERS = 3e7, 300
 # Operations for each state and length of a queue: of building the chain, and of solving a point.
 _BUILDING, _SOLVING = 200, 700
 # A chain up to this size is made deep enough for the smallest tails.
@@ -20,7 +20,10 @@ _CHEAP_ENTRIES, _FINEST = 1e5, 1e-15
 
 class Fleet(StationModel):
     name = "fleet chain"
-    limit = f"has a fleet whose states times its longest queue are over {_MOST_ENTRIES:.0e}"
+    limit = (
+        f"has a fleet of over {_MOST_SERVERS} servers, "
+        f"or one whose states times its longest queue are over {_MOST_ENTRIES:.0e}"
+    )
     is_closed_form = has_slopes = False
 
     def __init__(self, feed: Feed) -> None:
@@ -54,7 +57,10 @@ class Fleet(StationModel):
         servers, _, cap = self.sizes(values)
         entries = np.minimum(cap * states_of(servers, cap), 1e30)
         operations = _SOLVING * (entries + 3000 * servers * cap) * np.maximum(cap / 12, 1)
-        operations = np.where(entries > _MOST_ENTRIES, np.inf, operations)
+        # A larger fleet also takes more sweeps.
+        operations = operations * np.maximum(servers / 20, 1)
+        is_too_large = (entries > _MOST_ENTRIES) | (servers > _MOST_SERVERS)
+        operations = np.where(is_too_large, np.inf, operations)
         return Cost(operations, 0.0, entries / cap / 100, _BUILDING * entries)
 
     def solve(self, values: Values, sizes: Sizes) -> Visit:

@@ -20,7 +20,7 @@ class Joined(NamedTuple):
     error: np.ndarray  # [lane]: relative, of the iteration
 
 
-def states_of(servers: np.ndarray, cap: np.ndarray) -> np.ndarray:
+def states_of(servers: np.ndarray | int, cap: np.ndarray | int) -> np.ndarray:
     return scipy.special.comb(servers + cap, cap)
 
 

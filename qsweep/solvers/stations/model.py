@@ -123,7 +123,7 @@ class StationModel(abc.ABC):
     def mean(self, values: Values, job_class: int) -> Any:
         """The mean service time, at every lane."""
         if self.feed.timed is None:
-            found = values.service_time(self.station, job_class)
+            found: Any = values.service_time(self.station, job_class)
         else:
             found = 1 / values.service_rate(self.station, job_class)
         return found + np.zeros(values.batch.shape[1])

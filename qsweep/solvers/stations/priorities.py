@@ -73,7 +73,7 @@ class SingleServer(StationModel):
         relief = self.relief(values, self.offered(values))
         rates = {at: relief * each for at, each in feed.rates(values).items()}
         means = {at: self.mean(values, at) for at in rates}
-        square = mean_square(self.station.distribution, *sizes, values)
+        square = mean_square(self.station.distribution, sizes[0], values)
         groups = [[each] for each in feed.ranks] or [list(rates)]
 
         def others(job_class: int) -> tuple[list[int], list[int], list[int]]:
@@ -99,7 +99,8 @@ class SingleServer(StationModel):
 
         def stay(job_class: int) -> Duration:
             streams = {at: Stream(rates[at], self.service(values, at, *sizes)) for at in rates}
-            wait = Wait(*([streams[at] for at in each] for each in others(job_class)))
+            higher, own, lower = ([streams[at] for at in each] for each in others(job_class))
+            wait = Wait(higher, own, lower)
             if isinstance(service := streams[job_class].service, Constant):
                 return Shifted(
                     service.mean, ConstantServiceWait(wait, rates[job_class], service.mean)

@@ -73,7 +73,7 @@ class Wait:
 
     def moments(self, highest: int) -> Estimate:
         """Without priorities (Takács, 1962)."""
-        work = sum(rate * service.moments(highest + 1) for rate, service in self._own)
+        work: Any = sum(rate * service.moments(highest + 1) for rate, service in self._own)
         found = [1.0]
         for order in range(1, highest + 1):
             terms = (

@@ -41,7 +41,7 @@ MOST_ENTRIES = 2e7
 # Leaves times cells times lanes that are held at a time.
 _BATCH_ENTRIES = 2**20
 # Operations: of the host for each entry of a table, and of compiling.
-_HOST, _COMPILING = 100, 2.5e9
+_HOST, _COMPILING = 100, 1.2e9
 _TOO_LARGE = Cause(Status.TOO_LARGE, f"the point needs over {MOST_TERMS:.0e} terms of convolution")
 _DOUBTFUL = Cause(Status.NOT_CONVERGED, "the capacities may keep jobs from passing each other")
 _TILES_A_CALL = 16

@@ -83,10 +83,12 @@ def test_overlap_against_the_whole_chain(branches, disks, error):
 
 
 def many_classes(**solver):
-    demands = [{"cpu": 1 + each / 10, "disk": 2 - each / 20} for each in range(12)]
+    """At too many queues for quadrature."""
+    others = dict.fromkeys("abcdefgh", 0.5)
+    demands = [{"cpu": 1 + each / 10, "disk": 2 - each / 20} | others for each in range(12)]
     return {
         "parameters": {"jobs": 30},
-        "stations": {"cpu": {"discipline": "ps"}, "disk": {"discipline": "ps"}},
+        "stations": {name: {"discipline": "ps"} for name in demands[0]},
         "classes": {
             f"c{index}": {"population": "jobs" if index > 1 else 1, "demands": each}
             for index, each in enumerate(demands)

@@ -96,8 +96,8 @@ def test_a_long_outage_is_not_taken_for_instability():
 def test_a_rare_long_outage_is_not_cut_off_unnoticed(monkeypatch):
     """It has a chance of 1e-11, and adds 1e-5 to the mean queue."""
     monkeypatch.setattr("qsweep.solvers.markov.limits.MOST_LEVEL", 200)
-    result = qsweep.solve(queue({"failure_rate": 1e-17, "repair_rate": 1e-6, "fails_idle": True}))
-    assert result["status"] == 3
+    station = {"failure_rate": 1e-17, "repair_rate": 1e-6, "fails_idle": True}
+    assert qsweep.solve(queue(station, solver={"method": "markov"}))["status"] == 3
 
 
 def test_a_chain_that_is_plainly_too_large_is_refused_with_its_size():

@@ -45,7 +45,7 @@ def test_rare_states_keep_their_digits_or_the_point_is_not_sound():
 
 
 def test_a_sweep_gives_what_the_banded_elimination_gives(as_if_large, monkeypatch):
-    study = dispatched("max-ratio", [3, "x", 1], 7, parameters={"x": 1})
+    study = dispatched("max-ratio", [3, "x", 1], 7, parameters={"x": 1, "rate": 1})
     study["sweep"] = grid(x=[1e-60, *np.linspace(0.2, 5, 40), 1e60])
     expected, planned = qsweep.sweep(study), []
 

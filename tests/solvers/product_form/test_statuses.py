@@ -100,7 +100,7 @@ def test_a_lattice_past_the_limit_is_refused_with_its_size():
     study = repairman()
     study["classes"] = {f"c{i}": study["classes"]["jobs"] | {"population": 99} for i in range(6)}
     with pytest.raises(qsweep.StudyError, match=r"1e\+12 population vectors"):
-        qsweep.solve(study)
+        qsweep.solve(study | {"solver": {"method": "mva"}})
 
 
 def two_classes(station, usage="visits"):

@@ -135,7 +135,7 @@ def test_constant_and_lognormal_times_follow_pollaczek_and_khinchine():
     with pytest.raises(
         qsweep.StudyError, match=r"cover the type 'deterministic'.*approximate = true.*simul"
     ):
-        qsweep.sweep(study)
+        qsweep.sweep(study | {"stations": queue({"distribution": shape, "servers": 2})["stations"]})
 
 
 def test_points_without_a_steady_state_get_a_status():
