@@ -33,13 +33,21 @@ def _variable_pool() -> Iterator[Row]:
     study = _one_station({"servers": SERVERS, "distribution": shape}, {"rate": rates})
     results = []
     cold = seconds(lambda: results.append(qsweep.sweep(study)))
-    some = results[0]["response_time"][1000::2000, 0]
+    some = results[0]["response_time"][500::1000, 0]
+
+    def at_rate(rate: np.ndarray) -> float:
+        service = CHANCES, np.diag(-1 / MEANS), SERVERS
+        try:
+            with np.errstate(all="ignore"):
+                return qsys_mapphc(-rate, rate, *service, num_w_moms=1).meanSojournTime
+        except ValueError:
+            return np.nan
 
     def by_line() -> np.ndarray:
-        service = CHANCES, np.diag(-1 / MEANS), SERVERS
-        found = (qsys_mapphc(-each, each, *service, num_w_moms=1) for each in some["rate"].values)
-        return np.array([each.meanSojournTime for each in found])
+        return np.array(list(map(at_rate, some["rate"].values)))
 
+    # LINE's reduction overflows at some loads, which are left out of its time.
+    some = some[np.isfinite(by_line())]
     ours, theirs = typical_seconds(lambda: qsweep.sweep(study), by_line, rounds=3)
     gap = largest_gap(some.values, by_line())
     yield ratio_row("M/H2/32", 10_000 / ours, "LINE qsys_mapphc", len(some) / theirs, gap, 100)
