@@ -10,6 +10,8 @@ if TYPE_CHECKING:
     from qsweep.measurements.utilizations import from_utilizations
     from qsweep.model.errors import StudyError
     from qsweep.model.schema import (
+        Batch,
+        Bursts,
         Dispatcher,
         Distribution,
         Fork,
@@ -18,6 +20,7 @@ if TYPE_CHECKING:
         JobClass,
         Optimize,
         Passage,
+        Pool,
         Range,
         Report,
         Sample,
@@ -32,6 +35,8 @@ if TYPE_CHECKING:
     from qsweep.service.client import Client
 
 __all__ = [
+    "Batch",
+    "Bursts",
     "Client",
     "Dispatcher",
     "Distribution",
@@ -41,6 +46,7 @@ __all__ = [
     "JobClass",
     "Optimize",
     "Passage",
+    "Pool",
     "Range",
     "Report",
     "Sample",

@@ -1,4 +1,4 @@
-"""Service times as phases in a row: start at one, and after each go on to the next or finish."""
+"""Random times as phases: start at one, and after each go on to another or finish."""
 
 import functools
 from typing import NamedTuple
@@ -6,10 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from qsweep.model.arrays import xp
-from qsweep.model.network import Distribution, quantities_in
+from qsweep.model.network import Distribution, Network, quantities_in
 from qsweep.runtime.values import Values, stack, sum_of
 
 _ABOVE_ERLANG = 1e-10
+_MOST_VISITS = 1e9
 
 
 class Phases(NamedTuple):
@@ -18,13 +19,32 @@ class Phases(NamedTuple):
     start: np.ndarray
     rate: np.ndarray
     go_on: np.ndarray
+    # [phase, next phase, lane]: the parts of `go_on`, unless it all leads to the following one.
+    jumps: np.ndarray | None = None
+
+    def onward(self, phase: int, to: int) -> np.ndarray:
+        return self.go_on[phase] if self.jumps is None else self.jumps[phase, to]
 
 
-def check_shape(shape: Distribution | None, values: Values) -> None:
-    for quantity in quantities_in(shape):
-        values(quantity)
-    if shape and shape.type in ("hyperexponential", "erlang-mixture"):
-        values.require_sum_of_one(shape.probabilities, f"{shape.key}.probabilities")
+MEMORYLESS = Phases(np.ones((1, 1)), np.ones((1, 1)), np.zeros((1, 1)))
+
+
+def check_shapes(network: Network, values: Values) -> None:
+    """Flag the lanes at which the numbers of a distribution or a batch do not fit together."""
+    for shape in network.shapes:
+        for quantity in quantities_in(shape):
+            values(quantity)
+        if shape.type in ("hyperexponential", "erlang-mixture", "phase-type"):
+            values.require_sum_of_one(shape.probabilities, f"{shape.key}.probabilities")
+        if shape.type == "uniform" and shape.scv:
+            values.invalid(values(shape.scv) > 1 / 3 + 1e-12, f"{shape.scv.key} is above 1/3")
+        if shape.jumps:
+            visits = sum_of(_visits(_general(shape, values)))
+            values.invalid(abs(visits) > _MOST_VISITS, f"{shape.key}.generator may never finish")
+    for batch in (each.batch for each in network.stations if each.batch):
+        values.invalid(
+            values(batch.fewest) > values(batch.most), f"{batch.fewest.key} is above max"
+        )
 
 
 def phase_count(shape: Distribution | None, values: Values) -> np.ndarray:
@@ -41,8 +61,10 @@ def phase_count(shape: Distribution | None, values: Values) -> np.ndarray:
     return np.full(1, len(shape.rates))
 
 
-def phases_of(shape: Distribution, count: int, values: Values) -> Phases:
+def phases_of(shape: Distribution | None, count: int, values: Values) -> Phases:
     """For lanes that all have `count` phases."""
+    if shape is None:
+        return MEMORYLESS
     position = np.arange(count)[:, None]
     first, not_last = 1.0 * (position == 0), 1.0 * (position < count - 1)
     chances = [values(each) for each in shape.probabilities]
@@ -57,6 +79,8 @@ def phases_of(shape: Distribution, count: int, values: Values) -> Phases:
         phases = Phases(stack(chances), rates, np.zeros((count, 1)))
     elif shape.type == "coxian":
         phases = Phases(first, rates, stack([*chances, np.zeros(1)]))
+    elif shape.jumps:
+        phases = _general(shape, values)
     else:
         phases = _fitted(_scv(shape, values), position)
 
@@ -65,11 +89,27 @@ def phases_of(shape: Distribution, count: int, values: Values) -> Phases:
 
 def time_in_phases(phases: Phases) -> list[np.ndarray]:
     """The mean time that a service spends in each, [lane]."""
+    if phases.jumps is not None:
+        return list(_visits(phases) / phases.rate)
     times, reached = [], np.zeros(1)
-    for start, rate, go_on in zip(*phases, strict=True):
+    for start, rate, go_on in zip(*phases[:3], strict=True):
         times.append((reached + start) / rate)
         reached = (reached + start) * go_on
     return times
+
+
+def _general(shape: Distribution, values: Values) -> Phases:
+    jumps = stack([values(each) for row in shape.jumps for each in row[:-1]])
+    jumps = jumps.reshape(len(shape.rates), len(shape.rates), -1)
+    start, rates = (stack(list(map(values, each))) for each in (shape.probabilities, shape.rates))
+    return Phases(start, rates, 1 - stack([values(row[-1]) for row in shape.jumps]), jumps)
+
+
+def _visits(phases: Phases) -> np.ndarray:
+    """[phase, lane]. A slight leak keeps the equations solvable where a time never ends."""
+    assert phases.jumps is not None
+    matrices = (1 + 2.0**-48) * np.eye(len(phases.rate)) - (phases.jumps + 0 * phases.start).T
+    return xp.solve(matrices, (phases.start + 0 * phases.jumps[0]).T[..., None])[..., 0].T
 
 
 def _scv(shape: Distribution, values: Values) -> np.ndarray:

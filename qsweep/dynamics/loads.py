@@ -6,9 +6,9 @@ They err toward the light: dispatchers count as perfect, and speeds as at their 
 import numpy as np
 import scipy
 
-from qsweep.dynamics.distributions import phase_count, phases_of
 from qsweep.dynamics.long_queues import probes
 from qsweep.dynamics.policies import is_blind, total_rate
+from qsweep.dynamics.stability import jobs_per_server, slowest_phase
 from qsweep.model.network import SINK, SOURCE, Dispatcher, Fork, Network, Node, Station
 from qsweep.runtime.values import Values, stack, sum_of
 
@@ -78,11 +78,9 @@ class Loads:
     def _decay(self, station: Station, load: np.ndarray) -> np.ndarray:
         """The ratio of the chances of neighbouring lengths of a long queue."""
         load = np.clip(load, 1e-300, 1)
-        shape, values = station.distribution, self._values
-        if shape and shape.has_phases and station.discipline not in ("ps", "delay", "lcfs-pr"):
-            slowest = phases_of(
-                shape, int(min(phase_count(shape, values).max(), 1000)), values
-            ).rate.min(axis=0)
+        shapes = [each for each in station.shapes if each.has_phases]
+        if shapes and not (station.is_shared or station.discipline == "lcfs-pr"):
+            slowest = stack([slowest_phase(each, self._values) for each in shapes]).min(axis=0)
             return np.maximum(
                 load ** (2 / (1 + 1 / np.maximum(slowest, 0.3))), load / (load + slowest)
             )
@@ -151,7 +149,7 @@ def _servers(station: Station, values: Values) -> np.ndarray:
     )
     if failures := station.failures:
         speed = speed / (1 + values(failures.rate) / values(failures.repair_rate))
-    return np.minimum(speed, _MOST_JOBS)
+    return np.minimum(speed * jobs_per_server(station, values), _MOST_JOBS)
 
 
 def _flows(steps: list[tuple[int, int, np.ndarray]], entering: np.ndarray) -> np.ndarray:

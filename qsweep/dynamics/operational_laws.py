@@ -15,16 +15,21 @@ def per_job_times(
     responding = list(jobs)
     for index, delay in enumerate(map(network.thinks_at, network.classes)):
         if delay is not None:
-            # Without forks the other queues add up to it, and keep their digits if small.
+            # Without forks or pools the other queues add up to it, and keep their digits if small.
             others = queues[:delay, index].sum(axis=0) + queues[delay + 1 :, index].sum(axis=0)
-            responding[index] = jobs[index] - queues[delay, index] if network.forks else others
+            is_apart = network.forks or network.pools
+            responding[index] = jobs[index] - queues[delay, index] if is_apart else others
     per_job = 1 / xp.where(completed > 0, completed, np.nan)
     return {"residence_time": queues * per_job, "response_time": xp.stack(responding) * per_job}
 
 
 def share_of(part: np.ndarray, rest: np.ndarray) -> np.ndarray:
     """0 where there is neither."""
-    whole = part + rest
+    return ratio(part, part + rest)
+
+
+def ratio(part: np.ndarray, whole: np.ndarray) -> np.ndarray:
+    """0 where both are."""
     return part / xp.where(whole > 0, whole, 1)
 
 
@@ -59,6 +64,6 @@ def running_logs(factors: np.ndarray) -> np.ndarray:
 
 
 def is_stuck(metrics: dict[str, np.ndarray]) -> np.ndarray:
-    """[lane]: whether some station always holds jobs and never lets one go."""
+    """[station, lane]: whether it always holds jobs and never lets one go."""
     held, left = (metrics[name].sum(axis=1) for name in ("queue_length", "throughput"))
-    return ((held > 0.5) & (left == 0)).any(axis=0)
+    return (held > 0.5) & (left == 0)

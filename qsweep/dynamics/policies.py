@@ -149,13 +149,16 @@ def total_rate(station: Station, job_class: int, all_copies: bool = True) -> Qua
     """Of its servers together."""
     service = station.service[job_class]
     assert service is not None
-    servers = (
-        "Mult",
-        station.servers.expression.tree,
-        station.copies.expression.tree if all_copies else 1.0,
-    )
+    parts, each = [station.servers, station.copies, service], station.servers.expression.tree
+    if kinds := station.server_kinds:
+        speeds = [("Mult", speed.expression.tree, float(count)) for speed, count in kinds]
+        each = functools.reduce(lambda a, b: ("Add", a, b), speeds)
+        parts += [speed for speed, _ in kinds]
+    if batch := station.batch:
+        each, parts = ("Mult", each, batch.most.expression.tree), [*parts, batch.most]
+    servers = "Mult", each, station.copies.expression.tree if all_copies else 1.0
     tree = ("Mult" if station.service_is_rate else "Div", servers, service.expression.tree)
-    return derived(tree, [station.servers, station.copies, service], service.key, Domain.POSITIVE)
+    return derived(tree, parts, service.key, Domain.POSITIVE)
 
 
 def stations_read(network: Network, dispatcher: Dispatcher) -> dict[str, int]:

@@ -39,7 +39,7 @@ def with_routing(
                 visits[place] = derived(tree, [usage, service], usage.key, usage.domain)
         moves = _moves(job_class, index, visits, obstacle)
         classes[index] = dataclasses.replace(job_class, moves=tuple(moves))
-        if job_class.population:
+        if job_class.population and not network.homes[index]:
             total = sum_tree(visits.values())
             key = f"the sum of the visits of {job_class.name}"
             total_visits[index] = derived(total, visits.values(), key, Domain.POSITIVE)

@@ -2,8 +2,10 @@
 
 from typing import Any
 
+from qsweep.model.resolve import pools
+from qsweep.model.resolve.distributions import SHAPES
 from qsweep.model.resolve.junctions import POLICY_KEYS
-from qsweep.model.resolve.stations import DISCIPLINES, SHAPES
+from qsweep.model.resolve.stations import DISCIPLINES, WHEN_FULL
 from qsweep.model.schema import Study
 
 
@@ -11,6 +13,8 @@ def json_schema(methods: list[str]) -> dict[str, Any]:
     schema = Study.model_json_schema()
     choices = {
         ("Station", "discipline"): DISCIPLINES,
+        ("Station", "when_full"): WHEN_FULL,
+        ("Pool", "when_full"): pools.WHEN_FULL,
         ("Distribution", "type"): SHAPES,
         ("Dispatcher", "policy"): POLICY_KEYS,
         ("Solver", "method"): methods,

@@ -11,12 +11,17 @@ from typing import Any
 
 from qsweep.formats.jmva.reader import study_in
 from qsweep.formats.tables.policies import policy_rows
+from qsweep.formats.tables.times import measured_times
 from qsweep.formats.text import decoded, read_bytes
 from qsweep.model.errors import StudyError
-from qsweep.model.schema import Dispatcher, Study, Submodel
+from qsweep.model.schema import Dispatcher, Distribution, JobClass, Station, Study, Submodel
 
 MOST_BYTES = 16_000_000
 SUFFIXES = (".toml", ".json", ".jmva")
+_WITH_SHAPES = {
+    *("submodels", "stations", "classes"),
+    *("distribution", "patience_distribution", "arrival_distribution"),
+}
 _SLIPS = {
     "[\u201c\u201d\u201e\u2018\u2019]": "use straight quotes",
     "[\xa0\u200b\u202f\u3000]": "the line has an unusual space, so type it again",
@@ -46,13 +51,17 @@ def read_study(source: StudySource) -> Study:
             return table
         return table.model_copy(update={"table": str(path.absolute().parent / table.table)})
 
+    def beside(shape: Distribution, _: str) -> Distribution:
+        return shape.model_copy(update={"times": str(path.absolute().parent / str(shape.times))})
+
     study = _with_dispatchers(study, anchored).model_copy(update={"sweep": anchored(study.sweep)})
+    study = _with_time_files(study, beside)
     study._file = str(path)
     return study
 
 
 def with_table_rows(study: Study) -> Study:
-    """With the rows of its dispatchers' table files in it, which is how it is resolved or sent."""
+    """With the rows of the files that its model reads, which is how it is resolved or sent."""
 
     def filled(table: Dispatcher, key: str) -> Dispatcher:
         if not isinstance(table.table, str):
@@ -61,7 +70,27 @@ def with_table_rows(study: Study) -> Study:
             update={"table": policy_rows(Path(table.table), table.targets, key)}
         )
 
-    return _with_dispatchers(study, filled)
+    def measured(shape: Distribution, key: str) -> Distribution:
+        times = measured_times(Path(str(shape.times)), shape.column, key)
+        return shape.model_copy(update={"times": times, "column": None})
+
+    return _with_time_files(_with_dispatchers(study, filled), measured)
+
+
+def _with_time_files(
+    part: Any, changed: Callable[[Distribution, str], Distribution], key: str = ""
+) -> Any:
+    """Any part of a study, with each distribution changed that names a file."""
+    if isinstance(part, Distribution):
+        return changed(part, key.lstrip(".")) if isinstance(part.times, str) else part
+    if not isinstance(part, dict | Study | Submodel | Station | JobClass):
+        return part
+    entries = part if isinstance(part, dict) else vars(part)
+    names = entries if isinstance(part, dict) else entries.keys() & _WITH_SHAPES
+    found = {name: _with_time_files(entries[name], changed, f"{key}.{name}") for name in names}
+    if all(found[name] is entries[name] for name in found):
+        return part
+    return found if isinstance(part, dict) else part.model_copy(update=found)
 
 
 def _with_dispatchers(study: Study, changed: Callable[[Dispatcher, str], Dispatcher]) -> Study:
@@ -90,6 +119,12 @@ def files_of(study: Study) -> dict[str, str]:
             f"{within}dispatchers.{name}.table": each.table
             for name, each in part.dispatchers.items()
         }
+
+    def noted(shape: Distribution, key: str) -> Distribution:
+        tables[f"{key}.times"] = shape.times
+        return shape
+
+    _with_time_files(study, noted)
     return {key: str(each) for key, each in tables.items() if isinstance(each, str | Path)}
 
 

@@ -25,7 +25,7 @@ def number(value: Any) -> int | float | str:
     return float(value)
 
 
-def _within(key: object, check: Callable[[Any], Any], value: Any) -> Any:
+def within(key: object, check: Callable[[Any], Any], value: Any) -> Any:
     try:
         return check(value)
     except StudyError as error:
@@ -41,12 +41,12 @@ def number_list(values: Any) -> list[int | float | str]:
         raise StudyError("the list is empty; give at least one value")
     if isinstance(values, np.ndarray) and values.dtype == float and np.isfinite(values).all():
         return values.tolist()
-    return [_within(index, number, value) for index, value in enumerate(values)]
+    return [within(index, number, value) for index, value in enumerate(values)]
 
 
 def _by_class(value: Any) -> Any:
     if isinstance(value, Mapping):
-        return {str(name): _within(name, number, entry) for name, entry in value.items()}
+        return {str(name): within(name, number, entry) for name, entry in value.items()}
     return number(value)
 
 

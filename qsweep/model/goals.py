@@ -14,7 +14,10 @@ from qsweep.model.metrics import OFFERED, REPORT_KEYS
 _CALL = re.compile(rf"(?<![\w.])({'|'.join(OFFERED)})\s*\(((?:[^()]|\([^()]*\))*)\)")
 _BETWEEN_LABELS = re.compile(r"[,:](?![^()]*\))")
 # These add up over the classes, so the class may be left out.
-_SUMS = ("throughput", "queue_length", "utilization", "system_throughput", "loss_rate")
+_SUMS = (
+    *("throughput", "queue_length", "utilization", "system_throughput", "loss_rate"),
+    *("abandonment_rate", "drop_rate", "goodput", "pool_queue_length"),
+)
 _SIDES = {"Lt": (2, 1), "LtE": (2, 1), "Gt": (1, 2), "GtE": (1, 2), "Eq": (2, 1)}
 
 
@@ -133,6 +136,8 @@ class Goals:
         dimensions = OFFERED[metric].dimensions
         given = [each.strip(" '\"") for each in _BETWEEN_LABELS.split(arguments) if each.strip()]
         sums = metric in _SUMS or len(self._names.get("job_class", ())) == 1
+        if sums and dimensions[1:-1] == ("job_class",) and len(given) == len(dimensions) - 1:
+            given.insert(1, self._names["job_class"][0])
         may_lack = dimensions[-1] == "job_class" and sums
         if not len(dimensions) - may_lack <= len(given) <= len(dimensions):
             raise StudyError(f"write it as {metric}({', '.join(dimensions)})", key)

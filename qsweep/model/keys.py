@@ -8,9 +8,10 @@ no group until it is added here, so every solver declines it.
 from collections.abc import Callable, Collection, Iterator, Mapping
 
 from qsweep.model.fields import Table
+from qsweep.model.network import WITHOUT_PHASES
 from qsweep.model.schema import Study
 
-_TABLES = ("stations", "classes", "dispatchers", "forks", "transfers", "groups", "passages")
+_TABLES = "stations classes dispatchers forks transfers groups pools passages".split()  # noqa: SIM905
 _CHOICES = ("discipline", "policy", "type")
 
 
@@ -18,15 +19,25 @@ def _keys(table: str, names: str) -> frozenset[str]:
     return frozenset(table + name for name in names.split())
 
 
-PHASES = _keys("stations.distribution.", "scv phases probabilities means rates") | _keys(
-    "stations.distribution.type=",
-    "exponential fitted erlang erlang-mixture hyperexponential coxian",
-)
-OTHER_SHAPES = _keys("stations.distribution.type=", "deterministic lognormal")
+def _phases(table: str) -> frozenset[str]:
+    return _keys(f"{table}.", "scv phases probabilities means rates generator") | _keys(
+        f"{table}.type=",
+        "exponential fitted erlang erlang-mixture hyperexponential coxian phase-type",
+    )
+
+
+def _other_shapes(table: str) -> frozenset[str]:
+    return _keys(f"{table}.type=", " ".join(WITHOUT_PHASES)) | {f"{table}.times"}
+
+
+PHASES = _phases("stations.distribution") | {"stations.distribution.by_class"}
+OTHER_SHAPES = _other_shapes("stations.distribution")
 # Stations with a fixed routing between them.
 BASIC = (
     _keys("stations.", "service_time service_rate servers copies priorities")
-    | _keys("stations.discipline=", "fcfs ps lcfs-pr random delay priority priority-preemptive")
+    | _keys(
+        "stations.discipline=", "fcfs lcfs ps lcfs-pr random delay priority priority-preemptive"
+    )
     | _keys("classes.", "population arrival_rate routing visits demands reference")
     | _keys("dispatchers.", "targets weights policy=random policy=proportional")
     | PHASES
@@ -45,13 +56,36 @@ FAILURES = _keys("stations.", "failure_rate repair_rate fails_idle repairers")
 TRANSFERS = _keys("transfers.", "between rate gap")
 FORKS = frozenset(["forks.branches"])
 SUBMODELS = frozenset(["stations.submodel"])
+PATIENCE = _phases("stations.patience_distribution") | {"stations.patience"}
+OTHER_PATIENCE = _other_shapes("stations.patience_distribution")
+WHEN_FULL = frozenset(["stations.when_full"])
+BATCH_SERVICE = _keys("stations.batch.", "min max")
+SERVER_SPEEDS = frozenset(["stations.server_speeds"])
+WEIGHTED_SHARING = _keys("stations.", "discipline=dps weights")
+ARRIVAL_PHASES = _phases("classes.arrival_distribution") | _keys(
+    "classes.", "arrival_batch bursts.peak bursts.share bursts.duration"
+)
+OTHER_GAPS = _other_shapes("classes.arrival_distribution")
+POOLS = _keys("pools.", "stations size when_full")
+REAL_SYSTEMS = PATIENCE | WHEN_FULL | BATCH_SERVICE | SERVER_SPEEDS | WEIGHTED_SHARING
+REAL_SYSTEMS |= ARRIVAL_PHASES | POOLS
+# With these the future depends on more than counts and phases, so no chain has them.
+CLOCKED = _keys("stations.", "batch.linger discipline=sjf discipline=srpt") | _keys(
+    "classes.", "timeout retries backoff cancel"
+)
 
 # What may be asked. A solver leaves out a mean whose value is neutral in the networks it takes.
 MEANS = _keys(
     "",
     "throughput queue_length utilization residence_time system_throughput response_time loss_rate "
-    "availability rejection_probability useful_utilization repeated_utilization optimality_gap",
+    "availability rejection_probability useful_utilization repeated_utilization optimality_gap "
+    "abandonment_rate drop_rate",
 )
+GOODPUT = frozenset(["goodput"])
+MEAN_WAITS = _keys("", "waiting_time wait_probability")
+WAIT_DISTRIBUTIONS = _keys("", "service_level waiting_quantile")
+WAITS = MEAN_WAITS | WAIT_DISTRIBUTIONS
+POOL_MEANS = _keys("pool_", "utilization queue_length waiting_time wait_probability")
 QUEUE_LENGTHS = _keys("", "queue_distribution queue_at_least joint_busy")
 PASSAGE_TIMES = _keys("passage_", "cdf tail density quantile mean variance moment laplace")
 PASSAGES = PASSAGE_TIMES | _keys("passages.", "start end job_class via")
@@ -81,6 +115,8 @@ def described(key: str) -> str:
     table, _, name = path.rpartition(".")
     if value:
         return f"the {name} {value!r}"
+    if name in ("linger", "by_class"):
+        return "linger" if name == "linger" else "a distribution by class"
     return name if table in ("", "stations", "classes", "dispatchers") else table.split(".")[-1]
 
 
@@ -88,6 +124,12 @@ def _given(entry: Table, text: Callable[[str], str]) -> Iterator[tuple[str, str]
     for name, value in entry:
         if isinstance(value, Table):
             yield from ((f"{name}.{path}", f"{name}.{key}") for path, key in _given(value, text))
+        elif name == "distribution" and value:
+            yield name, f"{name}.by_class"
+            for own, shape in value.items():
+                yield from (
+                    (f"{name}.{own}.{at}", f"{name}.{key}") for at, key in _given(shape, text)
+                )
         elif name in _CHOICES:
             yield name, f"{name}={text(value)}"
         elif value != type(entry).model_fields[name].get_default(call_default_factory=True):

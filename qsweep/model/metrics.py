@@ -34,6 +34,26 @@ METRICS = {
     "repeated_utilization": Metric(_BY_STATION, "utilization by services that have to be repeated"),
     OPTIMALITY_GAP: Metric((), "bound on the relative excess over the least cost", math.nan),
 }
+WAITING_METRICS = {
+    "waiting_time": Metric(_BY_STATION, "mean time until service starts or the job abandons"),
+    "wait_probability": Metric(_BY_STATION, "share of the visits that cannot start at once"),
+    "service_level": Metric((*_BY_STATION, "wait"), "share of the visits that start in time", 1.0),
+    "waiting_quantile": Metric(
+        (*_BY_STATION, "quantile"), "quantile of the waits of served visits"
+    ),
+}
+OUTCOMES = {
+    "abandonment_rate": Metric(_BY_STATION, "jobs per unit time that give up waiting"),
+    "drop_rate": Metric(_BY_STATION, "jobs per unit time that are dropped on reaching it"),
+    "goodput": Metric(("job_class",), "jobs per unit time that finish in time"),
+}
+_BY_POOL = ("resource", "job_class")
+POOL_METRICS = {
+    "pool_utilization": Metric(("resource",), "mean share of the pool that is held"),
+    "pool_queue_length": Metric(_BY_POOL, "mean jobs that wait at the entrance"),
+    "pool_waiting_time": Metric(_BY_POOL, "mean wait at the entrance"),
+    "pool_wait_probability": Metric(_BY_POOL, "share of the jobs let in that wait at the entrance"),
+}
 DISTRIBUTIONS = {
     "queue_distribution": Metric(("station", "jobs"), "chance of this many jobs"),
     "queue_at_least": Metric(("station", "jobs"), "chance of this many jobs or more"),
@@ -50,10 +70,17 @@ PASSAGE_METRICS = {
     "passage_laplace": Metric(("passage", "laplace"), "Laplace transform of the passage time"),
 }
 # The dimensions that are numbers, each with the key of `report` that lists them.
-REPORT_KEYS = {"time": "times", "quantile": "quantiles", "moment": "moments", "laplace": "laplace"}
+REPORT_KEYS = {
+    "time": "times",
+    "quantile": "quantiles",
+    "moment": "moments",
+    "laplace": "laplace",
+    "wait": "waits",
+}
 # Not asked for: a solver adds it when it truncates or samples.
 ERROR_ESTIMATE = "error_estimate"
-OFFERED = METRICS | DISTRIBUTIONS | PASSAGE_METRICS
+_ON_REQUEST = WAITING_METRICS | OUTCOMES | POOL_METRICS
+OFFERED = METRICS | _ON_REQUEST | DISTRIBUTIONS | PASSAGE_METRICS
 DERIVATIVES = {
     f"{name}_{kind}": Metric((*each.dimensions, "parameter"), f"{meaning} {name}")
     for name, each in OFFERED.items()
@@ -74,6 +101,8 @@ VARIABLES = {
     ERROR_ESTIMATE: Metric((), "estimated relative error"),
     IS_APPROXIMATE: Metric((), "1 where an approximate method answered, else 0"),
 }
+# A parameter may have any other name, unless the study reports a variable of that name.
+RESERVED = frozenset(name for name in VARIABLES if not name.startswith(tuple(_ON_REQUEST)))
 _REJECTIONS = ("rejection_probability", "useful_utilization", "repeated_utilization")
 _WITHOUT_TIME = {"queue_length", "utilization", "availability", *_REJECTIONS, *DISTRIBUTIONS}
 NEEDS_TIME_SCALE = "throughputs and times need the number of jobs completed while measuring"
@@ -102,6 +131,10 @@ def reported_metrics(study: Study) -> tuple[str, ...]:
                 else "a table in passages"
             )
             raise StudyError(f"{name} needs {needed}; add it", "report.metrics")
+        if name == "service_level" and study.report.waits is None:
+            raise StudyError(f"{name} needs report.waits; add it", "report.metrics")
+        if name in POOL_METRICS and not study.pools:
+            raise StudyError(f"{name} needs a table in pools; add it", "report.metrics")
     return tuple(name for name in OFFERED if name in asked)
 
 
@@ -129,6 +162,8 @@ def _applies(metric: str, study: Study) -> bool:
         ]
         policies = [each.policy for each in study.dispatchers.values()]
         return "optimal" in (*policies, *study.parameters.values(), *listed)
+    if metric in _ON_REQUEST:
+        return _is_called_for(metric, study)
     if metric in DISTRIBUTIONS:
         return study.relative_times
     if metric in _REJECTIONS:
@@ -140,5 +175,22 @@ def _applies(metric: str, study: Study) -> bool:
         return any(station.failure_rate is not None for station in stations)
     if metric == "loss_rate":
         open_classes = [each for each in classes if each.population is None]
+        rejects = rejects or any(each.when_full != "wait" for each in study.pools.values())
         return any(rejects or each.limit is not None for each in open_classes)
     return True
+
+
+def _is_called_for(metric: str, study: Study) -> bool:
+    stations, pools = study.stations.values(), study.pools.values()
+    abandons = any(each.patience is not None for each in stations)
+    drops = any(each.when_full not in ("repeat", "block") for each in stations)
+    drops = drops or any(each.when_full != "wait" for each in pools)
+    inside = [study.stations.get(name) for each in pools for name in each.stations]
+    drops = drops or any(e and e.when_full != "block" and e.capacity is not None for e in inside)
+    fails = any(each.timeout is not None or each.retries != 0 for each in study.classes.values())
+    called = {
+        "abandonment_rate": abandons,
+        "drop_rate": drops,
+        "goodput": abandons or drops or fails,
+    }
+    return called.get(metric, bool(pools) if metric in POOL_METRICS else bool(study.report.waits))

@@ -11,14 +11,32 @@ from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from qsweep.model.quantities import Quantity
 
 # The names of the number of jobs, and in a dispatcher's `score` of the target's rate.
 JOBS, SERVICE_RATE = "n", "service_rate"
+# What a batch's service time and a client's backoff may read.
+BATCH_SIZE, ATTEMPT = "batch_size", "attempt"
 # The numbers of the two ends of an open class's routing.
 SOURCE, SINK = -1, -2
 # The places that one move touches: its origin, any dispatchers, and where the job lands.
 Route = tuple[int, ...]
+
+
+WITHOUT_PHASES = (
+    "deterministic",
+    "lognormal",
+    "gamma",
+    "uniform",
+    "weibull",
+    "pareto",
+    "empirical",
+)
+# At these a job is served from the moment that it comes.
+SHARED_DISCIPLINES = ("ps", "dps", "delay")
+PREEMPTIVE_DISCIPLINES = ("lcfs-pr", "priority-preemptive", "srpt")
 
 
 class Node(NamedTuple):
@@ -33,6 +51,24 @@ class Move(NamedTuple):
     row_key: str
 
 
+class MeasuredTimes:
+    """Scaled to a mean of 1. It prints and compares by a digest, since there may be millions."""
+
+    def __init__(self, times: np.ndarray) -> None:
+        self.mean = float(times.mean())
+        self.scaled = np.sort(times) / self.mean
+        self._digest = hashlib.sha256(self.scaled.tobytes()).hexdigest()
+
+    def __repr__(self) -> str:
+        return self._digest
+
+    def __eq__(self, other: object) -> bool:
+        return repr(self) == repr(other)
+
+    def __hash__(self) -> int:
+        return hash(self._digest)
+
+
 @dataclass(frozen=True)
 class Distribution:
     type: str
@@ -41,10 +77,13 @@ class Distribution:
     phases: tuple[Quantity, ...]
     probabilities: tuple[Quantity, ...]
     rates: tuple[Quantity, ...]
+    # Of "phase-type": after each phase, the chance of going to each phase, and last of finishing.
+    jumps: tuple[tuple[Quantity, ...], ...] = ()
+    measured: MeasuredTimes | None = None
 
     @property
     def has_phases(self) -> bool:
-        return self.type not in ("deterministic", "lognormal")
+        return self.type not in WITHOUT_PHASES
 
 
 @dataclass(frozen=True)
@@ -62,6 +101,16 @@ class Failures:
     repair_rate: Quantity
     when_idle: bool
     repairers: Quantity | None
+
+
+@dataclass(frozen=True)
+class Batching:
+    """A batch takes the service time of its first job's class."""
+
+    fewest: Quantity
+    most: Quantity
+    linger: Quantity | None
+    service: tuple[Quantity | None, ...]  # by class; the station's own is that of a full batch
 
 
 @dataclass(frozen=True)
@@ -92,6 +141,42 @@ class Station:
     submodel: str | None = None
     # What a submodel of several classes becomes, once it is solved.
     rates: ClassRates | None = None
+    # Each of these three is by class, or empty.
+    class_distributions: tuple[Distribution | None, ...] = ()
+    patience: tuple[Quantity | None, ...] = ()
+    weights: tuple[Quantity | None, ...] = ()
+    patience_distribution: Distribution | None = None
+    when_full: str = "repeat"
+    batch: Batching | None = None
+    # Each kind of server: its speed, and how many there are.
+    server_kinds: tuple[tuple[Quantity, int], ...] = ()
+
+    def shape_for(self, job_class: int) -> Distribution | None:
+        return (
+            self.class_distributions[job_class] if self.class_distributions else self.distribution
+        )
+
+    @property
+    def shapes(self) -> list[Distribution]:
+        """Those of its service times that are not exponential."""
+        return [each for each in (self.distribution, *self.class_distributions) if each]
+
+    @property
+    def is_shared(self) -> bool:
+        return self.discipline in SHARED_DISCIPLINES
+
+    @property
+    def preempts(self) -> bool:
+        return self.discipline in PREEMPTIVE_DISCIPLINES
+
+    @property
+    def has_waits(self) -> bool:
+        """Whether a job may be admitted and not start at once."""
+        rooms = [
+            e.capacity.expression for e in self.admissions if e.capacity and e.job_class is None
+        ]
+        is_prompt = self.discipline == "lcfs-pr" or self.servers.expression in rooms
+        return not self.is_shared and bool(self.failures or self.batch or not is_prompt)
 
     @property
     def speed_depends_on_classes(self) -> bool:
@@ -142,6 +227,29 @@ class Transfer:
 
 
 @dataclass(frozen=True)
+class Pool:
+    name: str
+    stations: frozenset[int]
+    size: Quantity
+    drops: bool
+
+
+class Bursts(NamedTuple):
+    """Each pair is between bursts, and during one."""
+
+    factors: tuple[Quantity, Quantity]  # of the arrival rate
+    ending_rates: tuple[Quantity, Quantity]
+
+
+@dataclass(frozen=True)
+class Client:
+    timeout: Quantity | None
+    retries: Quantity
+    backoff: Quantity  # it may read `attempt`, the number of the one that has failed
+    cancels: bool
+
+
+@dataclass(frozen=True)
 class JobClass:
     name: str
     population: Quantity | None
@@ -155,6 +263,14 @@ class JobClass:
     reference: int | None
     reference_moves: tuple[Move, ...]
     stations: frozenset[int]
+    arrival_distribution: Distribution | None = None
+    arrival_batch: Quantity | None = None
+    bursts: Bursts | None = None
+    client: Client | None = None
+
+    @property
+    def is_poisson(self) -> bool:
+        return not (self.arrival_distribution or self.arrival_batch or self.bursts)
 
     @property
     def may_have_jobs(self) -> bool:
@@ -192,6 +308,10 @@ class MovePattern(NamedTuple):
             self.origin in (None, origin) and self.target in (None, target)
             for origin, target in itertools.combinations(route, 2)
         )
+
+    def is_new_on(self, route: Route, done: int, job_class: int) -> bool:
+        """Of a job that had passed `done` places of its route before it waited for a pool."""
+        return self.matches(route, job_class) and not self.matches(route[:done], job_class)
 
 
 @dataclass(frozen=True)
@@ -242,6 +362,9 @@ class Network(Places):
     chains: tuple[Chain, ...]
     passages: tuple[Passage, ...] = ()
     groups: tuple[Group, ...] = ()
+    pools: tuple[Pool, ...] = ()
+    # By class: where a closed job goes when it gives up, if it can.
+    homes: tuple[Node | None, ...] = ()
     # As `keys.keys_in` gives them.
     keys: Mapping[str, str] = field(default_factory=dict)
 
@@ -260,6 +383,50 @@ class Network(Places):
     @property
     def moves(self) -> list[Move]:
         return [move for job_class in self.classes for move in job_class.moves]
+
+    @property
+    def shapes(self) -> list[Distribution]:
+        """Of all its random times that are not exponential."""
+        others = [each.patience_distribution for each in self.stations]
+        others += [each.arrival_distribution for each in self.classes]
+        return [shape for each in self.stations for shape in each.shapes] + list(
+            filter(None, others)
+        )
+
+    @property
+    def holds_up_moves(self) -> bool:
+        """Whether one event may move several jobs, or leave one between two stations."""
+        return (
+            bool(self.pools)
+            or any(each.batch or each.when_full == "block" for each in self.stations)
+            or any(each.arrival_batch for each in self.classes)
+        )
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether arrivals are Poisson, and every job that is let in goes straight on its way."""
+        stations = (each.patience or each.when_full != "repeat" for each in self.stations)
+        return all(each.is_poisson for each in self.classes) and not (
+            self.holds_up_moves or any(stations)
+        )
+
+    def pools_needed(self, place: int) -> list[int]:
+        """Those that a job has to hold to be sent there, the outer ones first."""
+        behind = self.stations_behind(place) if place >= 0 else {place}
+        found = [at for at, each in enumerate(self.pools) if each.stations >= behind]
+        return sorted(found, key=lambda at: -len(self.pools[at].stations))
+
+    def pools_kept(self, place: int) -> list[int]:
+        """Those that a job does not give back, since it may need them somewhere behind there."""
+        behind = self.stations_behind(place) if place >= 0 else {place}
+        return [at for at, each in enumerate(self.pools) if each.stations & behind]
+
+    def counted_at(self, index: int) -> int | None:
+        """The place from which each departure completes a job of a closed class, if any."""
+        job_class, home = self.classes[index], self.homes[index]
+        if not job_class.population or job_class.reference_moves:
+            return None
+        return home.place if home and job_class.reference is None else job_class.reference
 
     def thinks_at(self, job_class: JobClass) -> int | None:
         """The class's reference if that is a delay station, whose time is not response time."""

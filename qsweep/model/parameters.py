@@ -10,7 +10,7 @@ from qsweep.model.arrays import xp
 from qsweep.model.errors import StudyError, unknown
 from qsweep.model.expressions import NAME, Expression, Values
 from qsweep.model.quantities import Domain, quantity
-from qsweep.model.schema import Study, Submodel
+from qsweep.model.schema import Distribution, Study, Submodel
 
 HIDDEN = "#"
 
@@ -88,11 +88,17 @@ def _text_fields(study: Study) -> Iterator[tuple[str, str]]:
     for within, part in parts.items():
         for name, station in part.stations.items():
             yield f"{within}stations.{name}.discipline", station.discipline
-            if station.distribution:
-                yield f"{within}stations.{name}.distribution.type", station.distribution.type
+            yield f"{within}stations.{name}.when_full", station.when_full
+            for field in ("distribution", "patience_distribution"):
+                yield from _shape_types(getattr(station, field), f"{within}stations.{name}.{field}")
         for name, dispatcher in part.dispatchers.items():
             yield f"{within}dispatchers.{name}.policy", dispatcher.policy
+    for name, pool in study.pools.items():
+        yield f"pools.{name}.when_full", pool.when_full
     for name, job_class in study.classes.items():
+        yield from _shape_types(
+            job_class.arrival_distribution, f"classes.{name}.arrival_distribution"
+        )
         reference = job_class.reference or ()
         for end in (reference,) if isinstance(reference, str) else reference:
             yield f"classes.{name}.reference", end
@@ -100,6 +106,15 @@ def _text_fields(study: Study) -> Iterator[tuple[str, str]]:
         yield from ((f"passages.{name}.start", end) for end in passage.start)
         yield from ((f"passages.{name}.end", end) for end in passage.end)
         yield f"passages.{name}.job_class", passage.job_class or ""
+
+
+def _shape_types(
+    given: Distribution | dict[str, Distribution] | None, key: str
+) -> Iterator[tuple[str, str]]:
+    if isinstance(given, dict):
+        yield from ((f"{key}.{name}.type", each.type) for name, each in given.items())
+    elif given:
+        yield f"{key}.type", given.type
 
 
 def _texts(study: Study) -> dict[str, str]:

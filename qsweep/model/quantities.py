@@ -79,6 +79,28 @@ def derived(tree: Tree, parts: Iterable[Quantity], key: str, domain: Domain) -> 
     return Quantity(Expression(tree, names), key, domain)
 
 
+def substituted(whole: Quantity, name: str, part: Quantity) -> Quantity:
+    """With `part` wherever it reads `name`."""
+
+    def replaced(tree: Tree) -> Tree:
+        if isinstance(tree, tuple):
+            return (tree[0], *map(replaced, tree[1:]))
+        return part.expression.tree if tree == name else tree
+
+    if name not in whole.expression.names:
+        return whole
+    names = whole.expression.names - {name} | part.expression.names
+    found = Quantity(Expression(replaced(whole.expression.tree), names), whole.key, whole.domain)
+    return checked(found, f"it is not {whole.domain.value} where {name} is {part.constant}")
+
+
+def checked(found: Quantity, problem: str, key: str = "") -> Quantity:
+    """It refuses a constant that is outside its domain."""
+    if not found.expression.names and not found.domain.admit(found.expression({}))[1]:
+        raise StudyError(problem, key or found.key)
+    return found
+
+
 def hidden(name: str, key: str, domain: Domain) -> Quantity:
     """One that a solver gives itself, as a parameter that no study can name."""
     return Quantity(Expression(name, frozenset([name])), key, domain)

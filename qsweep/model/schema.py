@@ -7,7 +7,15 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Field, PrivateAttr, field_validator, model_validator
 
 from qsweep.model.errors import StudyError
-from qsweep.model.fields import Number, NumberByClass, NumberOrList, Table, is_list, number_list
+from qsweep.model.fields import (
+    Number,
+    NumberByClass,
+    NumberOrList,
+    Table,
+    is_list,
+    number_list,
+    within,
+)
 
 STUDY_FORMAT = 1
 
@@ -20,8 +28,23 @@ def _rows_or_path(value: Any) -> Any:
     raise StudyError('give the path of a CSV file, or rows such as [[0, 0, "fast"], ...]')
 
 
+def _times_or_path(value: Any) -> Any:
+    if isinstance(value, str | Path):
+        return str(value)
+    if is_list(value):
+        return number_list(value)
+    raise StudyError("give a list of measured times, or the path of a CSV, xlsx or Parquet file")
+
+
+def _matrix(value: Any) -> Any:
+    rows = value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(rows, list | tuple) and rows and all(map(is_list, rows)):
+        return [number_list(row) for row in rows]
+    raise StudyError("give a row of rates for each phase, such as [[-2, 1], [0.5, -1]]")
+
+
 class Distribution(Table):
-    """The shape of a service time. It is scaled to the station's mean."""
+    """The shape of a random time. It is scaled to the mean that the study gives."""
 
     type: str = "fitted"
     scv: Number | None = None
@@ -29,11 +52,36 @@ class Distribution(Table):
     probabilities: NumberOrList | None = None
     means: NumberOrList | None = None
     rates: NumberOrList | None = None
+    generator: Annotated[list[list[Number]], BeforeValidator(_matrix)] | None = None
+    times: Annotated[str | Path | list[Any], BeforeValidator(_times_or_path)] | None = None
+    column: str | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         self._one_of("means", "rates", required=False)
         return self
+
+
+def _shapes(value: Any) -> Any:
+    def shape(entry: Any) -> Distribution:
+        if isinstance(entry, Mapping):
+            return Distribution(**{str(key): each for key, each in entry.items()})
+        if isinstance(entry, Distribution):
+            return entry
+        raise StudyError('give a table, such as { type = "deterministic" } or { scv = 2 }')
+
+    entries = value.values() if isinstance(value, Mapping) else ()
+    if any(isinstance(each, Mapping | Distribution) for each in entries):
+        return {str(name): within(name, shape, each) for name, each in value.items()}
+    return shape(value)
+
+
+class Batch(Table):
+    """How many waiting jobs a server takes together."""
+
+    max: Number
+    min: Number = 1
+    linger: Number | None = None
 
 
 class Station(Table):
@@ -47,7 +95,9 @@ class Station(Table):
     class_speed: dict[str, Number] = Field(default_factory=dict)
     copies: Number = 1
     priorities: list[str] | None = None
-    distribution: Distribution | None = None
+    distribution: (
+        Annotated[Distribution | dict[str, Distribution], BeforeValidator(_shapes)] | None
+    ) = None
     capacity: Number | None = None
     class_capacity: dict[str, Number] = Field(default_factory=dict)
     accept: Number | None = None
@@ -57,6 +107,12 @@ class Station(Table):
     fails_idle: bool = False
     repairers: Number | None = None
     submodel: str | None = None
+    patience: NumberByClass | None = None
+    patience_distribution: Distribution | None = None
+    when_full: str = "repeat"
+    batch: Batch | None = None
+    server_speeds: NumberOrList | None = None
+    weights: dict[str, Number] | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -66,7 +122,17 @@ class Station(Table):
         repairs = self.repair_rate is not None or self.repairers is not None or self.fails_idle
         if repairs and self.failure_rate is None:
             raise StudyError("the keys for repairs need it; add this key", "failure_rate")
+        if self.patience_distribution is not None and self.patience is None:
+            raise StudyError("patience_distribution needs a mean; add this key", "patience")
         return self
+
+
+class Pool(Table):
+    """Threads, connections or slots. A job holds one while it is at any of the stations."""
+
+    stations: list[str]
+    size: Number
+    when_full: str = "wait"
 
 
 class Dispatcher(Table):
@@ -137,6 +203,14 @@ class Passage(Table):
     via: Annotated[str | list[str | list[str]], BeforeValidator(_stops)] | None = None
 
 
+class Bursts(Table):
+    """Spells in which jobs arrive `peak` times as fast as they do on average."""
+
+    peak: Number
+    share: Number
+    duration: Number
+
+
 class JobClass(Table):
     """Jobs that behave alike: a fixed number of them (closed), or a stream (open)."""
 
@@ -147,6 +221,13 @@ class JobClass(Table):
     visits: dict[str, Number] | None = None
     demands: dict[str, Number] | None = None
     reference: Annotated[str | tuple[str, str], BeforeValidator(_reference)] | None = None
+    arrival_distribution: Distribution | None = None
+    arrival_batch: Number = 1
+    bursts: Bursts | None = None
+    timeout: Number | None = None
+    retries: Number = 0
+    backoff: Number = 0
+    cancel: bool = False
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -154,6 +235,13 @@ class JobClass(Table):
         self._one_of("routing", "visits", "demands")
         if self.limit is not None and self.population is not None:
             raise StudyError("only an open class turns arrivals away; remove it", "limit")
+        for key in ("arrival_distribution", "arrival_batch", "bursts"):
+            if self.population is not None and getattr(self, key) not in (None, 1):
+                raise StudyError("a closed class has no arrivals; remove it", key)
+        if self.cancel and self.timeout is None:
+            raise StudyError("cancel acts when an attempt times out; add this key", "timeout")
+        if self.backoff != 0 and self.retries == 0:
+            raise StudyError("backoff is the pause before a retry; add this key", "retries")
         for key in ("routing", "visits", "demands"):
             if getattr(self, key) == {}:
                 raise StudyError("the table is empty; name at least one station", key)
@@ -307,6 +395,7 @@ class Report(Table):
     quantiles: Spaced | None = None
     moments: Spaced | None = None
     laplace: Spaced | None = None
+    waits: Spaced | None = None
     jobs: Number | None = None
     sensitivities: list[str] | None = None
 
@@ -327,6 +416,7 @@ class Solver(Table):
     events: Number = DEFAULT_EVENTS
     replications: Number = 16
     seed: int = Field(default=0, ge=0, lt=2**63)
+    start: Literal["both", "empty", "overloaded"] = "both"
 
 
 class Study(Table):
@@ -342,6 +432,7 @@ class Study(Table):
     transfers: dict[str, Transfer] = Field(default_factory=dict)
     forks: dict[str, Fork] = Field(default_factory=dict)
     groups: dict[str, Group] = Field(default_factory=dict)
+    pools: dict[str, Pool] = Field(default_factory=dict)
     submodels: dict[str, Submodel] = Field(default_factory=dict)
     passages: dict[str, Passage] = Field(default_factory=dict)
     report: Report = Report()

@@ -21,6 +21,12 @@ def closed_study(outer: Study, name: str, texts: Mapping[str, str] = {}) -> Clos
     parameters = outer.parameters | dict(texts) | submodel.parameters
     for own in outer.parameters.keys() & {*submodel.parameters, submodel.population}:
         raise StudyError(f"the study has a parameter {own!r} too; rename one", "parameters")
+    for own, station in submodel.stations.items():
+        if station.patience is not None or station.when_full == "drop":
+            raise StudyError(
+                "every job that enters a submodel comes out served; move this station out of it",
+                f"stations.{own}.{'when_full' if station.patience is None else 'patience'}",
+            )
     populations: dict[str, str] = {}
     classes = {}
     dispatchers: dict[str, Any] = dict(submodel.dispatchers)

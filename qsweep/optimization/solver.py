@@ -42,6 +42,7 @@ def goals_of(study: Study, varying: tuple[str, ...]) -> Goals:
         "other_station": stations,
         "job_class": list(study.classes),
         "passage": list(study.passages),
+        "resource": list(study.pools),
     }
 
     number = functools.partial(parameters.label, swept=varying)

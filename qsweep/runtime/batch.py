@@ -42,6 +42,11 @@ DIVERGES = Cause(Status.UNSTABLE, "open jobs gather without bound at some queue"
 DEADLOCK = Cause(Status.INVALID, "deadlock: jobs block each other for ever")
 
 
+def deadlock(stations: Iterable[str]) -> Cause:
+    names = ", ".join(map(repr, stations))
+    return Cause(Status.INVALID, f"deadlock: jobs wait for each other for ever at {names}")
+
+
 def overload(place: str) -> Cause:
     return Cause(Status.UNSTABLE, f"the load at {place!r} reaches its capacity")
 

@@ -44,6 +44,7 @@ class Sampling(NamedTuple):
     events: int
     replications: int
     seed: int
+    start: str
 
 
 class Submodel(NamedTuple):

@@ -26,6 +26,8 @@ from qsweep.solvers.simulation.solver import SimulationSolver
 from qsweep.solvers.stations.solver import StationsSolver
 from qsweep.solvers.submodels.solver import SubmodelSolver
 from qsweep.solvers.tree_convolution.solver import TreeConvolutionSolver
+from qsweep.solvers.waits.arrival_theorem import ArrivalTheoremSolver
+from qsweep.solvers.waits.chain_solver import ChainWaitSolver
 
 AUTO = "auto"
 # The operations that an exact answer may cost where approximation is allowed: about a second.
@@ -84,10 +86,12 @@ METHODS = [
     Method("quadrature", QuadratureSolver),
     Method("closed paths", ClosedPathSolver, needs=keys.PASSAGE_TIMES),
     Method("queue lengths", QueueLengthSolver, _PRODUCT_FORM, needs=keys.QUEUE_LENGTHS),
+    Method("arrival theorem", ArrivalTheoremSolver, _PRODUCT_FORM, needs=keys.WAITS),
     Method("tree convolution", TreeConvolutionSolver, ("convolution",)),
     Method("policy line", PolicyLineSolver, ("markov",)),
     Method("independent branches", BranchSolver, _MARKOV),
     Method("Markov chain", MarkovSolver, _MARKOV),
+    Method("tagged wait", ChainWaitSolver, _MARKOV, needs=keys.WAIT_DISTRIBUTIONS),
     Method("tagged job", PassageSolver, _PRODUCT_FORM + _MARKOV, needs=keys.PASSAGE_TIMES),
     *_APPROXIMATE,
     Method("submodels", SubmodelSolver, tuple(METHOD_NAMES), needs=keys.SUBMODELS),
@@ -295,7 +299,12 @@ def completed(batch: Batch, problem: Problem, names: Collection[str]) -> Batch:
         for each in (each for each in (found, slopes) if "utilization" in each):
             each["useful_utilization"] = each["utilization"]
     neutral = {IS_APPROXIMATE: float(not is_exact), ERROR_ESTIMATE: 0.0 if is_exact else np.nan}
-    labels = {"job_class": network.classes, "passage": network.passages, **problem.report}
+    labels = {
+        "job_class": network.classes,
+        "passage": network.passages,
+        "resource": network.pools,
+        **problem.report,
+    }
     batch.metrics = {}
     for name in names:
         values, metric, variable = found.get(name), name.rpartition("_")[0], VARIABLES[name]

@@ -100,6 +100,7 @@ def sampling_of(study: Study, parameters: Parameters, swept: tuple[str, ...]) ->
         int(within("events", Domain.COUNT, 1000 * replications, 1e11)),
         replications,
         study.solver.seed,
+        study.solver.start,
     )
 
 

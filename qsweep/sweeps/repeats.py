@@ -60,6 +60,7 @@ class _Repeat:
             study.report.quantiles,
             study.report.moments,
             study.report.laplace,
+            study.report.waits,
         )
         is_plain = all(
             isinstance(each, list) and str not in map(type, each) for each in listed if each

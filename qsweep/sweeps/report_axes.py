@@ -30,6 +30,7 @@ ALLOWED: dict[str, tuple[Callable[[np.ndarray], np.ndarray], str]] = {
     "time": (lambda x: x >= 0, "times of 0 or more"),
     "quantile": (lambda x: np.abs(x - 0.5) <= 0.4999991, "shares from 0.000001 to 0.999999"),
     "moment": (lambda x: np.isin(x, np.arange(1, 11)), "whole numbers from 1 to 10"),
+    "wait": (lambda x: x >= 0, "times of 0 or more"),
     "laplace": (lambda x: x >= 0, "arguments of 0 or more"),
 }
 
@@ -37,13 +38,15 @@ ALLOWED: dict[str, tuple[Callable[[np.ndarray], np.ndarray], str]] = {
 def outline_of(study: Study, space: Space) -> Outline:
     """Times that the study leaves open have only their number."""
     found: dict[str, tuple[float, ...]] = {"time": tuple(range(_TIMES)), "quantile": _QUANTILES}
+    metrics = reported_metrics(study)
+    used = {each for name in metrics for each in VARIABLES[name].dimensions}
     for dimension, field in REPORT_KEYS.items():
         if (spec := getattr(study.report, field)) is not None:
-            if not study.passages:
+            is_of_waits = dimension == "wait" or (dimension == "quantile" and study.report.waits)
+            if not (study.passages or is_of_waits or dimension in used):
                 raise StudyError("it applies to passages; add one, or remove it", f"report.{field}")
             found[dimension] = _values(dimension, spec, f"report.{field}", space)
-    used = {each for name in reported_metrics(study) for each in VARIABLES[name].dimensions}
-    for name in used.intersection(space.swept):
+    for name in used.union(metrics).intersection(space.swept):
         raise StudyError(f"results use the name {name!r} themselves; rename the parameter", "sweep")
     if "jobs" in used or study.report.jobs is not None:
         found["jobs"] = tuple(range(_most_jobs(study, space) + 1))

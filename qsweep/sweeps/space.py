@@ -9,7 +9,7 @@ import numpy as np
 
 from qsweep.formats.studies import read_study
 from qsweep.model.errors import StudyError, unknown
-from qsweep.model.metrics import VARIABLES
+from qsweep.model.metrics import RESERVED
 from qsweep.model.parameters import Parameters
 from qsweep.model.quantities import Domain, as_whole_if_so
 from qsweep.model.schema import Range, Solver, Study
@@ -19,7 +19,7 @@ from qsweep.sweeps.samples import SampleAxis
 
 MOST_AXES = 24
 _PROBES = 2048
-_TAKEN_NAMES = {"point", "station", "job_class", "status", *VARIABLES}
+_TAKEN_NAMES = {"point", "station", "job_class", "status", *RESERVED}
 
 
 class Space:

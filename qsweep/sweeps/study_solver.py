@@ -48,6 +48,7 @@ class StudySolver:
             "other_station": list(study.stations),
             "job_class": list(study.classes),
             "passage": list(study.passages),
+            "resource": list(study.pools),
             **{dimension: list(values) for dimension, values in outline.report.items()},
         }
         self.labels = {dimension: each for dimension, each in every.items() if dimension in used}

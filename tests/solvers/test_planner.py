@@ -11,8 +11,9 @@ from qsweep.api import plan_for
 from qsweep.model import keys
 from qsweep.model.errors import DeclinedError
 from qsweep.model.metrics import OFFERED
+from qsweep.model.resolve.distributions import SHAPES
 from qsweep.model.resolve.junctions import POLICY_KEYS
-from qsweep.model.resolve.stations import DISCIPLINES, SHAPES
+from qsweep.model.resolve.stations import DISCIPLINES
 from qsweep.runtime.batch import Points
 from qsweep.solvers import planner
 from qsweep.solvers.interface import Outline
@@ -45,7 +46,7 @@ def without_searching(monkeypatch):
 @pytest.mark.parametrize("study", [repairman(), dispatched("shortest-queue", [1, 2])])
 def test_every_method_declines_a_key_that_it_does_not_know(study, method):
     problem = problem_of(study, method=method, may_approximate=True)
-    known = dict(problem.network.keys) | {"stations.patience": "stations.cpu.patience"}
+    known = dict(problem.network.keys) | {"stations.colour": "stations.cpu.colour"}
     with pytest.raises(DeclinedError):
         planner.Planner(problem._replace(network=dataclasses.replace(problem.network, keys=known)))
 

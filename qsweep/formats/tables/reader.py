@@ -15,6 +15,7 @@ from qsweep.formats.text import folded
 from qsweep.model.errors import StudyError
 
 _ROWS_SEARCHED = 50
+_CLOCK = re.compile(r"(?:(\d+):)?(\d+):([0-5]\d(?:[.,]\d+)?)")
 _IN_PERCENT = re.compile(r"\s*[(\[]?%[)\]]?$")
 
 
@@ -62,12 +63,33 @@ class Table:
                 raise self.error(index, name, str(error)) from None
         return found
 
+    def seconds(self, name: str) -> np.ndarray:
+        """As `numbers`, or from lengths of time such as 2:05 and 0:02:05."""
+        clocks = [_CLOCK.fullmatch(each) for each in self.texts(name)]
+        if not any(clocks):
+            return self.numbers(name)
+        for index, (clock, text) in enumerate(zip(clocks, self.texts(name), strict=True)):
+            if text and not clock:
+                raise self.error(index, name, f"write {text!r} like the others, as in 0:02:05")
+        return np.array(
+            [
+                3600 * int(each[1] or 0) + 60 * int(each[2]) + float(each[3].replace(",", "."))
+                if each
+                else np.nan
+                for each in clocks
+            ]
+        )
+
     def error(self, index: int, name: str, problem: str) -> StudyError:
         return StudyError(f"row {self.rows[index]}, column {name!r}: {problem}")
 
 
-def read_table(path: Path, known: Collection[str]) -> Table:
-    """`known` are the headers that it may have."""
+def read_table(path: Path, known: Collection[str], given: Sequence[str] | None = None) -> Table:
+    """`known` are the headers that it may have. A header is `given` for a file that has none."""
+    for sheet in sheets_of(path, known) if given else ():
+        rows = list(sheet.rows)
+        if given and rows and all(len(row) <= len(given) for _, row in rows):
+            return Table(given, rows, known, sheet.separator)
     names = set(map(folded, known))
     readings = []
     for sheet in sheets_of(path, known):

@@ -4,9 +4,24 @@ from collections.abc import Mapping
 
 from qsweep.model import schema
 from qsweep.model.errors import StudyError
-from qsweep.model.network import JOBS, SINK, SOURCE, Dispatcher, JobClass, Move, Node, Places
-from qsweep.model.quantities import Domain, require_sum_of_one
+from qsweep.model.network import (
+    ATTEMPT,
+    JOBS,
+    SINK,
+    SOURCE,
+    Bursts,
+    Client,
+    Dispatcher,
+    JobClass,
+    Move,
+    Node,
+    Places,
+)
+from qsweep.model.quantities import Domain, checked, derived, require_sum_of_one
+from qsweep.model.resolve.distributions import resolve_distribution
 from qsweep.model.resolve.scope import ANY, Scope, Source
+
+MOST_RETRIES = 10_000
 
 
 def resolve_class(scope: Scope, places: Places, name: str, table: schema.JobClass) -> JobClass:
@@ -38,9 +53,55 @@ def resolve_class(scope: Scope, places: Places, name: str, table: schema.JobClas
         stations=frozenset(usage).union(
             *(places.stations_behind(m.origin.place) for m in moves if m.origin.place != SOURCE)
         ),
+        arrival_distribution=resolve_distribution(
+            scope, table.arrival_distribution, f"{key}.arrival_distribution"
+        ),
+        arrival_batch=None
+        if table.arrival_batch == 1
+        else scope.quantity(table.arrival_batch, f"{key}.arrival_batch", Domain.COUNT),
+        bursts=_bursts(scope, table.bursts, f"{key}.bursts") if table.bursts else None,
+        client=_client(scope, table, key),
     )
     _check_visits(places, job_class, own)
     return job_class
+
+
+def _bursts(scope: Scope, table: schema.Bursts, key: str) -> Bursts:
+    parts = (
+        scope.quantity(table.peak, f"{key}.peak", Domain.NON_NEGATIVE),
+        scope.quantity(table.share, f"{key}.share", Domain.PROBABILITY),
+        scope.quantity(table.duration, f"{key}.duration", Domain.POSITIVE),
+    )
+    peak, share, duration = (each.expression.tree for each in parts)
+    rest, jobs_between = ("Sub", 1.0, share), ("Sub", 1.0, ("Mult", peak, share))
+    # Where the bursts bring all jobs, rounding must not make the rate between them negative.
+    jobs_between = ("where", ("Lt", ("abs", jobs_between), 1e-12), 0.0, jobs_between)
+    between = derived(
+        ("Div", jobs_between, rest), parts[:2], f"the rate between {key}", Domain.NON_NEGATIVE
+    )
+    checked(between, "keep share below 1, and peak times share at most 1", key)
+    starting = ("Div", share, ("Mult", duration, rest))
+    return Bursts(
+        (between, parts[0]),
+        (
+            derived(starting, parts[1:], f"the rate of {key}", Domain.NON_NEGATIVE),
+            derived(("Div", 1.0, duration), parts[2:], parts[2].key, Domain.POSITIVE),
+        ),
+    )
+
+
+def _client(scope: Scope, table: schema.JobClass, key: str) -> Client | None:
+    if table.timeout is None and table.retries == 0:
+        return None
+    retries = scope.quantity(table.retries, f"{key}.retries", Domain.WHOLE)
+    if (retries.constant or 0) > MOST_RETRIES:
+        raise StudyError(f"the limit is {MOST_RETRIES:,}; use fewer", retries.key)
+    return Client(
+        scope.optional(table.timeout, f"{key}.timeout", Domain.POSITIVE),
+        retries,
+        scope.quantity(table.backoff, f"{key}.backoff", Domain.NON_NEGATIVE, [ATTEMPT]),
+        table.cancel,
+    )
 
 
 def _check_visits(places: Places, job_class: JobClass, own: int) -> None:
@@ -50,6 +111,11 @@ def _check_visits(places: Places, job_class: JobClass, own: int) -> None:
                 f"class {job_class.name!r} visits it but has no service time there; "
                 "add service_time or service_rate",
                 f"stations.{station.name}",
+            )
+        if station.weights and station.weights[own] is None:
+            raise StudyError(
+                f"class {job_class.name!r} visits the station; add its weight",
+                f"stations.{station.name}.weights",
             )
         if station.priorities and own not in station.priorities:
             raise StudyError(

@@ -4,7 +4,7 @@ from collections.abc import Collection, Mapping
 from typing import Any
 
 from qsweep.model.errors import StudyError, unknown
-from qsweep.model.network import JOBS
+from qsweep.model.network import ATTEMPT, BATCH_SIZE, JOBS
 from qsweep.model.parameters import Parameters, text
 from qsweep.model.quantities import Domain, Quantity, quantity
 from qsweep.model.schema import Study
@@ -12,6 +12,11 @@ from qsweep.model.schema import Study
 Source = float | str
 # Either end of a move may be this.
 ANY = "*"
+_MEANINGS = {
+    JOBS: "the number of jobs",
+    BATCH_SIZE: "the jobs in the batch",
+    ATTEMPT: "the number of the attempt",
+}
 
 
 class Scope:
@@ -47,7 +52,7 @@ class Scope:
         """`state` names what it may read besides the parameters."""
         found = quantity(source, key, domain, self._numbers.union(state))
         for name in found.expression.names.intersection(state, self._numbers):
-            meaning = "the number of jobs" if name == JOBS else "the target's own"
+            meaning = _MEANINGS.get(name, "the target's own")
             raise StudyError(f"here {name} is {meaning}; rename parameter {name!r}", key)
         return found
 

@@ -1,23 +1,32 @@
 """Resolve a station."""
 
+import dataclasses
+import math
+from collections import defaultdict
+from collections.abc import Collection, Mapping
+
 from qsweep.model import schema
 from qsweep.model.errors import StudyError, unknown
-from qsweep.model.network import JOBS, Admission, Distribution, Failures, Group, Station
-from qsweep.model.quantities import Domain, Quantity, derived, require_sum_of_one
-from qsweep.model.resolve.scope import Scope
+from qsweep.model.network import (
+    BATCH_SIZE,
+    JOBS,
+    SHARED_DISCIPLINES,
+    Admission,
+    Batching,
+    Distribution,
+    Failures,
+    Group,
+    Station,
+)
+from qsweep.model.quantities import Domain, Quantity, derived, substituted
+from qsweep.model.resolve.distributions import resolve_distribution
+from qsweep.model.resolve.scope import Scope, Source
 
-DISCIPLINES = ("fcfs", "ps", "lcfs-pr", "delay", "random", "priority", "priority-preemptive")
-# The keys of each type of distribution. `means` may stand for `rates`.
-SHAPES = {
-    "exponential": (),
-    "fitted": ("scv",),
-    "erlang": ("phases",),
-    "erlang-mixture": ("phases", "probabilities"),
-    "hyperexponential": ("probabilities", "rates"),
-    "coxian": ("probabilities", "rates"),
-    "deterministic": (),
-    "lognormal": ("scv",),
-}
+DISCIPLINES = (
+    *("fcfs", "ps", "lcfs-pr", "delay", "random", "priority", "priority-preemptive"),
+    *("lcfs", "dps", "sjf", "srpt"),
+)
+WHEN_FULL = ("repeat", "drop", "block")
 
 
 def resolve_station(scope: Scope, name: str, table: schema.Station) -> Station:
@@ -42,16 +51,27 @@ def resolve_station(scope: Scope, name: str, table: schema.Station) -> Station:
             table.fails_idle,
             scope.optional(table.repairers, f"{key}.repairers", Domain.COUNT),
         )
+    kinds = _server_kinds(scope, table, discipline, key)
+    shapes = _class_distributions(scope, table, f"{key}.distribution")
+    shape = None
+    if not isinstance(table.distribution, dict):
+        shape = resolve_distribution(scope, table.distribution, f"{key}.distribution")
+    batch = _batch(scope, table, discipline, key)
+    service = _for_full_batch(batch) if batch else _service(scope, table, key)
+    if table.service_time is None and table.service_rate is None:
+        service = tuple(map(_measured_mean, shapes or [shape] * len(service)))
+        batch = batch and dataclasses.replace(batch, service=service)
+    servers = sum(count for _, count in kinds) or table.servers
     return Station(
         name=name,
         discipline=discipline,
-        service=_service(scope, table, key),
+        service=service,
         service_is_rate=table.service_rate is not None,
-        servers=scope.quantity(table.servers, f"{key}.servers", Domain.COUNT),
+        servers=scope.quantity(servers, f"{key}.servers", Domain.COUNT),
         copies=scope.quantity(table.copies, f"{key}.copies", Domain.COUNT),
         speed=_speed(scope, table, f"{key}.speed"),
         priorities=_priorities(scope, table, discipline, f"{key}.priorities"),
-        distribution=_distribution(scope, table.distribution, f"{key}.distribution"),
+        distribution=shape,
         admissions=_admissions(scope, table, key),
         failures=failures,
         class_speeds=tuple(
@@ -62,6 +82,15 @@ def resolve_station(scope: Scope, name: str, table: schema.Station) -> Station:
             for each, source in table.class_speed.items()
         ),
         submodel=table.submodel,
+        class_distributions=shapes,
+        patience=_patience(scope, table, discipline, f"{key}.patience"),
+        weights=_weights(scope, table, discipline, f"{key}.weights"),
+        patience_distribution=resolve_distribution(
+            scope, table.patience_distribution, f"{key}.patience_distribution"
+        ),
+        when_full=_when_full(scope, table, f"{key}.when_full"),
+        batch=batch,
+        server_kinds=kinds,
     )
 
 
@@ -79,23 +108,124 @@ def _flow_equivalent(scope: Scope, table: schema.Station, key: str) -> schema.St
     if table.submodel not in scope.submodels:
         raise unknown("submodel", table.submodel, scope.submodels, f"{key}.submodel")
     allowed = {"submodel", "copies", "capacity", "class_capacity", "accept", "class_accept"}
-    for field in table.model_dump(exclude_defaults=True).keys() - allowed:
+    for field in table.model_dump(exclude_defaults=True).keys() - allowed - {"when_full"}:
         raise StudyError("the submodel says how jobs are served; remove this key", f"{key}.{field}")
     return table.model_copy(update={"service_rate": 1})
 
 
-def _service(scope: Scope, table: schema.Station, key: str) -> tuple[Quantity | None, ...]:
+def _service(
+    scope: Scope, table: schema.Station, key: str, state: Collection[str] = ()
+) -> tuple[Quantity | None, ...]:
     if table.service_rate is not None:
-        given, key, domain = table.service_rate, f"{key}.service_rate", Domain.POSITIVE
-    elif table.service_time is not None:
-        given, key, domain = table.service_time, f"{key}.service_time", Domain.NON_NEGATIVE
-    else:
-        return (None,) * len(scope.classes)
-    if not isinstance(given, dict):
-        return (scope.quantity(given, key, domain),) * len(scope.classes)
+        return _by_class(scope, table.service_rate, f"{key}.service_rate", Domain.POSITIVE, state)
+    return _by_class(scope, table.service_time, f"{key}.service_time", Domain.NON_NEGATIVE, state)
+
+
+def _by_class(
+    scope: Scope,
+    given: Source | Mapping[str, Source] | None,
+    key: str,
+    domain: Domain,
+    state: Collection[str] = (),
+) -> tuple[Quantity | None, ...]:
+    if not isinstance(given, Mapping):
+        return (scope.optional(given, key, domain, state),) * len(scope.classes)
     for name in given:
         scope.job_class(name, f"{key}.{name}")
-    return tuple(scope.optional(given.get(name), f"{key}.{name}", domain) for name in scope.classes)
+    return tuple(
+        scope.optional(given.get(name), f"{key}.{name}", domain, state) for name in scope.classes
+    )
+
+
+def _measured_mean(shape: Distribution | None) -> Quantity | None:
+    if shape is None or shape.measured is None:
+        return None
+    return derived(shape.measured.mean, [], f"{shape.key}.times", Domain.POSITIVE)
+
+
+def _class_distributions(
+    scope: Scope, table: schema.Station, key: str
+) -> tuple[Distribution | None, ...]:
+    if not isinstance(given := table.distribution, dict):
+        return ()
+    for name in given:
+        scope.job_class(name, f"{key}.{name}")
+    return tuple(
+        resolve_distribution(scope, given.get(name), f"{key}.{name}") for name in scope.classes
+    )
+
+
+def _patience(
+    scope: Scope, table: schema.Station, discipline: str, key: str
+) -> tuple[Quantity | None, ...]:
+    found = _by_class(scope, table.patience, key, Domain.POSITIVE)
+    if any(found) and discipline in SHARED_DISCIPLINES and discipline == table.discipline:
+        raise StudyError(
+            f"no job waits at a {discipline} station; remove it, or give the class a timeout", key
+        )
+    return found if any(found) and discipline not in SHARED_DISCIPLINES else ()
+
+
+def _weights(
+    scope: Scope, table: schema.Station, discipline: str, key: str
+) -> tuple[Quantity | None, ...]:
+    if discipline != "dps":
+        if table.weights is not None and discipline == table.discipline:
+            raise StudyError('it needs discipline = "dps"', key)
+        return ()
+    if not table.weights:
+        raise StudyError('"dps" needs a weight for each class; add this key', key)
+    return _by_class(scope, table.weights, key, Domain.POSITIVE)
+
+
+def _when_full(scope: Scope, table: schema.Station, key: str) -> str:
+    if (rule := scope.text(table.when_full)) not in WHEN_FULL:
+        raise unknown("rule", rule, WHEN_FULL, key)
+    by_chance = table.accept is not None or table.class_accept
+    if rule != "repeat" and table.capacity is None and not (table.class_capacity or by_chance):
+        raise StudyError("the station is never full; add a capacity, or remove this key", key)
+    if rule == "block" and by_chance:
+        raise StudyError(
+            'a job that accept turns away has no room to wait for; use "drop" or "repeat"', key
+        )
+    return rule
+
+
+def _server_kinds(
+    scope: Scope, table: schema.Station, discipline: str, key: str
+) -> tuple[tuple[Quantity, int], ...]:
+    speeds = scope.listed(table.server_speeds, f"{key}.server_speeds", Domain.POSITIVE)
+    if speeds and discipline in SHARED_DISCIPLINES:
+        raise StudyError(
+            f'at a {discipline} station no job has a server of its own; remove it, or use "fcfs"',
+            f"{key}.server_speeds",
+        )
+    if speeds and table.servers not in (1, len(speeds)):
+        raise StudyError("server_speeds has an entry for each server; remove it", f"{key}.servers")
+    alike = defaultdict(list)
+    for each in speeds:
+        alike[each.expression].append(each)
+    return tuple((each[0], len(each)) for each in alike.values())
+
+
+def _batch(scope: Scope, table: schema.Station, discipline: str, key: str) -> Batching | None:
+    if table.batch is None:
+        return None
+    if discipline not in ("fcfs", "lcfs", "random", "priority"):
+        raise StudyError(
+            f'{discipline!r} treats each job by itself; use "fcfs", "lcfs", "random" or "priority"',
+            f"{key}.batch",
+        )
+    fewest = scope.quantity(table.batch.min, f"{key}.batch.min", Domain.COUNT)
+    most = scope.quantity(table.batch.max, f"{key}.batch.max", Domain.COUNT)
+    if (fewest.constant or 0) > (most.constant or math.inf):
+        raise StudyError("it is above max; lower it", fewest.key)
+    linger = scope.optional(table.batch.linger, f"{key}.batch.linger", Domain.NON_NEGATIVE)
+    return Batching(fewest, most, linger, _service(scope, table, key, [BATCH_SIZE]))
+
+
+def _for_full_batch(batch: Batching) -> tuple[Quantity | None, ...]:
+    return tuple(each and substituted(each, BATCH_SIZE, batch.most) for each in batch.service)
 
 
 def _speed(scope: Scope, table: schema.Station, key: str) -> Quantity | tuple[Quantity, ...] | None:
@@ -134,36 +264,3 @@ def _admissions(scope: Scope, table: schema.Station, key: str) -> tuple[Admissio
             )
         )
     return tuple(each for each in admissions if each.capacity or each.accept)
-
-
-def _distribution(scope: Scope, table: schema.Distribution | None, key: str) -> Distribution | None:
-    if table is None:
-        return None
-    shape = scope.text(table.type)
-    if shape not in SHAPES:
-        raise unknown("distribution", shape, SHAPES, f"{key}.type")
-    for field in ("scv", "phases", "probabilities", "rates"):
-        given = getattr(table, field) is not None or (field == "rates" and table.means is not None)
-        needed = field in SHAPES[shape]
-        if (needed and not given) or (given and not needed and shape == table.type):
-            keys = " and ".join(SHAPES[shape]).replace("rates", "rates or means") or "no other key"
-            raise StudyError(f"the type {shape!r} takes {keys}", key)
-    if shape == "exponential":
-        return None
-
-    means = scope.listed(table.means, f"{key}.means", Domain.POSITIVE)
-    rates = scope.listed(table.rates, f"{key}.rates", Domain.POSITIVE) or tuple(
-        derived(("Div", 1.0, mean.expression.tree), [mean], mean.key, mean.domain) for mean in means
-    )
-    phases = scope.listed(table.phases, f"{key}.phases", Domain.COUNT)
-    chances = scope.listed(table.probabilities, f"{key}.probabilities", Domain.PROBABILITY)
-    if shape == "erlang" and len(phases) > 1:
-        raise StudyError('give one number, or use the type "erlang-mixture"', f"{key}.phases")
-    if "probabilities" in SHAPES[shape]:
-        wanted = len(phases) if shape == "erlang-mixture" else len(rates) - (shape == "coxian")
-        if len(chances) != wanted:
-            raise StudyError(f"give {wanted} of them, not {len(chances)}", f"{key}.probabilities")
-        if shape != "coxian":
-            require_sum_of_one(chances, f"{key}.probabilities")
-    scv = scope.optional(table.scv, f"{key}.scv", Domain.POSITIVE)
-    return Distribution(shape, key, scv, phases, chances, rates)

@@ -55,7 +55,7 @@ class ClosedPathSolver(Solver):
         self._paths = {each.key: paths_of(each, self._traffic) for each in graphs}
         self._timed = sorted({visit.place for each in graphs for visit in each.following})
         for station in (network.stations[at] for at in self._timed):
-            if station.distribution or not (station.is_delay or is_in_order(station)):
+            if station.shapes or not (station.is_delay or is_in_order(station)):
                 raise DeclinedError(f"{station.name!r} is not exponential and in order")
         self._visited = sorted(classes[0].stations)
         others = tuple(name for name in problem.metrics if name not in PASSAGE_METRICS)

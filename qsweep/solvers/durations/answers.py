@@ -19,13 +19,13 @@ from qsweep.solvers.passages.request import Answers, Request, metrics_from, requ
 # The error of a smaller tail is measured against this, which is that of the highest quantile.
 SMALLEST_TAIL = 1e-6
 _GROWTH, _MOST_TERMS = 3, 1500
-_STEPS_A_QUANTILE = 7
+STEPS_A_QUANTILE = 7
 IMPRECISE = Cause(Status.NOT_CONVERGED, "rounding keeps the formulas from solver.tolerance")
 
 
 def curves_for(request: Request) -> int:
     """About how many times a curve is evaluated at, in all."""
-    return len(request.places.times) + _STEPS_A_QUANTILE * len(request.places.quantiles) + 1
+    return len(request.places.times) + STEPS_A_QUANTILE * len(request.places.quantiles) + 1
 
 
 def passage_metrics(problem: Problem, durations: Sequence[Duration], terms: int) -> Arrays:

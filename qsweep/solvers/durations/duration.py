@@ -27,28 +27,16 @@ class Estimate(NamedTuple):
     error: Any  # relative, shaped likewise
 
 
-class Duration(abc.ABC):
+class Spread(abc.ABC):
+    """Known by its distribution function alone."""
+
     mean: Any
-    # The transform converges for arguments above minus this. A lower bound will do.
-    decay: Any
     # The chance of no time at all.
     atom: Any = 0.0
-    # The error of the transform, in roundings.
-    noise: Any = 1.0
-    # What a truncation may add to the tail at any time.
-    neglected: Any = 0.0
-
-    @abc.abstractmethod
-    def transform(self, s: Any) -> Any:
-        """The mean of exp(-s * time), at complex arguments [..., lane] other than 0."""
 
     @abc.abstractmethod
     def curve(self, times: Any, terms: int) -> Curve:
         """One that has to invert its transform sums that many `terms`."""
-
-    @abc.abstractmethod
-    def moments(self, highest: int) -> Estimate:
-        """The raw ones, from the first."""
 
     def quantiles(self, levels: np.ndarray, terms: int) -> Estimate:
         """By Newton's method on the tail's logarithm, within a bracket. `levels` is [level, 1]."""
@@ -76,6 +64,23 @@ class Duration(abc.ABC):
         missed = xp.where(abs(tail - target) > 2 * error, xp.minimum(missed, high - low), missed)
         times = times + (tail - xp.fixed(tail)) / slope
         return Estimate(xp.where(is_zero, 0.0, times), xp.where(is_zero, 0.0, missed / times))
+
+
+class Duration(Spread):
+    # The transform converges for arguments above minus this. A lower bound will do.
+    decay: Any
+    # The error of the transform, in roundings.
+    noise: Any = 1.0
+    # What a truncation may add to the tail at any time.
+    neglected: Any = 0.0
+
+    @abc.abstractmethod
+    def transform(self, s: Any) -> Any:
+        """The mean of exp(-s * time), at complex arguments [..., lane] other than 0."""
+
+    @abc.abstractmethod
+    def moments(self, highest: int) -> Estimate:
+        """The raw ones, from the first."""
 
 
 class Zero(Duration):

@@ -6,7 +6,14 @@ from typing import Any
 import numpy as np
 
 from qsweep.model.arrays import xp
-from qsweep.solvers.durations.duration import ROUNDING, Curve, Duration, Estimate, mean_of_decay
+from qsweep.solvers.durations.duration import (
+    ROUNDING,
+    Curve,
+    Duration,
+    Estimate,
+    Spread,
+    mean_of_decay,
+)
 
 _TAYLOR_TERMS, _MOST_DOUBLINGS = 16, 80
 
@@ -103,3 +110,18 @@ class PoolStay(PhaseType):
         served = xp.exp(-rate * times)
         tail = served + rate * both
         return Curve(tail, rate * ((1 - waits) * served + drain * both), 2 * ROUNDING * tail)
+
+
+class PoolWait(Spread):
+    """Exponential with some chance, and otherwise no time."""
+
+    def __init__(self, waits: Any, drain: Any) -> None:
+        self._waits, self._drain, self.mean, self.atom = waits, drain, waits / drain, 1 - waits
+
+    def curve(self, times: Any, terms: int) -> Curve:
+        tail = self._waits * xp.exp(-self._drain * times)
+        return Curve(tail, self._drain * tail, 2 * ROUNDING * tail)
+
+    def quantiles(self, levels: np.ndarray, terms: int) -> Estimate:
+        found = xp.log(xp.maximum(self._waits / (1 - levels), 1.0)) / self._drain
+        return Estimate(found, 0 * found)

@@ -8,6 +8,7 @@ import numpy as np
 from qsweep.dynamics.distributions import Phases, phases_of
 from qsweep.model.arrays import xp
 from qsweep.model.network import Distribution
+from qsweep.model.resolve.distributions import SHAPES
 from qsweep.runtime.values import Values
 from qsweep.solvers.durations.duration import Duration, Estimate, Shifted, Zero
 from qsweep.solvers.durations.inversion import Inverted
@@ -24,7 +25,9 @@ LOGNORMAL_TERMS = len(_SCORES)
 class InPhases:
     def __init__(self, phases: Phases, mean: Any) -> None:
         self.mean, self._rates = mean, phases.rate / mean
-        self._starts, self._go_on = (each + 0 * self._rates for each in phases[::2])
+        self._starts, self._go_on = (
+            each + 0 * self._rates for each in (phases.start, phases.go_on)
+        )
         self.decay = self._rates.min(axis=0)
 
     def ends(self, s: Any) -> tuple[Any, Any]:
@@ -60,6 +63,47 @@ class InPhases:
         generator = rates * (go_on * np.eye(count, k=1) - np.eye(count))
         start = self._starts.T[:, None]
         return PhaseType(start, generator, rates * (1 - go_on), 1 + 0 * rates, 0 * self.mean)
+
+
+class InAnyPhases:
+    """Phases that may follow each other in any order."""
+
+    def __init__(self, phases: Phases, mean: Any) -> None:
+        assert phases.jumps is not None
+        rates = (phases.rate / mean).T[..., None]
+        generator = rates * (phases.jumps.transpose(2, 0, 1) - np.eye(len(phases.rate)))
+        start, exits = (
+            phases.start.T[:, None] + 0 * rates[:, :1],
+            rates * (1 - phases.go_on.T[..., None]),
+        )
+        self._time = PhaseType(start, generator, exits, 1 + 0 * rates, 0 * mean)
+        self._tail = PhaseType(start, generator, 1 + 0 * rates, 1 + 0 * rates, 0 * mean)
+        self.mean, self.decay = mean, self._time.decay
+
+    def ends(self, s: Any) -> tuple[Any, Any]:
+        s = s + 0 * self.mean
+        return self._time.transform(s), s * self._tail.transform(s)
+
+    def moments(self, highest: int) -> Any:
+        return self._time.moments(highest).values
+
+    def duration(self) -> Duration:
+        return self._time
+
+
+class Gamma:
+    def __init__(self, scv: Any, mean: Any) -> None:
+        self.mean, self.decay, self._scv = mean, 1 / (scv * mean), scv
+
+    def ends(self, s: Any) -> tuple[Any, Any]:
+        exponent = xp.log1p(s / self.decay) / self._scv
+        return xp.exp(-exponent), -xp.expm1(-exponent)
+
+    def moments(self, highest: int) -> Any:
+        return (self.mean * (1 + np.arange(highest)[:, None] * self._scv)).cumprod(axis=0)
+
+    def duration(self) -> Duration:
+        return _by_transform(self)
 
 
 class Constant:
@@ -104,28 +148,32 @@ class Lognormal:
         return _by_transform(self)
 
 
-ServiceTime = InPhases | Constant | Lognormal
+ServiceTime = InPhases | InAnyPhases | Gamma | Constant | Lognormal
+
+
+def has_transform(shape: Distribution | None) -> bool:
+    return not shape or shape.has_phases or shape.type in ("deterministic", "gamma", "lognormal")
 
 
 def service_time(shape: Distribution | None, phases: int, mean: Any, values: Values) -> ServiceTime:
-    """For lanes that all have that many phases. `mean` has every lane."""
-    if shape is None:
-        return InPhases(Phases(np.ones((1, 1)), np.ones((1, 1)), np.zeros((1, 1))), mean)
-    if shape.has_phases:
-        return InPhases(phases_of(shape, phases, values), mean)
-    return (
-        Lognormal(values(shape.scv), mean)
-        if shape.type == "lognormal" and shape.scv
-        else Constant(mean)
-    )
+    """If it `has_transform`, for lanes that all have that many phases. `mean` has every lane."""
+    if shape is None or shape.has_phases:
+        return (InAnyPhases if shape and shape.jumps else InPhases)(
+            phases_of(shape, phases, values), mean
+        )
+    if shape.type == "deterministic" or shape.scv is None:
+        return Constant(mean)
+    return (Gamma if shape.type == "gamma" else Lognormal)(values(shape.scv), mean)
 
 
 def mean_square(shape: Distribution | None, phases: int, values: Values) -> Any:
     """Of a time whose mean is 1. It reads `phases` only if `needs_phases`."""
-    if shape and shape.type in ("fitted", "lognormal") and shape.scv:
+    if shape and shape.scv and "scv" in SHAPES[shape.type]:
         return 1 + values(shape.scv)
     if shape and shape.type == "erlang":
         return 1 + 1 / values(shape.phases[0])
+    if shape and shape.measured:
+        return np.mean(shape.measured.scaled**2)
     return service_time(shape, phases, np.ones(values.batch.shape[1]), values).moments(2)[1]
 
 

@@ -12,16 +12,32 @@ import numpy as np
 
 from qsweep.model.network import MovePattern
 from qsweep.solvers.markov.chain import MarkovChain
-from qsweep.solvers.markov.measures import BUSY, JOBS, PRESENT, UP, Measures
-from qsweep.solvers.markov.rules import (
+from qsweep.solvers.markov.measures import (
+    BUSY,
+    JOBS,
+    OUTSIDE,
+    PRESENT,
+    TAKEN,
+    UNSERVED,
+    UP,
+    Measures,
+)
+from qsweep.solvers.markov.tallies import (
+    ABANDONED,
     ADMITTED,
     COMPLETED,
+    DELAYED,
     DEPARTED,
+    DROPPED,
+    FINISHED,
+    HELD_UP,
+    LET_IN,
     LOST,
     OUT_OF_BOUNDS,
     REJECTED,
     REPEATED,
     STARTED,
+    WORKING,
 )
 from qsweep.solvers.markov.totals import PartialTotals
 
@@ -34,7 +50,16 @@ _PARTS = {
     "throughput": {DEPARTED},
     "queue_length": {PRESENT},
     "residence_time": {PRESENT},
-    "utilization": {BUSY},
+    "utilization": {BUSY, WORKING},
+    "waiting_time": {UNSERVED},
+    "wait_probability": {DELAYED},
+    "abandonment_rate": {ABANDONED},
+    "drop_rate": {DROPPED},
+    "goodput": {FINISHED},
+    "pool_utilization": {TAKEN},
+    "pool_queue_length": {OUTSIDE},
+    "pool_waiting_time": {OUTSIDE, LET_IN},
+    "pool_wait_probability": {HELD_UP, LET_IN},
     "loss_rate": {LOST},
     "availability": {UP},
     "rejection_probability": {REJECTED, ADMITTED},
@@ -82,9 +107,9 @@ class Accuracy:
             sums.append([row for key, row in totals.flows.items() if key[::2] == (DEPARTED, index)])
         self._sums = np.array([np.isin(numbers, each) for each in sums], float)
         means = [
-            numbers[totals.rows[name, at]]
-            for name in parts & {PRESENT, BUSY, UP}
-            for at in stations
+            numbers[own]
+            for key, own in totals.rows.items()
+            if type(key) is tuple and key[0] in parts
         ]
         stays = [
             totals.rows[PRESENT, at].start + index for at, index in (start.stays if start else ())

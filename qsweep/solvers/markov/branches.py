@@ -4,6 +4,7 @@ import numpy as np
 
 from qsweep.dynamics.operational_laws import per_job_times
 from qsweep.dynamics.policies import is_blind
+from qsweep.model import keys
 from qsweep.model.errors import DeclinedError
 from qsweep.model.metrics import ERROR_ESTIMATE, VARIABLES
 from qsweep.model.network import SINK, SOURCE, Network
@@ -43,7 +44,7 @@ def independent_branches(network: Network) -> list[frozenset[int]]:
 
 
 class BranchSolver(Solver):
-    understands = MarkovSolver.understands - {"joint_busy"}
+    understands = MarkovSolver.understands - {"joint_busy"} - keys.REAL_SYSTEMS - keys.GOODPUT
     truncates = True
 
     def __init__(self, problem: Problem) -> None:

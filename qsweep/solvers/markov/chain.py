@@ -16,7 +16,7 @@ from qsweep.solvers.markov.search import Search
 from qsweep.solvers.markov.states import StateLayout
 from qsweep.solvers.markov.station_states import Numbering
 from qsweep.solvers.markov.structure import Structure
-from qsweep.solvers.markov.transitions import Tally
+from qsweep.solvers.markov.tallies import Tally
 
 
 class ChainShape(NamedTuple):
@@ -49,11 +49,15 @@ class MarkovChain:
 
 
 def explore(
-    network: Network, extent: ChainShape, factors: Factors, start: MovePattern | None
+    network: Network,
+    extent: ChainShape,
+    factors: Factors,
+    start: MovePattern | None,
+    tracks_waits: bool = False,
 ) -> MarkovChain:
     structure, level, ignored, queue_bounds = extent
     limits.check_structure(network, structure, level)
-    rules = Rules(network, structure, level, ignored, factors, start)
+    rules = Rules(network, structure, level, ignored, factors, start, tracks_waits)
     search = Search(rules, queue_bounds)
     starts = search.number(start_states(rules, structure))
     search.number(seed_states(rules.layout, search.states, queue_bounds, level))

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
+from qsweep.dynamics.arrivals import Arrivals
 from qsweep.dynamics.policies import POLICIES, is_blind, options_of
 from qsweep.model.graphs import reached
 from qsweep.model.network import SINK, Chain, Fork, Network
@@ -62,7 +63,7 @@ class Counter:
         ordered = [
             each
             for each, own in zip(stations, visitors, strict=True)
-            if sum(own) > 1 and each.discipline not in ("ps", "delay")
+            if sum(own) > 1 and not each.is_shared
         ]
         may_pass = any(
             each.discipline != "fcfs" or each.is_load_dependent for each in stations
@@ -76,6 +77,8 @@ class Counter:
             or (ordered and self._closed and not may_pass)
         ):
             return math.inf
+        if not network.is_plain or any(each.server_kinds for each in stations):
+            return 30.0 if network.holds_up_moves else 3.0
         is_plain = not (
             ordered
             or network.forks
@@ -108,6 +111,10 @@ class Counter:
             for each in network.dispatchers
             if POLICIES[each.policy].sees == "turn"
         ]
+        turns += [
+            Arrivals(each, self._structure.phases_in(each.arrival_distribution)).states
+            for each in network.classes
+        ]
         return Count(
             min(states * math.prod(turns), HUGE), largest, self._moves(sum(extents) - len(extents))
         )
@@ -125,7 +132,10 @@ class Counter:
             if isinstance(fork := network.place(place), Fork):
                 whole = _product(whole, self._in_fork(fork, jobs, self._classes_at(place)))
                 continue
-            own = self._at_station(place, jobs) * (jobs.sum(axis=0) <= caps[place])
+            sizes = (
+                self._structure.of(network.pools[at].size) for at in network.pools_needed(place)
+            )
+            own = self._at_station(place, jobs) * (jobs.sum(axis=0) <= min((caps[place], *sizes)))
             copies, largest = (
                 self._structure.of(network.stations[place].copies),
                 max(largest, own.sum()),
@@ -133,22 +143,37 @@ class Counter:
             whole = _product(
                 whole, _power(own, copies) if place in told_apart else _multisets(own, copies)
             )
+        for pool in (each for each in network.pools if not each.drops):
+            classes = np.max([self._classes_at(at) for at in pool.stations], axis=0)
+            line = np.exp(
+                np.minimum(_log_orders(jobs, classes.reshape(-1, *[1] * len(jobs))), math.log(HUGE))
+            )
+            # While jobs wait the pool is full, which leaves one of its stations no choice.
+            share = (
+                1 / self._structure.of(pool.size) / math.factorial(min(len(pool.stations) - 1, 20))
+            )
+            whole, largest = (
+                np.maximum(whole, share * _product(whole, line)),
+                max(largest, line.sum()),
+            )
         return float(whole[(-1,) * len(self._closed)].sum()), float(largest)
 
     def _at_station(self, index: int, jobs: np.ndarray) -> np.ndarray:
         """For each vector of `jobs` [kind, ...]."""
         station, structure = self._network.stations[index], self._structure
         classes = np.reshape(self._classes_at(index), (-1, *[1] * len(jobs)))
-        total, kinds, phases = jobs.sum(axis=0), max(classes.sum(), 1), structure.phases[index]
+        total, kinds, phases = (
+            jobs.sum(axis=0),
+            max(classes.sum(), 1),
+            structure.phases_in(*station.shapes),
+        )
         servers = structure.of(station.servers)
         serving = np.minimum(total, servers)
         unordered = _log_multisets(jobs, classes * phases).sum(axis=0)
         by_class = _log_multisets(jobs, classes).sum(axis=0)
-        orders = scipy.special.gammaln(total + 1) + (
-            scipy.special.xlogy(jobs, classes) - scipy.special.gammaln(jobs + 1)
-        ).sum(axis=0)
+        orders = _log_orders(jobs, classes)
         in_service = _log_multisets(serving, kinds * phases)
-        if station.discipline in ("ps", "delay"):
+        if station.is_shared:
             logs = unordered
         elif station.discipline == "lcfs-pr":
             logs = orders + total * math.log(phases)
@@ -158,9 +183,23 @@ class Counter:
             logs = in_service + np.where(by_class > -np.inf, 0, -np.inf)
         else:
             waiting = (
-                orders - serving * math.log(kinds) if station.discipline == "fcfs" else by_class
+                orders - serving * math.log(kinds)
+                if station.discipline in ("fcfs", "lcfs")
+                else by_class
             )
             logs = np.where(total <= servers, unordered, waiting + in_service)
+        waiting = np.maximum(total - servers, 0)
+        patient = structure.phases_in(station.patience_distribution)
+        is_random = station.discipline == "random"
+        logs = logs + (
+            _log_multisets(waiting, patient) if is_random else waiting * math.log(patient)
+        )
+        logs = logs + sum(
+            np.log1p(np.minimum(n, np.minimum(serving, servers - serving)))
+            for _, n in station.server_kinds[1:]
+        )
+        if batch := station.batch:
+            logs = logs + _log_multisets(serving, np.clip(total, 1, structure.of(batch.most)))
         if failures := station.failures:
             logs = logs + np.log1p(servers if failures.when_idle else serving)
         for each, capacity in (
@@ -209,7 +248,7 @@ class Counter:
         return max(
             ways
             / max(len(self._visited) / max(len(places), 1), 1)
-            * (1 + (max(self._structure.phases) > 1)),
+            * (1 + (self._structure.phases_in(*network.shapes) > 1)),
             1,
         )
 
@@ -233,6 +272,14 @@ class Counter:
         starts = {at for at, _ in steps if at < 0 or not chain.is_open}
         found = [reached([at], steps) for at in starts]
         return {at for at in min(found, key=len, default=()) if at >= 0 and at != SINK}
+
+
+def _log_orders(jobs: np.ndarray, classes: np.ndarray) -> np.ndarray:
+    """The ways to line up `jobs` [kind, ...], each with one of its kind's classes."""
+    gammaln = scipy.special.gammaln
+    return gammaln(jobs.sum(axis=0) + 1) + (
+        scipy.special.xlogy(jobs, classes) - gammaln(jobs + 1)
+    ).sum(axis=0)
 
 
 def _log_multisets(jobs: np.ndarray | float, kinds: np.ndarray | float) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from qsweep.dynamics.stability import patience
+from qsweep.dynamics.stability import leeway
 from qsweep.model.network import Network
 from qsweep.runtime.values import Values
 
@@ -17,7 +17,7 @@ class History:
     def __init__(self, network: Network, values: Values) -> None:
         lanes = values.batch.shape[1]
         self._levels, self._tops = np.zeros((2, 3, lanes))
-        self._patience = np.broadcast_to(patience(network, values), lanes)
+        self._patience = np.broadcast_to(leeway(network, values), lanes)
 
     def diverges(
         self, lanes: np.ndarray, level: int, top: np.ndarray, ratio: np.ndarray

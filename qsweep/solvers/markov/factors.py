@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qsweep.dynamics.disciplines import Atom, JobCount, Undefined
+from qsweep.dynamics.atoms import Atom, JobCount, Undefined
 from qsweep.model.arrays import xp
 from qsweep.runtime.values import Values, joined, stack
 from qsweep.solvers.markov.rows import distinct_rows, unique_rows

@@ -2,10 +2,12 @@
 
 import itertools
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
-from qsweep.dynamics.disciplines import Job
+from qsweep.dynamics.disciplines import Discipline
+from qsweep.dynamics.station_state import Job
 from qsweep.solvers.markov.queue_bounds import QueueBounds, outside
 from qsweep.solvers.markov.rules import Rules
 from qsweep.solvers.markov.states import StateLayout
@@ -66,7 +68,13 @@ def _place(rules: Rules, structure: Structure, order: Sequence[int]) -> np.ndarr
             continue
         # Queues behind a dispatcher are filled last and evenly: it might never build a long one.
         choices = [
-            (station in dispatched, held[column].sum() * (station in dispatched), station, column)
+            (
+                bool(network.pools_needed(station)),
+                station in dispatched,
+                held[column].sum() * (station in dispatched),
+                station,
+                column,
+            )
             for station in homes[job_class]
             for column in layout.columns[station]
             if has_room(station, column, job_class)
@@ -74,10 +82,23 @@ def _place(rules: Rules, structure: Structure, order: Sequence[int]) -> np.ndarr
         if not choices:
             return None
         *_, station, column = min(choices)
-        job = layout.jobs(Job(job_class))
-        state[column] = layout.tables[station].join(state[[column]], job).state[0]
+        paths = Transitions(np.zeros(1, int), state[None], np.ones(1)).noting(
+            entering=np.array([column])
+        )
+        if (state := _placed(rules, paths, station, Job(job_class))) is None:
+            return None
         held[column, job_class] += 1
-    return state
+    return rules.at_rest(Transitions(np.zeros(1, int), state[None], np.ones(1))).state[0]
+
+
+def _placed(rules: Rules, paths: Transitions, station: int, job: Job) -> Any:
+    """Only pools can hold it up. `accept` has no say in where jobs start."""
+    layout, column = rules.layout, paths.notes["entering"]
+    if layout.network.pools_needed(station):
+        sent = rules.sender.send(paths, station, job, has_copy=True)
+        return next((each.state[0] for each, taken in sent if taken and len(each)), None)
+    outcomes = layout.tables[station].apply(Discipline.join, paths.read(column), layout.jobs(job))
+    return paths.after(outcomes, column).state[0]
 
 
 def seed_states(
@@ -99,14 +120,19 @@ def seed_states(
             if each.population is None and bound.station in each.stations
         ][:1]
     ]
-    if network.forks or not queues or len(queue_bounds) < len(network.stations):
+    if (
+        network.forks
+        or layout.tracks_waits
+        or not queues
+        or len(queue_bounds) < len(network.stations)
+    ):
         return start[:0]
     slopes, held = np.array([queue[0] for queue in queues]), np.zeros(len(queues))
     state, seeds = start[0].copy(), []
     for jobs in range(1, level + 1):
         behind = int((slopes * jobs - held).argmax())
         _, station, column, job = queues[behind]
-        state[column] = layout.tables[station].join(state[[column]], job).state[0]
+        state[column] = layout.tables[station].apply(Discipline.join, state[[column]], job).state[0]
         held[behind] += 1
         if jobs % _LEVELS_BETWEEN_SEEDS == 0:
             seeds.append(state.copy())

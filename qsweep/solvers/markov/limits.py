@@ -18,6 +18,7 @@ MOST_TRANSITIONS = 40_000_000
 MOST_LEVEL = 2**14
 MOST_COLUMNS = 1000
 MOST_PHASES = 1000
+MOST_TOGETHER = 200
 # The search for a full state. It goes on past the limit, to report a size nearer the true one.
 _BEAM, _MOST_STEPS, _MOST_STALLED, _SURELY = 8, 1000, 6, 1000
 
@@ -28,8 +29,13 @@ def check_structure(network: Network, structure: Structure, level: int) -> None:
     copies = [structure.of(station.copies) for station in network.stations]
     if sum(copies) > MOST_COLUMNS:
         raise TooLargeError(f"{sum(copies):,} queues, where the limit is {MOST_COLUMNS:,}")
-    if (phases := max(structure.phases)) > MOST_PHASES:
+    if (phases := structure.phases_in(*network.shapes)) > MOST_PHASES:
         raise TooLargeError(f"{phases:,} phases of service, where the limit is {MOST_PHASES:,}")
+    for each in (each.arrival_batch for each in network.classes if each.arrival_batch):
+        if (jobs := structure.of(each)) > MOST_TOGETHER:
+            raise TooLargeError(
+                f"{jobs:,} jobs arriving together, where the limit is {MOST_TOGETHER}"
+            )
     for each in (each.population for each in network.classes if each.population):
         if (jobs := structure.of(each)) >= MOST_STATION_STATES:
             raise TooLargeError(f"{jobs:,.6g} jobs, where the limit is {MOST_STATION_STATES - 1:,}")
@@ -64,7 +70,7 @@ def _draining(network: Network) -> list[int]:
         m.origin for m in network.moves if m.probability.constant and m.target.place in havens
     }
     places = {row.place for row in leaving} - {row.place for row in rows - leaving}
-    return [] if network.forks else sorted(places & behind)
+    return [] if network.forks or network.holds_up_moves else sorted(places & behind)
 
 
 def _shorter_queues(layout: StateLayout, states: np.ndarray, station: int) -> np.ndarray:

@@ -1,8 +1,7 @@
 """From a chain and the parameters to rates, and from its stationary distribution to metrics."""
 
 import functools
-from collections import defaultdict
-from collections.abc import Hashable
+from collections.abc import Collection, Hashable
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +11,7 @@ from qsweep.dynamics.feedback import Queue, feedbacks
 from qsweep.dynamics.operational_laws import (
     per_job_times,
     queue_metrics,
+    ratio,
     share_of,
     split_utilization,
 )
@@ -22,19 +22,32 @@ from qsweep.runtime.values import Values, ValuesInProgram, joined, stack
 from qsweep.solvers.interface import Problem
 from qsweep.solvers.markov.chain import MarkovChain
 from qsweep.solvers.markov.factors import Factors
-from qsweep.solvers.markov.rules import (
+from qsweep.solvers.markov.tallies import (
+    ABANDONED,
     ADMITTED,
     COMPLETED,
+    DELAYED,
     DEPARTED,
+    DROPPED,
+    FINISHED,
+    HELD_UP,
+    LET_IN,
     LOST,
     REJECTED,
     REPEATED,
-    STARTED,
+    TRANSFERRED,
+    WORKING,
 )
 from qsweep.solvers.markov.totals import Totals
 
 # The names of what states hold. The first three are by station.
 PRESENT, BUSY, UP, JOBS, LEVELS = "present", "busy", "up", "jobs", "levels"
+# By station, if waits are tracked; and by pool.
+UNSERVED, TAKEN, OUTSIDE = "unserved", "taken", "outside"
+
+
+# Among the means: the rate of admitted visits.
+VISITS = "visits"
 
 
 class Terms(NamedTuple):
@@ -94,9 +107,16 @@ class Measures:
                 BUSY: table.busy(copies).sum(axis=1) / servers,
                 UP: 1 - table.down(copies).sum(axis=1, keepdims=True) / servers,
             }
+            if layout.tracks_waits:
+                facts[UNSERVED] = table.unstarted(copies).sum(axis=1)
             held |= {
                 (name, station): scipy.sparse.csr_array(each.T) for name, each in facts.items()
             }
+        for pool, (taken, entrance) in enumerate(zip(layout.taken, layout.entrances, strict=True)):
+            held[TAKEN, pool] = scipy.sparse.csr_array(1.0 * states[None, :, taken])
+            held[OUTSIDE, pool] = scipy.sparse.csr_array(
+                layout.lines.outside(states[:, entrance]).T
+            )
         jobs = layout.whole_jobs(states)
         self.levels = layout.open_jobs(jobs)
         held[JOBS], held[LEVELS] = scipy.sparse.csr_array(jobs.T), by_count(self.levels)
@@ -144,28 +164,42 @@ class Measures:
             )
         return found
 
-    def means(self, totals: np.ndarray, values: Values) -> dict[str, np.ndarray]:
+    def means(
+        self, totals: np.ndarray, values: Values, metrics: Collection[str] = ()
+    ) -> dict[str, np.ndarray]:
         """[..., lane], from the `totals` of a stationary distribution."""
         chain, network, rows = self._chain, self._chain.layout.network, self.totals.rows
         shape, padded = (
             (len(network.stations), len(network.classes)),
             joined([totals, np.zeros((1, 1))]),
         )
-        places: dict[str, np.ndarray] = defaultdict(lambda: np.full(shape, len(totals)))
-        for (name, station, job_class), row in self.totals.flows.items():
-            if name != STARTED:
-                places[name][station, job_class] = row
-        names = DEPARTED, COMPLETED, LOST, ADMITTED, REJECTED, REPEATED
-        flows = {name: padded[places[name]] for name in names}
+
+        @functools.cache
+        def flow(name: str, count: int = shape[0]) -> np.ndarray:
+            places = np.full((count, shape[1]), len(totals))
+            for tally, row in self.totals.flows.items():
+                if tally[0] == name:
+                    places[tally[1:]] = row
+            return padded[places]
+
+        def mean(name: str, count: int = shape[0]) -> np.ndarray:
+            return totals[np.array([np.arange(len(totals))[rows[name, at]] for at in range(count)])]
+
+        flows = {
+            name: flow(name) for name in (DEPARTED, COMPLETED, LOST, ADMITTED, REJECTED, REPEATED)
+        }
         completed = flows[COMPLETED][0]
         for job_class, visits in self._total_visits.items():
             completed = xp.put(
                 completed, job_class, flows[DEPARTED][:, job_class].sum(axis=0) / values(visits)
             )
-        present, busy, up = (
-            totals[np.array([np.arange(len(totals))[rows[name, at]] for at in range(shape[0])])]
-            for name in (PRESENT, BUSY, UP)
-        )
+        present, busy, up = map(mean, (PRESENT, BUSY, UP))
+        if any(each.weights for each in network.stations):
+            servers = [
+                table.discipline.servers * n
+                for table, n in zip(chain.layout.tables, chain.layout.copies, strict=True)
+            ]
+            busy = busy + flow(WORKING) / np.reshape(servers, (-1, 1, 1))
         queues, jobs = present[:, :-1], totals[rows[JOBS]][:-1]
         for station, table in enumerate(chain.layout.tables):
             if mix := table.discipline.mix:
@@ -175,16 +209,48 @@ class Measures:
                 )
                 waiting = present[station, -1] * shares
                 queues, jobs = xp.put(queues, station, queues[station] + waiting), jobs + waiting
-        return {
-            "throughput": flows[DEPARTED],
-            "queue_length": queues,
-            "utilization": busy,
-            "system_throughput": completed,
-            "loss_rate": flows[LOST][0],
-            "availability": up[:, 0],
-            "rejection_probability": share_of(flows[REJECTED], flows[ADMITTED]),
-            **split_utilization(busy, flows[DEPARTED], flows[REPEATED]),
-        } | per_job_times(network, queues, jobs, completed)
+        further = {}
+        if not network.is_plain or "goodput" in metrics:
+            is_counted = [
+                [e.population is None or bool(home)]
+                for e, home in zip(network.classes, network.homes, strict=True)
+            ]
+            further = {
+                "abandonment_rate": flow(ABANDONED),
+                "drop_rate": flow(DROPPED),
+                "goodput": xp.where(np.array(is_counted), flow(FINISHED)[0], completed),
+            }
+        if chain.layout.tracks_waits:
+            visits = sum(map(flow, (DEPARTED, REPEATED, ABANDONED, TRANSFERRED)))
+            further["waiting_time"] = ratio(mean(UNSERVED), visits)
+            further["wait_probability"] = ratio(flow(DELAYED), visits)
+            further[VISITS] = visits
+        if pools := len(network.pools):
+            sizes, let_in = (
+                stack([values(each.size) for each in network.pools]),
+                flow(LET_IN, pools),
+            )
+            further |= {
+                "pool_utilization": mean(TAKEN, pools)[:, 0] / sizes,
+                "pool_queue_length": mean(OUTSIDE, pools),
+                "pool_waiting_time": ratio(mean(OUTSIDE, pools), let_in),
+                "pool_wait_probability": ratio(flow(HELD_UP, pools), let_in),
+                LET_IN: let_in,
+            }
+        return (
+            further
+            | {
+                "throughput": flows[DEPARTED],
+                "queue_length": queues,
+                "utilization": busy,
+                "system_throughput": completed,
+                "loss_rate": flows[LOST][0],
+                "availability": up[:, 0],
+                "rejection_probability": share_of(flows[REJECTED], flows[ADMITTED]),
+                **split_utilization(busy, flows[DEPARTED], flows[REPEATED]),
+            }
+            | per_job_times(network, queues, jobs, completed)
+        )
 
 
 def by_count(counts: np.ndarray) -> "scipy.sparse.csr_array":

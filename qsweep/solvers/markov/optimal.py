@@ -12,8 +12,8 @@ from qsweep.runtime.values import Decisions, Values, stack
 from qsweep.solvers.markov.chain import MarkovChain
 from qsweep.solvers.markov.factors import ONE
 from qsweep.solvers.markov.measures import terms_at
-from qsweep.solvers.markov.rules import COMPLETED, OUT_OF_BOUNDS
 from qsweep.solvers.markov.stationary import Pattern, rewards_until, stationary_distributions
+from qsweep.solvers.markov.tallies import COMPLETED, OUT_OF_BOUNDS
 
 OPTIMAL = "optimal"
 _MOST_ROUNDS = 100
@@ -34,6 +34,12 @@ def optimal_dispatcher(network: Network) -> Dispatcher | None:
         return None
     hidden = [
         *(("a second optimal dispatcher", f"dispatchers.{each.name}") for each in found[1:]),
+        *(("pools", f"pools.{each.name}") for each in network.pools),
+        *(
+            ("such arrivals or clients", f"classes.{each.name}")
+            for each in network.classes
+            if each.client or not each.is_poisson
+        ),
         *(("forks", f"forks.{each.name}") for each in network.forks),
         *(
             ("round-robin", f"dispatchers.{each.name}")
@@ -43,9 +49,12 @@ def optimal_dispatcher(network: Network) -> Dispatcher | None:
     ]
     for index, station in enumerate(network.stations):
         classes = sum(index in each.stations for each in network.classes)
-        unordered = station.discipline in ("ps", "delay", "priority-preemptive")
+        unordered = station.discipline in ("ps", "dps", "delay", "priority-preemptive")
         features = {
-            "phases of service": station.distribution,
+            "phases of service": station.shapes,
+            "patience": station.patience,
+            "batches": station.batch,
+            "unequal servers": station.server_kinds,
             "failures": station.failures,
             "rejection": station.admissions,
             f"several classes at a {station.discipline} station": classes > 1 and not unordered,

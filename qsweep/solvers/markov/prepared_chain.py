@@ -12,6 +12,7 @@ from qsweep.kernels.krylov import Iterated
 from qsweep.kernels.sparse_elimination import Schedule
 from qsweep.model.arrays import xp
 from qsweep.model.quantities import Quantity
+from qsweep.runtime.batch import Cause, Status
 from qsweep.runtime.devices import tile_for
 from qsweep.runtime.values import Values
 from qsweep.solvers.markov.accuracy import Accuracy, PassageStart
@@ -123,6 +124,24 @@ class PreparedChain:
         else:
             lanes = terms.shape[1]
             yield Distributions(np.arange(lanes), self._product_form(values), np.zeros(lanes))
+
+    def one_distribution(
+        self, values: Values, terms: np.ndarray, tolerance: float, subject: str
+    ) -> Distributions:
+        """Of all lanes, as the start of the `subject`. It flags those that have several, or none."""
+        count = values.batch.shape[1]
+        distribution, (found, error) = np.zeros((self.states, count)), np.zeros((2, count))
+        members = None
+        for each in self.distributions(values, terms, tolerance):
+            distribution[:, each.lanes], error[each.lanes] = each.distribution, each.error
+            found[each.lanes] += 1
+            members = each.members if members is None else members
+        values.invalid(found > 1, f"{subject} may depend on the order in which the jobs start")
+        values.batch.flag(
+            ~(error <= tolerance),
+            Cause(Status.NOT_CONVERGED, f"the start of {subject} did not reach solver.tolerance"),
+        )
+        return Distributions(np.arange(count), distribution, error, members)
 
     def iteration_error(
         self,

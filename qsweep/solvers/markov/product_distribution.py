@@ -5,9 +5,9 @@ import math
 import numpy as np
 import scipy
 
-from qsweep.dynamics.disciplines import ANY_CLASS, UNSTARTED, Job, Runs, StationState, count
-from qsweep.dynamics.distributions import phases_of, time_in_phases
+from qsweep.dynamics.distributions import time_in_phases
 from qsweep.dynamics.operational_laws import running_logs
+from qsweep.dynamics.station_state import ANY_CLASS, UNSTARTED, Job, Runs, StationState, count
 from qsweep.kernels.tree_convolution import NEVER
 from qsweep.model.arrays import xp
 from qsweep.model.network import Node
@@ -97,9 +97,9 @@ class _Queues:
             flows.get(Node(index, each), np.zeros(1)) / values.service_rate(station, each)
             for each in classes
         )
-        if job.phase == UNSTARTED or station.distribution is None:
+        if job.phase == UNSTARTED or not (own := station.shape_for(job.job_class)):
             return load
-        shape = phases_of(station.distribution, discipline.phases, values)
+        shape = discipline.shape(own).at(values)
         return load * time_in_phases(shape)[job.phase]
 
     def _log_orders(self, state: StationState) -> float:

@@ -14,8 +14,19 @@ from qsweep.dynamics.policies import is_blind
 from qsweep.model.network import JOBS
 from qsweep.runtime.values import Values, sum_of
 from qsweep.solvers.markov.accuracy import Accuracy
-from qsweep.solvers.markov.measures import BUSY, PRESENT
-from qsweep.solvers.markov.rules import ADMITTED, COMPLETED, DEPARTED, LOST, REJECTED, REPEATED
+from qsweep.solvers.markov.measures import BUSY, OUTSIDE, PRESENT, UNSERVED
+from qsweep.solvers.markov.tallies import (
+    ABANDONED,
+    ADMITTED,
+    COMPLETED,
+    DELAYED,
+    DEPARTED,
+    DROPPED,
+    HELD_UP,
+    LOST,
+    REJECTED,
+    REPEATED,
+)
 
 
 class RareFlow(NamedTuple):
@@ -34,8 +45,10 @@ def rare_flows(accuracy: Accuracy, whole: np.ndarray, level: int, values: Values
     with np.errstate(all="ignore"):
         if accuracy.parts & {PRESENT, BUSY, DEPARTED}:
             found += _spills(flows)
-        if accuracy.parts & {LOST, REJECTED, REPEATED}:
+        if accuracy.parts & {LOST, REJECTED, REPEATED, DROPPED}:
             found += _refusals(flows, level, values)
+        if accuracy.parts & {UNSERVED, DELAYED, ABANDONED, OUTSIDE, HELD_UP, LOST, DROPPED}:
+            found += _waits(flows, level, values)
         if accuracy.start and any(_alternatives(flows)):
             found.append(_starts(flows))
     return found
@@ -93,6 +106,16 @@ def _refusals(flows: _Flows, level: int, values: Values) -> Iterator[RareFlow]:
                     refuses = values.against_jobs(each.accept, jobs) < 1
                     last_sure = jobs[np.maximum(refuses.argmax(axis=0) - 1, 0)]
                     yield refusal(*seen, np.where(refuses.any(axis=0), last_sure, np.inf))
+
+
+def _waits(flows: _Flows, level: int, values: Values) -> Iterator[RareFlow]:
+    """Nobody waits for more servers, or a larger pool, than a shallow chain has jobs."""
+    network, parts = flows.network, flows.accuracy.parts
+    counts = [each.size for each in network.pools]
+    if parts & {UNSERVED, DELAYED, ABANDONED}:
+        counts += [each.servers for each in network.stations if not each.is_shared]
+    for first in map(values, counts):
+        yield RareFlow(np.where(first >= level - 1, 0.0, np.nan), first)
 
 
 def _starts(flows: _Flows) -> RareFlow:

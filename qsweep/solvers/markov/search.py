@@ -9,9 +9,10 @@ from qsweep.solvers.markov import limits
 from qsweep.solvers.markov.factors import ONE
 from qsweep.solvers.markov.queue_bounds import QueueBounds, outside
 from qsweep.solvers.markov.rows import Growing, distinct_rows, unique_rows
-from qsweep.solvers.markov.rules import OUT_OF_BOUNDS, Rules
+from qsweep.solvers.markov.rules import Rules
 from qsweep.solvers.markov.station_states import Numbering
-from qsweep.solvers.markov.transitions import Tally, Transitions
+from qsweep.solvers.markov.tallies import OUT_OF_BOUNDS, Tally
+from qsweep.solvers.markov.transitions import Transitions
 
 # Entries of the states that are expanded at a time.
 _FRONTIER_ENTRIES = 400_000

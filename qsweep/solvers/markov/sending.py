@@ -1,19 +1,23 @@
 """Send jobs to a place: through dispatchers and forks, until stations take them or refuse."""
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 
 import numpy as np
 
-from qsweep.dynamics.disciplines import NO_FORK, Job, Undefined
+from qsweep.dynamics.atoms import Undefined
+from qsweep.dynamics.disciplines import Discipline
 from qsweep.dynamics.policies import POLICIES, Option, View, chances, options_of, stations_read
+from qsweep.dynamics.station_state import NO_FORK, Job
 from qsweep.model.network import SINK, Dispatcher, Fork
 from qsweep.model.quantities import Quantity
 from qsweep.runtime.values import Values
 from qsweep.solvers.markov.factors import Choices, Factors
+from qsweep.solvers.markov.held_up import HeldUp
 from qsweep.solvers.markov.states import StateLayout
 from qsweep.solvers.markov.structure import Structure
-from qsweep.solvers.markov.transitions import Transitions
+from qsweep.solvers.markov.tallies import HELD_UP, LET_IN
+from qsweep.solvers.markov.transitions import Transitions, Way
 
 # Transitions, and whether their job was taken.
 Sent = Iterator[tuple[Transitions, bool]]
@@ -30,14 +34,18 @@ class Sender:
         self._factors = factors
         self._choices = functools.cache(self._choices_for)
 
-    def send(self, transitions: Transitions, place: int, job: Job) -> Sent:
-        """If the job is a task, `paths` notes its rank."""
+    def send(self, transitions: Transitions, place: int, job: Job, has_copy: bool = False) -> Sent:
+        """The paths note a task's rank, and if it `has_copy`, the column that it is "entering"."""
         if not len(transitions):
             return
         if job.fork == NO_FORK:
             transitions = transitions.passing(place)
+        if self._network.pools:
+            transitions = yield from self._through_gate(transitions, place, job)
         if place == SINK:
-            yield transitions, True
+            yield self.holding(transitions, job), True
+        elif has_copy:
+            yield from self.enter(transitions, place, transitions.notes["entering"], job)
         elif isinstance(target := self._network.place(place), Dispatcher):
             yield from self._dispatch(transitions, place, target, job)
         elif isinstance(target, Fork):
@@ -53,12 +61,55 @@ class Sender:
             )
             yield from self.enter(spread, place, np.tile(columns, len(transitions)), job)
 
+    def holding(self, transitions: Transitions, job: Job) -> Transitions:
+        """With the pools that it wants, and none other."""
+        held, wanted = transitions.way.held, transitions.way.wanted
+        for pool in sorted(held ^ wanted):
+            column = self._layout.taken[pool]
+            transitions = transitions.with_column(
+                column, transitions.state[:, column] + (1 if pool in wanted else -1)
+            )
+        taken = ((LET_IN, pool, job.job_class) for pool in sorted(wanted - held))
+        return transitions.counting(*taken).going(held=wanted) if held != wanted else transitions
+
+    def wait_for_pool(self, transitions: Transitions, pool: int, job: Job) -> Transitions:
+        layout, transitions = self._layout, self.holding(transitions, job)
+        way, column = (
+            Way(done=len(transitions.route), held=transitions.way.held),
+            layout.entrances[pool],
+        )
+        lines = layout.lines.add(transitions.state[:, column], HeldUp(job, transitions.route, way))
+        return transitions.with_column(column, lines).counting((HELD_UP, pool, job.job_class))
+
+    def _through_gate(
+        self, transitions: Transitions, place: int, job: Job
+    ) -> Generator[tuple[Transitions, bool], None, Transitions]:
+        """It yields the paths that lack a pool, and returns the others."""
+        network, layout = self._network, self._layout
+        transitions = transitions.going(
+            wanted=transitions.way.wanted.intersection(network.pools_kept(place))
+        )
+        for pool in (
+            each for each in network.pools_needed(place) if each not in transitions.way.wanted
+        ):
+            state, own = transitions.state, network.pools[pool]
+            is_spent = state[:, layout.taken[pool]] >= self._structure.of(own.size)
+            is_spent |= state[:, layout.entrances[pool]] > 0
+            lacking = transitions[is_spent].going(is_tested=False)
+            if own.drops:
+                yield lacking.going(refuser=min(network.stations_behind(place)), rule="drop"), False
+            else:
+                yield self.wait_for_pool(lacking, pool, job), True
+            transitions = transitions[~is_spent].going(wanted=transitions.way.wanted | {pool})
+        return transitions
+
     def enter(self, transitions: Transitions, station: int, columns: np.ndarray, job: Job) -> Sent:
         if station in self._ignored:
             yield transitions, True
             return
         table = self._layout.tables[station]
-        transitions = transitions.noting(entering=columns)
+        rule = self._network.stations[station].when_full
+        transitions = transitions.noting(entering=columns).going(refuser=station, rule=rule)
 
         def held(counted: int | None) -> np.ndarray:
             present = table.present(transitions.read(transitions.notes["entering"])).astype(int)
@@ -82,7 +133,10 @@ class Sender:
             tasks = [job._replace(rank=rank) for rank in ranks.tolist()]
             jobs = np.array([self._layout.jobs(task) for task in tasks], int)[position]
         columns = transitions.notes["entering"]
-        yield transitions.after(table.join(transitions.read(columns), jobs), columns), True
+        joined = transitions.after(
+            table.apply(Discipline.join, transitions.read(columns), jobs), columns
+        )
+        yield self.holding(joined, job), True
 
     def _by_chance(
         self, transitions: Transitions, accept: Quantity, taken: bool, jobs: np.ndarray
@@ -107,8 +161,9 @@ class Sender:
                 yield from self.send(chosen, destination, job)
             elif len(chosen):
                 columns = layout.columns[destination].start + which
-                chosen = chosen.passing(destination) if job.fork == NO_FORK else chosen
-                yield from self.enter(chosen, destination, columns, job)
+                yield from self.send(
+                    chosen.noting(entering=columns), destination, job, has_copy=True
+                )
 
     def _views(
         self,

@@ -6,10 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qsweep.dynamics.operational_laws import is_stuck
 from qsweep.kernels.sparse_elimination import Schedule
 from qsweep.model.arrays import xp
-from qsweep.runtime.batch import DEADLOCK, Batch, Cause, Points, Status
+from qsweep.runtime.batch import Batch, Cause, Points, Status
 from qsweep.runtime.compiled import Effort
 from qsweep.runtime.derivatives import envelope
 from qsweep.runtime.devices import tile_for, width_for
@@ -18,6 +17,7 @@ from qsweep.runtime.programs import Arrays, Tiling
 from qsweep.runtime.stages import Stage
 from qsweep.runtime.values import Values
 from qsweep.solvers.interface import Problem
+from qsweep.solvers.markov.deadlocks import flag_deadlocks
 from qsweep.solvers.markov.measures import Terms
 from qsweep.solvers.markov.optimal import Improved
 from qsweep.solvers.markov.prepared_chain import PreparedChain
@@ -219,9 +219,9 @@ def _metrics(
     measures = prepared.measures
     totals = measures.totals(distribution, terms.values)
     totals = xp.broadcast_to(totals, (len(totals), values.batch.shape[1]))
-    found = measures.means(totals, values)
+    found = measures.means(totals, values, problem.metrics)
     for message, undefined in terms.undefined.items():
         values.invalid(measures.reaches(undefined, distribution), message)
-    values.batch.flag(is_stuck(found), DEADLOCK)
+    flag_deadlocks(prepared.chain.layout.network, found, values.batch)
     found |= measures.distributions(distribution, problem)
     return {name: found[name][..., None, :] for name in problem.metrics if name in found}, totals

@@ -21,6 +21,7 @@ from qsweep.solvers.markov import limits, truncation
 from qsweep.solvers.markov.accuracy import PassageStart
 from qsweep.solvers.markov.chain import ChainShape, explore
 from qsweep.solvers.markov.chain_cache import ChainCache
+from qsweep.solvers.markov.conditions import check_mixture
 from qsweep.solvers.markov.counting import HUGE, Counter
 from qsweep.solvers.markov.divergence import History
 from qsweep.solvers.markov.evaluation import evaluate
@@ -54,8 +55,14 @@ class MarkovSolver(Solver):
         | keys.TRANSFERS
         | keys.FORKS
         | keys.QUEUE_LENGTHS
+        | keys.REAL_SYSTEMS
+        | keys.MEAN_WAITS
+        | keys.GOODPUT
+        | keys.POOL_MEANS
     )
-    advice: ClassVar = dict.fromkeys(keys.OTHER_SHAPES, "fit phases by giving only scv")
+    advice: ClassVar = dict.fromkeys(
+        keys.OTHER_SHAPES | keys.OTHER_GAPS | keys.OTHER_PATIENCE, "fit phases by giving only scv"
+    )
     subject = "a Markov chain"
     truncates = True
 
@@ -68,9 +75,13 @@ class MarkovSolver(Solver):
     ) -> None:
         """Jobs vanish at `ignored` stations."""
         obstacle = product_form_obstacle(problem, everywhere=False)
-        if problem.method == "auto" and not obstacle:
+        self._tracks_waits = not keys.WAITS.isdisjoint(problem.metrics)
+        if problem.method == "auto" and not (
+            obstacle or self._tracks_waits or "goodput" in problem.metrics
+        ):
             raise DeclinedError("the network has a product form, which costs far less")
         super().__init__(problem)
+        check_mixture(problem.network)
         # With a product form, any routing with the right visits gives the same means.
         if obstacle and not any(each.admissions for each in problem.network.stations):
             obstacle = tree_convolution_obstacle(problem, everywhere=False)
@@ -86,7 +97,9 @@ class MarkovSolver(Solver):
 
     def prepared(self, extent: ChainShape, values: Values) -> PreparedChain:
         def build(factors: Factors) -> PreparedChain:
-            chain = explore(self._network, extent, factors, self._start and self._start.move)
+            chain = explore(
+                self._network, extent, factors, self._start and self._start.move, self._tracks_waits
+            )
             return PreparedChain(
                 chain, extent, self._total_visits, self._method, self._problem.metrics, self._start
             )
@@ -172,16 +185,12 @@ class MarkovSolver(Solver):
         )
 
     def solve(self, points: Points) -> Batch:
-        return self._solve(points)[0]
+        return self.solve_with_shapes(points)[0]
 
     def traced(self, points: Points) -> Batch:
         """A finite chain, with every move that some value of the traced numbers could need."""
         problem, network = self._problem, self._network
-        fitted = [
-            s.distribution
-            for s in network.stations
-            if s.distribution and s.distribution.type == "fitted"
-        ]
+        fitted = [each for each in network.shapes if each.type == "fitted"]
         problem.require_known(points, fitted)
         values = problem.values_at(points)
         for structure, lanes in structures(network, values):
@@ -221,14 +230,14 @@ class MarkovSolver(Solver):
     def extents(self, points: Points) -> tuple[Batch, dict[int, ChainShape]]:
         """For each good lane, the chain that meets the tolerance. A closed one is not solved."""
         if any(chain.is_open for chain in self._network.chains):
-            return self._solve(points)
+            return self.solve_with_shapes(points)
         values = self._problem.values_at(points)
         extents: dict[int, ChainShape] = {}
         for structure, lanes in structures(self._network, values):
             extents |= dict.fromkeys(lanes.tolist(), ChainShape(structure, 0))
         return values.batch, extents
 
-    def _solve(self, points: Points) -> tuple[Batch, dict[int, ChainShape]]:
+    def solve_with_shapes(self, points: Points) -> tuple[Batch, dict[int, ChainShape]]:
         values = self._problem.values_at(points)
         extents: dict[int, ChainShape] = {}
         groups = list(structures(self._network, values))
@@ -284,6 +293,7 @@ class MarkovSolver(Solver):
         wanted, unbounded = np.where(foreseen.is_too_large, np.inf, first), np.zeros(count, bool)
         # A queue bound would hide a queue that runs away once it is long.
         unbounded |= Pressures(self._network, problem.values_at(points)).rises
+        unbounded |= not self._network.is_plain
         bounds_by_level: dict[int, QueueBounds] = {}
         used: dict[int, ChainShape] = {}
         while wanted.min() < np.inf:

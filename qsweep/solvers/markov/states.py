@@ -1,4 +1,7 @@
-"""A state of the network is a row: a column for each copy of each station, and for each turn."""
+"""A state of the network is a row of numbers.
+
+It has a column for each copy of each station, and then those of turns, arrivals, pools and lines.
+"""
 
 import functools
 import itertools
@@ -6,11 +9,13 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
+from qsweep.dynamics.arrivals import Arrivals
 from qsweep.dynamics.disciplines import Discipline
 from qsweep.dynamics.policies import POLICIES
 from qsweep.model.network import SOURCE, Network
 from qsweep.runtime.values import Values, sum_of
 from qsweep.solvers.markov.factors import Factors
+from qsweep.solvers.markov.held_up import Lines
 from qsweep.solvers.markov.station_states import Numbering, StationTable
 from qsweep.solvers.markov.structure import Structure
 
@@ -21,7 +26,12 @@ class StateLayout:
     """Reads arrays of states, [state, column]."""
 
     def __init__(
-        self, network: Network, structure: Structure, factors: Factors, spare: int = 0
+        self,
+        network: Network,
+        structure: Structure,
+        factors: Factors,
+        tracks_waits: bool = False,
+        spare: int = 0,
     ) -> None:
         """`spare` columns at the end are the caller's."""
         self.network = network
@@ -31,18 +41,36 @@ class StateLayout:
         self.columns = [range(end - n, end) for end, n in zip(ends, self.copies, strict=True)]
         self.tables = [
             StationTable(
-                _discipline(network, structure, index), len(network.classes), factors, self.jobs
+                _discipline(network, structure, index, tracks_waits),
+                len(network.classes),
+                factors,
+                self.jobs,
             )
             for index in range(len(network.stations))
         ]
         places = list(enumerate(network.dispatchers, len(network.stations)))
         taking_turns = [place for place, each in places if POLICIES[each.policy].sees == "turn"]
-        self.turns = {place: column for column, place in enumerate(taking_turns, ends[-1])}
-        self.width = ends[-1] + len(self.turns) + spare
+        further = itertools.count(ends[-1])
+        self.turns = dict(zip(taking_turns, further, strict=False))
+        self.arrivals = [
+            Arrivals(each, structure.phases_in(each.arrival_distribution))
+            for each in network.classes
+        ]
+        self.gaps = {at: next(further) for at, each in enumerate(self.arrivals) if each.states > 1}
+        # By pool: how many are taken, and who waits. By a station's column: who is blocked by it.
+        self.taken, self.entrances = ([next(further) for _ in network.pools] for _ in range(2))
+        blocking = [at for at, each in enumerate(network.stations) if each.when_full == "block"]
+        self.blocked = {column: next(further) for at in blocking for column in self.columns[at]}
+        self.lines, self.width = Lines(len(network.classes)), next(further) + spare
+        self.station_of = [at for at, each in enumerate(self.columns) for _ in each]
+        self.tracks_waits = tracks_waits
         told_apart = {
             t for _, each in places if not POLICIES[each.policy].symmetric for t in each.targets
         }
-        self.lumped = [i for i, n in enumerate(self.copies) if n > 1 and i not in told_apart]
+        # A line of blocked jobs names the columns that they are at.
+        self.lumped = [
+            i for i, n in enumerate(self.copies) if n > 1 and not (i in told_apart or blocking)
+        ]
         first_fork = len(network.stations) + len(network.dispatchers)
         self.forks = range(first_fork, first_fork + len(network.forks))
 
@@ -52,6 +80,15 @@ class StateLayout:
             columns = self.columns[station]
             states[:, columns.start : columns.stop].sort(axis=1)
         return states
+
+    def adopt(self, other: "StateLayout", states: np.ndarray) -> np.ndarray:
+        """The states of another chain of the same network, in this layout."""
+        own = np.pad(states, ((0, 0), (0, self.width - other.width)))
+        for column, at in enumerate(self.station_of):
+            own[:, column] = self.tables[at].adopt(other.tables[at], states[:, column])
+        for column in self.line_columns:
+            own[:, column] = self.lines.adopt(other.lines, states[:, column])
+        return self.canonical(own)
 
     def at(self, states: np.ndarray, station: int) -> np.ndarray:
         """[state, copy]"""
@@ -71,6 +108,8 @@ class StateLayout:
         jobs = sum_of(
             t.whole_jobs(self.at(states, i)).sum(axis=1) for i, t in enumerate(self.tables)
         )
+        for column in self.line_columns:
+            jobs[:, :-1] += self.lines.outside(states[:, column])
         for fork, job_class in itertools.product(self.forks, range(len(self.network.classes))):
             jobs[:, job_class] += _count_bits(self.ranks(states, fork, job_class)).astype(float)
         return jobs
@@ -92,6 +131,10 @@ class StateLayout:
         )
         return functools.reduce(np.bitwise_or, masks)
 
+    @property
+    def line_columns(self) -> list[int]:
+        return [*self.entrances, *self.blocked.values()]
+
     @functools.cached_property
     def task_stations(self) -> list[int]:
         """Where tasks can be."""
@@ -99,7 +142,9 @@ class StateLayout:
         return sorted(behind.union(*(each.between for each in self.network.transfers)))
 
 
-def _discipline(network: Network, structure: Structure, index: int) -> Discipline:
+def _discipline(
+    network: Network, structure: Structure, index: int, tracks_waits: bool
+) -> Discipline:
     station = network.stations[index]
     servers = structure.of(station.servers)
     repairers = station.failures and station.failures.repairers
@@ -107,8 +152,12 @@ def _discipline(network: Network, structure: Structure, index: int) -> Disciplin
         station,
         servers,
         structure.of(repairers) if repairers else servers,
-        structure.phases[index],
-        independent_mix(network, index),
+        dict(structure.phases),
+        None if tracks_waits else independent_mix(network, index),
+        tracks_waits and not station.is_shared,
+        (structure.of(batch.fewest), structure.of(batch.most))
+        if (batch := station.batch)
+        else (1, 1),
     )
 
 
@@ -124,6 +173,9 @@ def independent_mix(
     if (
         station.discipline not in ("fcfs", "random")
         or station.speed_depends_on_classes
+        or station.patience
+        or network.holds_up_moves
+        or not all(each.is_poisson for each in network.classes)
         or len({move.target.job_class for move in entering}) < 2
         or any(move.origin.place != SOURCE for move in entering)
         or any(each.arrivals_depend_on_jobs for each in network.classes)

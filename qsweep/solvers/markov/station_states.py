@@ -5,7 +5,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qsweep.dynamics.disciplines import NO_FORK, Discipline, Job, StationState, Step, ahead_of_tag
+from qsweep.dynamics.disciplines import Discipline, Step
+from qsweep.dynamics.station_state import (
+    ANY_CLASS,
+    NO_FORK,
+    UNSTARTED,
+    StationState,
+    ahead_of_tag,
+)
 from qsweep.solvers.markov.factors import Factors
 from qsweep.solvers.markov.rows import Growing
 
@@ -41,7 +48,7 @@ class Outcomes(NamedTuple):
     factor: np.ndarray
     job: np.ndarray
     otherwise: np.ndarray
-    serves: np.ndarray
+    kind: np.ndarray
 
 
 class StationTable:
@@ -58,6 +65,9 @@ class StationTable:
         # By class, with jobs of no class yet last: all present, whole jobs, busy servers. Then the
         # class of a tagged job, and the servers that are down.
         self._facts = Growing(3 * (classes + 1) + 2, float)
+        # By class: the jobs that have not started, and the new ones among them. Then whether the
+        # tagged job is one of those, and whether a finished batch is still leaving.
+        self._waits = Growing(2 * classes + 2, int)
         self._ranks: list[dict[tuple[int, int], int]] = []
         self._number(StationState())
 
@@ -77,6 +87,18 @@ class StationTable:
 
     def down(self, states: np.ndarray) -> np.ndarray:
         return self._facts.array[states, -1]
+
+    def unstarted(self, states: np.ndarray) -> np.ndarray:
+        return self._waits.array[states, : self._classes]
+
+    def new(self, states: np.ndarray) -> np.ndarray:
+        return self._waits.array[states, self._classes : -2]
+
+    def tag_waits(self, states: np.ndarray) -> np.ndarray:
+        return self._waits.array[states, -2] > 0
+
+    def has_leaving(self, states: np.ndarray) -> np.ndarray:
+        return self._waits.array[states, -1] > 0
 
     @property
     def states(self) -> list[StationState]:
@@ -100,37 +122,22 @@ class StationTable:
         masks = [sum(self._ranks[each].get((fork, c), 0) for c in classes) for each in distinct]
         return np.array(masks, object)[position]
 
-    def events(self, states: np.ndarray) -> Outcomes:
-        return self._apply(
-            "events", states, 0, lambda at, _: self.discipline.events(self._states.items[at])
-        )
-
-    def give_up(self, states: np.ndarray) -> Outcomes:
-        return self._apply(
-            "give", states, 0, lambda at, _: self.discipline.give_up(self._states.items[at])
-        )
-
-    def join(self, states: np.ndarray, jobs: np.ndarray | int) -> Outcomes:
-        return self._with_job(self.discipline.join, states, jobs)
-
-    def renumber(self, states: np.ndarray, jobs: np.ndarray) -> np.ndarray:
-        return self._with_job(self.discipline.renumber, states, jobs).state
-
-    def serve_again(self, otherwise: np.ndarray) -> Outcomes:
-        return self._apply(
-            "again", otherwise, 0, lambda at, _: self.discipline.settle(self._unsettled.items[at])
-        )
-
-    def _with_job(
+    def apply(
         self,
-        rule: Callable[[StationState, Job], Iterator[Step]],
+        rule: Callable[..., Iterator[Step]],
         states: np.ndarray,
-        jobs: np.ndarray | int,
+        jobs: np.ndarray | int | None = None,
+        is_unsettled: bool = False,
     ) -> Outcomes:
-        def steps(state: int, job: int) -> Iterator[Step]:
-            return rule(self._states.items[state], self._jobs.items[job])
+        """A rule of `Discipline`. The `otherwise` of earlier outcomes `is_unsettled`."""
+        numbered = self._unsettled if is_unsettled else self._states
 
-        return self._apply(rule.__name__, states, jobs, steps)
+        def steps(state: int, job: int) -> Iterator[Step]:
+            given = () if jobs is None else (self._jobs.items[job],)
+            return rule(self.discipline, numbered.items[state], *given)
+
+        name = f"{rule.__name__} {is_unsettled}"
+        return self._apply(name, states, 0 if jobs is None else jobs, steps)
 
     def _apply(
         self,
@@ -156,7 +163,7 @@ class StationTable:
 
     def _tabulate(self, steps: Iterator[Step]) -> list[tuple[float, ...]]:
         rows: list[tuple[float, ...]] = []
-        for state, weight, atoms, job, otherwise, serves in steps:
+        for state, weight, atoms, job, otherwise, kind in steps:
             factor = self._factors.product(atoms)
             if weight and self._factors.matter(factor):
                 leaving = NO_JOB if job is None else self._jobs(job)
@@ -167,7 +174,7 @@ class StationTable:
                         factor,
                         leaving,
                         self._unsettled(otherwise),
-                        serves,
+                        kind,
                     )
                 )
         return rows
@@ -185,7 +192,7 @@ class StationTable:
         present, whole, busy = [0.0] * width, [0.0] * width, [0.0] * width
         ranks: dict[tuple[int, int], int] = {}
         tagged = NO_JOB
-        for job, times in state.serving + state.waiting:
+        for job, times in state.jobs():
             tagged = job.job_class if job.tagged else tagged
             present[job.job_class] += times
             if job.fork == NO_FORK:
@@ -194,7 +201,14 @@ class StationTable:
                 ranks[job.fork, job.job_class] = (
                     ranks.get((job.fork, job.job_class), 0) | 1 << job.rank
                 )
-        effort = self.discipline.effort(state)
+        waits = [0] * (2 * self._classes) + [0, bool(state.leaving)]
+        for job, times in state.waiting:
+            if job.phase == UNSTARTED and job.job_class != ANY_CLASS:
+                waits[job.job_class] += times
+                waits[self._classes + job.job_class] += times * job.is_new
+                waits[-2] |= job.tagged
+        self._waits.extend(np.array([waits]))
+        effort = self.discipline.effort(state) * (not self.discipline.station.weights)
         for job, times in state.serving:
             busy[job.job_class] += times * effort
         self._facts.extend([[*present, *whole, *busy, tagged, state.down]])

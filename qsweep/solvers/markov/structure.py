@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qsweep.dynamics.distributions import check_shape, phase_count
-from qsweep.model.network import Network, quantities_in
+from qsweep.dynamics.distributions import check_shapes, phase_count
+from qsweep.model.network import Distribution, Network, quantities_in
 from qsweep.model.quantities import Domain, Quantity
 from qsweep.runtime.lanes import distinct_columns
 from qsweep.runtime.values import Values, stack
@@ -15,11 +15,15 @@ from qsweep.runtime.values import Values, stack
 
 class Structure(NamedTuple):
     counts: tuple[tuple[str, int], ...]  # by key
-    phases: tuple[int, ...]  # by station
+    phases: tuple[tuple[str, int], ...]  # by the key of a distribution
     unused: frozenset[str]  # the keys of the rates and probabilities that are 0
 
     def of(self, quantity: Quantity) -> int:
         return dict(self.counts)[quantity.key]
+
+    def phases_in(self, *shapes: Distribution | None) -> int:
+        """The most that any of them has."""
+        return max((dict(self.phases)[each.key] for each in shapes if each), default=1)
 
 
 def check_numbers(network: Network, values: Values) -> None:
@@ -28,8 +32,7 @@ def check_numbers(network: Network, values: Values) -> None:
     for job_class, table in enumerate(network.classes):
         for index in table.stations:
             values.service_rate(network.stations[index], job_class)
-    for station in network.stations:
-        check_shape(station.distribution, values)
+    check_shapes(network, values)
 
 
 def structures(network: Network, values: Values) -> Iterator[tuple[Structure, np.ndarray]]:
@@ -41,7 +44,7 @@ def structures(network: Network, values: Values) -> Iterator[tuple[Structure, np
         for each in quantities_in(network)
         if each.domain in (Domain.WHOLE, Domain.COUNT) and each.key not in settings
     }
-    phases = [phase_count(station.distribution, values) for station in network.stations]
+    phases = {each.key: phase_count(each, values) for each in network.shapes}
     zeros = {
         each.key: zero
         for each in quantities_in(network)
@@ -49,7 +52,7 @@ def structures(network: Network, values: Values) -> Iterator[tuple[Structure, np
         and values.knows(each)
         and (zero := values(each) == 0).any()
     }
-    numbers = stack([*whole.values(), *phases, *zeros.values()])
+    numbers = stack([*whole.values(), *phases.values(), *zeros.values()])
     good = np.flatnonzero(~values.batch.failed[0])
     if not good.size:
         return
@@ -62,7 +65,7 @@ def structures(network: Network, values: Values) -> Iterator[tuple[Structure, np
         )
         structure = Structure(
             tuple(zip(whole, counts, strict=True)),
-            tuple(own),
+            tuple(zip(phases, own, strict=True)),
             frozenset(itertools.compress(zeros, unused)),
         )
         yield structure, good[group == index] if varies else good

@@ -1,15 +1,32 @@
 """Many transitions at once, part of the way from one state to the next."""
 
 import dataclasses
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from qsweep.model.network import Route
+from qsweep.model.network import Move, Route
+from qsweep.solvers.markov.factors import ONE
+from qsweep.solvers.markov.rows import unique_rows
 from qsweep.solvers.markov.station_states import Outcomes
+from qsweep.solvers.markov.tallies import Tally
 
-# What a transition counts as: its name, and the station and the class that it has.
-Tally = tuple[str, int, int]
+
+class Way(NamedTuple):
+    """What there is to know of the job that moves, besides its route."""
+
+    move: Move | None = None  # unless it has been made already
+    done: int = 0  # the places of the route that it had passed before it waited for a pool
+    held: frozenset[int] = frozenset()  # pools
+    wanted: frozenset[int] = frozenset()  # those that it will hold if it gets this far
+    # Whether its station's admission is yet to count.
+    is_tested: bool = True
+    # If it is refused: by which station, and what becomes of it.
+    refuser: int = 0
+    rule: str = "repeat"
 
 
 @dataclass(frozen=True)
@@ -25,6 +42,7 @@ class Transitions:
     notes: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
     # Where the job that moves has been sent so far.
     route: Route = ()
+    way: Way = dataclasses.field(default_factory=Way)
 
     def __len__(self) -> int:
         return len(self.origin)
@@ -39,6 +57,7 @@ class Transitions:
             self.tallies,
             {name: note[chosen] for name, note in self.notes.items()},
             self.route,
+            self.way,
         )
 
     def times(self, factor: np.ndarray | int) -> "Transitions":
@@ -57,6 +76,22 @@ class Transitions:
     def passing(self, place: int) -> "Transitions":
         return dataclasses.replace(self, route=(*self.route, place))
 
+    def going(self, **changes: Any) -> "Transitions":
+        return dataclasses.replace(self, way=self.way._replace(**changes))
+
+    def setting_out(self, pools: Iterable[int], route: Route = (), **way: Any) -> "Transitions":
+        """With another job as the one that moves."""
+        held = frozenset(pools)
+        return dataclasses.replace(self, route=route, way=Way(held=held, wanted=held, **way))
+
+    def with_column(self, column: int, values: np.ndarray | int) -> "Transitions":
+        state = self.state.copy()
+        state[:, column] = values
+        return dataclasses.replace(self, state=state)
+
+    def by_value(self, values: np.ndarray) -> Iterator[tuple["Transitions", int]]:
+        return ((self[values == each], each) for each in np.unique(values).tolist())
+
     def read(self, columns: np.ndarray) -> np.ndarray:
         return self.state[np.arange(len(self)), columns]
 
@@ -65,3 +100,25 @@ class Transitions:
         transitions = self[outcomes.source]
         transitions.state[np.arange(len(transitions)), columns[outcomes.source]] = outcomes.state
         return transitions.weighted(outcomes.weight).times(outcomes.factor)
+
+
+def combined(found: Iterable[Transitions]) -> list[Transitions]:
+    """Without their notes, and with paths as one that differ only in the order of what happened."""
+    alike = defaultdict(list)
+    for each in filter(len, found):
+        alike[tuple(sorted(each.tallies))].append(each)
+    return [_as_one(parts, tallies) for tallies, parts in alike.items()]
+
+
+def _as_one(parts: list[Transitions], tallies: tuple[Tally, ...]) -> Transitions:
+    width, columns = max(len(each.factors) for each in parts) + 1, parts[0].state.shape[1]
+
+    def rows(part: Transitions) -> np.ndarray:
+        padding = np.full((len(part), width - len(part.factors)), ONE)
+        factors = np.sort(np.column_stack([padding, *part.factors]))
+        return np.column_stack([part.origin, part.state, factors]).astype(np.int32)
+
+    distinct, position = unique_rows(np.concatenate(list(map(rows, parts))))
+    weight = np.bincount(position, np.concatenate([each.weight for each in parts]))
+    factors = tuple(each for each in distinct[:, 1 + columns :].T if each.any())
+    return Transitions(distinct[:, 0], distinct[:, 1 : 1 + columns], weight, factors, tallies)

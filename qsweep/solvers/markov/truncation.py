@@ -15,8 +15,8 @@ from qsweep.solvers.markov.accuracy import NEGLIGIBLE, UNDERFLOW, Accuracy
 from qsweep.solvers.markov.limits import MOST_LEVEL
 from qsweep.solvers.markov.measures import LEVELS
 from qsweep.solvers.markov.rare_flows import RareFlow, rare_flows
-from qsweep.solvers.markov.rules import CUT, OUT_OF_BOUNDS
 from qsweep.solvers.markov.structure import Structure
+from qsweep.solvers.markov.tallies import CUT, OUT_OF_BOUNDS
 
 # A network that bounds its own jobs is solved whole if they have at most this many placements.
 _SMALL = 20_000
@@ -37,6 +37,11 @@ def most_open_jobs(network: Network, structure: Structure) -> float:
         for station in (network.stations[index] for index in chain.stations):
             caps = [structure.of(each.capacity) for each in station.admissions if each.capacity]
             room += max(caps, default=math.inf) * structure.of(station.copies)
+        if any(not each.drops for each in network.pools):
+            room = math.inf
+        around = [each for each in network.pools if each.stations >= chain.stations]
+        if around and (outer := max(around, key=lambda each: len(each.stations))).drops:
+            room = min(room, structure.of(outer.size))
         bound += min(
             room, max((structure.of(each) if each else math.inf for each in limits), default=0)
         )
@@ -51,7 +56,10 @@ def first_level(network: Network, structure: Structure) -> int:
         return 0
     if bound < MOST_LEVEL and math.comb(int(bound) + len(stations), len(stations)) <= _SMALL:
         return max(int(bound) + 1, 4)
-    return 8 if len(stations) <= 6 else 4
+    # Too few jobs would all wait for a batch to fill.
+    batches = ((each.copies, each.batch.fewest) for each in network.stations if each.batch)
+    filling = sum(structure.of(copies) * (structure.of(fewest) - 1) for copies, fewest in batches)
+    return (8 if len(stations) <= 6 else 4) + 2 * filling
 
 
 def decay(levels: np.ndarray, level: int) -> np.ndarray:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qsweep.model.metrics import ERROR_ESTIMATE
-from qsweep.runtime.batch import Batch, Cause, Points, Status
+from qsweep.runtime.batch import Batch, Points
 from qsweep.runtime.values import Values, sum_of
 from qsweep.solvers.interface import Offer, Problem, together
 from qsweep.solvers.markov.accuracy import PassageStart
@@ -135,7 +135,10 @@ class ChainSource:
     def prepare(self, extents: ChainShapes, values: Values) -> Prepared:
         sources, tolerance = self._sources(extents, values), self._problem.tolerance
         terms = [each.terms(values, tolerance)[0].values for each in sources]
-        solved = [self._solved(*each, values) for each in zip(sources, terms, strict=True)]
+        solved = [
+            each.one_distribution(values, own, tolerance, self._visits.key)
+            for each, own in zip(sources, terms, strict=True)
+        ]
         distributions = [each.distribution for each in solved]
 
         def within(bounds: QueueBounds) -> Prepared:
@@ -204,21 +207,6 @@ class ChainSource:
         # A queue bound hides how many states there are, and the tagged chain has none.
         least = 0 if extents[0].queue_bounds else queue_caps.MANY_STATES
         return self._problem.step is None and self._likely(sources, ()) > least
-
-    def _solved(self, prepared: PreparedChain, terms: np.ndarray, values: Values) -> Distributions:
-        key, tolerance, count = self._visits.key, self._problem.tolerance, values.batch.shape[1]
-        distribution, (found, error) = np.zeros((prepared.states, count)), np.zeros((2, count))
-        members = None
-        for each in prepared.distributions(values, terms, tolerance):
-            distribution[:, each.lanes], error[each.lanes] = each.distribution, each.error
-            found[each.lanes] += 1
-            members = each.members if members is None else members
-        values.invalid(found > 1, f"{key} may depend on the order in which the jobs start")
-        values.batch.flag(
-            ~(error <= tolerance),
-            Cause(Status.NOT_CONVERGED, f"the start of {key} did not reach solver.tolerance"),
-        )
-        return Distributions(np.arange(count), distribution, error, members)
 
     def _tagged(
         self,

@@ -19,7 +19,7 @@ from qsweep.solvers.passages.relevance import Relevance
 # Smaller chains are built whole.
 MANY_STATES = 5000
 # At these the tagged job has no place in a line.
-UNORDERED = ("ps", "delay", "random")
+UNORDERED = ("ps", "dps", "delay", "random")
 
 
 class Exposure:

@@ -27,7 +27,7 @@ class Relevance:
         self._visits = visits
         self._network = network = visits.network
         self.everything = frozenset(range(len(network.stations)))
-        self.forgets = forgets and not network.forks
+        self.forgets = forgets and network.is_plain and not network.forks
         self._coupled = not self.forgets or bool(
             network.transfers
             or network.groups

@@ -12,7 +12,7 @@ from qsweep.solvers.passages.visits import visit_graphs
 
 
 class PassageSolver(Solver):
-    understands = MarkovSolver.understands | keys.PASSAGES
+    understands = MarkovSolver.understands | keys.PASSAGES | keys.WAITS
     advice, subject = MarkovSolver.advice, MarkovSolver.subject
     truncates = True
 

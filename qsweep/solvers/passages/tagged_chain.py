@@ -10,8 +10,8 @@ from qsweep.model.arrays import xp
 from qsweep.solvers.markov.factors import Factors
 from qsweep.solvers.markov.prepared_chain import PreparedChain
 from qsweep.solvers.markov.queue_bounds import QueueBounds, outside
-from qsweep.solvers.markov.rules import OUT_OF_BOUNDS
 from qsweep.solvers.markov.search import Edges, Search, joined
+from qsweep.solvers.markov.tallies import OUT_OF_BOUNDS
 from qsweep.solvers.passages.absorbing import END, Absorbing
 from qsweep.solvers.passages.relevance import StartChain
 from qsweep.solvers.passages.tagged_rules import ENDED, TaggedRules
@@ -48,7 +48,7 @@ def explore_tagged(
     search = Search(rules, caps)
     entries = []
     for feed, prepared in feeds.items():
-        states, parts = rules.adopt(prepared.chain.layout, prepared.chain.states), []
+        states, parts = rules.layout.adopt(prepared.chain.layout, prepared.chain.states), []
         for first in range(0, len(states), search.stride):
             block = states[first : first + search.stride]
             starts = rules.starts(block, feed.places)

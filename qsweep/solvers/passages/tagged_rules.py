@@ -5,13 +5,15 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from qsweep.dynamics.disciplines import NO_FORK, Job
-from qsweep.model.network import Move, Route
+from qsweep.dynamics.station_state import NO_FORK, Job
+from qsweep.model.network import MovePattern, Passage, Route
 from qsweep.solvers.markov.factors import Factors
+from qsweep.solvers.markov.moves import Mover, Sending
 from qsweep.solvers.markov.rules import Rules
-from qsweep.solvers.markov.sending import Sent
+from qsweep.solvers.markov.sending import Sender, Sent
 from qsweep.solvers.markov.states import StateLayout
 from qsweep.solvers.markov.structure import Structure
+from qsweep.solvers.markov.tallies import CUT
 from qsweep.solvers.markov.transitions import Transitions
 from qsweep.solvers.passages.relevance import Relevance
 from qsweep.solvers.passages.visits import VisitGraph
@@ -34,32 +36,26 @@ class TaggedRules(Rules):
         level: int,
         factors: Factors,
     ) -> None:
-        super().__init__(visits.network, structure, level, frozenset(), factors)
         self._passage = visits.passage
+        super().__init__(visits.network, structure, level, frozenset(), factors)
         self._forgetful = {
             visit: whole
             for visit, whole in relevance.whole.items()
             if whole != relevance.everything
         }
 
-    def adopt(self, layout: StateLayout, states: np.ndarray) -> np.ndarray:
-        """The states of the untagged chain, in this layout."""
-        own = np.pad(states, ((0, 0), (0, 1)))
-        for columns, table, other in zip(
-            layout.columns, self.layout.tables, layout.tables, strict=True
-        ):
-            for column in columns:
-                own[:, column] = table.adopt(other, states[:, column])
-        return self.layout.canonical(own)
-
-    def starts(self, states: np.ndarray, places: frozenset[int]) -> Iterator[Transitions]:
+    def starts(self, states: np.ndarray, places: frozenset[int]) -> list[Transitions]:
         """The transitions out of untagged states that start a passage at one of the `places`."""
-        count = len(states)
-        transitions = Transitions(
-            np.arange(count), states, np.ones(count), notes={_STARTING: np.ones(count)}
-        )
         started = {(_STARTING, place, 0) for place in places}
-        return (each for each in self._from(transitions) if started.intersection(each.tallies))
+        self._tagger.is_starting = True
+        try:
+            return [
+                each
+                for each in self._from(states)
+                if started.intersection(each.tallies) and (CUT, 0, 0) not in each.tallies
+            ]
+        finally:
+            self._tagger.is_starting = False
 
     def transitions(self, states: np.ndarray) -> Iterator[Transitions]:
         for transitions in super().transitions(states):
@@ -88,28 +84,47 @@ class TaggedRules(Rules):
                 states[np.ix_(rows, own)] = table.ahead_of_tag(states[np.ix_(rows, own)])
         return layout.canonical(states)
 
-    def _move(self, transitions: Transitions, move: Move, tagged: bool) -> Sent:
-        starting, passage = _STARTING in transitions.notes, self._passage
-        for sent, taken in super()._move(transitions, move, tagged or starting):
-            if not (taken and (tagged or starting)):
+    def _mover_for(self, factors: Factors, start: MovePattern | None) -> Mover:
+        self._tagger = _Tagger(self.layout, self.sender, factors, self._passage)
+        return self._tagger
+
+
+class _Tagger(Mover):
+    """While it `is_starting`, each move that starts the passage is also made with a tag."""
+
+    def __init__(
+        self, layout: StateLayout, sender: Sender, factors: Factors, passage: Passage
+    ) -> None:
+        super().__init__(layout, sender, factors, None)
+        self._passage, self.is_starting = passage, False
+
+    def give_up(self, transitions: Transitions, job: Job) -> Iterator[Transitions]:
+        return super().give_up(transitions.counting(ENDED) if job.tagged else transitions, job)
+
+    def transfer(self, transitions: Transitions, station: int, job: Job) -> Iterator[Transitions]:
+        visits = job.tagged and job.fork == NO_FORK
+        for sent in super().transfer(transitions, station, job):
+            yield self._past(sent, (station, station)) if visits else sent
+
+    def _sent(self, transitions: Transitions, job: Job, send: Sending) -> Sent:
+        passage, done = self._passage, transitions.way.done
+        if self.is_starting and not any(each[0] == _STARTING for each in transitions.tallies):
+            for sent, taken in send(transitions, job._replace(tagged=True)):
+                if taken and passage.start.is_new_on(sent.route, done, job.job_class):
+                    started = _STARTING, self.landing(sent.route), 0
+                    yield self._past(sent, sent.route[max(done - 1, 0) :]).counting(started), True
+            if self._network.is_plain:
+                return
+        for sent, taken in send(transitions, job):
+            route = sent.route[max(done - 1, 0) :]
+            if not (taken and job.tagged):
                 yield sent, taken
-            elif starting:
-                if passage.start.matches(sent.route, move.target.job_class):
-                    yield (
-                        self._past(sent, sent.route).counting((_STARTING, sent.route[-1], 0)),
-                        True,
-                    )
-            elif passage.end.matches(sent.route, move.target.job_class):
+            elif passage.end.is_new_on(sent.route, done, job.job_class):
                 ends = sent.state[:, _STAGE] == len(passage.via)
                 yield sent[ends].counting(ENDED), True
-                yield self._past(sent[~ends], sent.route), True
+                yield self._past(sent[~ends], route), True
             else:
-                yield self._past(sent, sent.route), True
-
-    def _transfer(self, transitions: Transitions, station: int, job: Job) -> Iterator[Transitions]:
-        visits = job.tagged and job.fork == NO_FORK
-        for sent in super()._transfer(transitions, station, job):
-            yield self._past(sent, (station, station)) if visits else sent
+                yield self._past(sent, route), True
 
     def _past(self, transitions: Transitions, route: Route) -> Transitions:
         if not self._passage.via:

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from qsweep.dynamics.distributions import check_shape
+from qsweep.dynamics.distributions import check_shapes
 from qsweep.dynamics.fixed_routing import is_fixed
 from qsweep.model import keys
 from qsweep.model.arrays import xp
@@ -76,7 +76,7 @@ def flag_exceptions(network: Network, values: Values) -> None:
     for index, station in enumerate(network.stations):
         differ = _means_differ(network, index, values)
         values.invalid(differ, f"stations.{station.name}: {_problem(station)}")
-        check_shape(station.distribution, values)
+    check_shapes(network, values)
 
 
 def _features(network: Network) -> Iterator[tuple[str, str]]:
@@ -84,7 +84,7 @@ def _features(network: Network) -> Iterator[tuple[str, str]]:
         key = f"stations.{station.name}"
         if len(station.priorities) > 1:
             yield f"{key}.discipline", "priorities"
-        if station.distribution and not _is_symmetric(station):
+        if station.shapes and not _is_symmetric(station):
             yield f"{key}.distribution", f"such service times at a {station.discipline} station"
         visitors = sum(index in each.stations for each in network.classes)
         if station.class_speeds and visitors > 1 and not _is_symmetric(station):

@@ -53,7 +53,10 @@ class QueueLengthSolver(Solver):
             # Processor sharing gives the same answer, without a state for each order of the jobs.
             stations = tuple(
                 dataclasses.replace(
-                    each, discipline="delay" if each.is_delay else "ps", distribution=None
+                    each,
+                    discipline="delay" if each.is_delay else "ps",
+                    distribution=None,
+                    class_distributions=(),
                 )
                 for each in network.stations
             )

@@ -3,6 +3,7 @@
 import numpy as np
 
 from qsweep.solvers.simulation import layout
+from qsweep.solvers.simulation.draft import ENDLESS
 from qsweep.solvers.simulation.tables import Model
 from qsweep.solvers.simulation.totals import Columns
 
@@ -28,7 +29,7 @@ def jackknife_weights(columns: Columns, batches: np.ndarray) -> np.ndarray:
     """
     count = len(batches)
     kept = np.vstack([np.ones(count), 1 - np.eye(count)])
-    work, draws = (columns.read(batches, "station", each) for each in ("work", "draws"))
+    work, draws = (columns.read(batches, "visit", each).sum(axis=1) for each in ("work", "draws"))
     jobs = columns.read(batches, "visit", "jobs").sum(axis=(1, 2))
     control = jobs / jobs.sum() / np.maximum(draws.sum(axis=1), 1) @ (work - draws)
     gaps, *arrivals = (
@@ -47,26 +48,15 @@ def jackknife_weights(columns: Columns, batches: np.ndarray) -> np.ndarray:
 
 def badly_drawn(model: Model, columns: Columns, batches: np.ndarray) -> np.ndarray:
     """The stations whose services had a mean square far from that of their distribution."""
-    draws, squares = (columns.read(batches, "station", each) for each in ("draws", "squares"))
-    count, stations = draws.sum(axis=1), model.tables["stations"]
-    known = np.array([_mean_square(model, each) for each in stations])
-    drawn = squares.sum(axis=1) / count
-    noise = (squares - drawn[:, None] * draws).std(axis=1, ddof=1) * np.sqrt(len(batches)) / count
-    return np.flatnonzero(
-        abs(drawn / known - 1) > np.clip(_SURELY_OFF * noise / known, _SLIGHT, _FAR)
-    )
-
-
-def _mean_square(model: Model, station: np.void) -> float:
-    """NaN for the shapes that have no rare part."""
-    if station["shape"] == layout.LOGNORMAL:
-        return float(np.exp(station["log_spread"] ** 2))
-    if station["shape"] != layout.PHASES:
-        return np.nan
-    phases = model.tables["phases"][station["first_phase"] :][: station["phases"]]
-    starts, rest, square, found = np.diff(phases["start"], prepend=0), 0.0, 0.0, 0.0
-    for start, (_, mean, go_on) in zip(starts[::-1], phases[::-1].tolist(), strict=True):
-        rest = mean + go_on * rest
-        square = 2 * mean * rest + go_on * square
-        found += start * square
-    return found
+    draws, squares = (columns.read(batches, "visit", each) for each in ("draws", "squares"))
+    shapes, count = model.tables["shapes"], draws.sum(axis=2)
+    own = model.tables["visits"]["shape"].reshape(count.shape)
+    known, drawn = np.append(shapes["square"], np.nan)[own], squares.sum(axis=2) / count
+    noise = (squares - drawn[..., None] * draws).std(axis=2, ddof=1) * np.sqrt(len(batches)) / count
+    is_off = abs(drawn / known - 1) > np.clip(_SURELY_OFF * noise / known, _SLIGHT, _FAR)
+    # Pareto's mean square is seldom drawn, and matters only where one job can hold up the others.
+    stations = model.tables["stations"]
+    is_fair = np.isin(stations["order"], (layout.SHARING, layout.LAST_FIRST, layout.LEAST_LEFT))
+    is_excused = np.append(shapes["kind"] == layout.PARETO, False)[own]
+    is_excused &= (is_fair | (stations["servers"] == ENDLESS))[:, None]
+    return np.flatnonzero((is_off & ~is_excused).any(axis=1))

@@ -29,6 +29,8 @@ class Draft:
         self.first_queues = np.cumsum([0, *self.copies]).tolist()
         # By the number of a fault.
         self.causes = [Cause(Status.SOLVED, ""), NO_ROOM]
+        # By key, the rows of those that have been added.
+        self.shapes: dict[str, int] = {}
         self._parts: dict[str, list[np.ndarray]] = {name: [] for name in TABLES}
         self._counts = dict.fromkeys(TABLES, 0)
         self._stations = {jobs_at(each.name): at for at, each in enumerate(network.stations)}
@@ -81,21 +83,22 @@ class Draft:
         )
         return self.add("formulas", start=start, fault=fault, first_known=first, known=known)
 
-    def add_rule(self, quantity: Quantity | None, complaint: str) -> int:
-        """The formula of an expression in `n`, if there is one."""
+    def add_rule(self, quantity: Quantity | None, complaint: str, counted: str = JOBS) -> int:
+        """The formula of an expression in one whole number, if there is one."""
         if quantity is None:
             return NONE
-        return self.add_formula(
-            self.steps(quantity), self.add_fault(f"{quantity.key} {complaint} for some n")
-        )
+        fault = self.add_fault(f"{quantity.key} {complaint} for some {counted}")
+        return self.add_formula(self.steps(quantity, counted=counted), fault)
 
-    def steps(self, quantity: Quantity, known: Mapping[str, float] = {}) -> list[Step]:
+    def steps(
+        self, quantity: Quantity, known: Mapping[str, float] = {}, counted: str = JOBS
+    ) -> list[Step]:
         parameters = self.values.parameters(quantity.expression.names)
 
         def meaning(name: str) -> float | list[Step]:
             if name in self._stations:
                 return [(layout.JOBS_AT, self._stations[name], 0.0)]
-            if name == JOBS and (known or name not in parameters):
+            if name == counted and (known or name not in parameters):
                 return [(layout.JOBS, 0, 0.0)]
             return known[name] if name in known else float(parameters[name][0])
 

@@ -1,5 +1,7 @@
 """The metrics of a passage, from the sums and the histogram of its durations."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from qsweep.solvers.interface import Problem
@@ -31,22 +33,10 @@ def passage_metrics(
         "passage_laplace": transform / count,
     }
     floors = dict.fromkeys(("passage_cdf", "passage_tail"), unseen / count + 0 * tail)
-    (used,) = np.nonzero(bins.any(axis=1))
-    low, high = (used[0], used[-1] + 1) if used.size else (0, 1)
-    shares = np.pad(bins[low:high] / count, ((1, 1), (0, 0)))
-    below, edges = shares[:-1].cumsum(axis=0), _EDGES[low : high + 1] * unit
+    _, below, edges = _binned(bins, count, unit)
     if "passage_quantile" in problem.metrics:
-        levels = np.array(report["quantile"])[:, None]
-        row = np.clip([(below < each).sum(axis=0) for each in levels], 1, high - low)
-        before, own, after = (np.take_along_axis(shares, row + at, 0) for at in (-1, 0, 1))
-        width = edges[row] - edges[row - 1]
-        metrics["passage_quantile"] = (
-            edges[row] - width * (np.take_along_axis(below, row, 0) - levels) / own
-        )
-        # Interpolating is right where a bin is like its neighbours, and not at a constant time.
-        blur = width * np.minimum(abs(1 - (before + after) / (2 * own)), 1)
-        is_seen = count * np.minimum(levels, 1 - levels) >= _FEWEST_BEYOND
-        floors["passage_quantile"] = np.where(is_seen, blur, np.inf)
+        found = quantiles_of(bins, count, report["quantile"], unit)
+        metrics["passage_quantile"], floors["passage_quantile"] = found
     if "passage_density" in problem.metrics:
         reach = _DENSITY_WINDOW * np.maximum(times[:, None], 0.2 * moments[1])
         start, end = np.maximum(times[:, None] - reach, 0), times[:, None] + reach
@@ -57,6 +47,29 @@ def passage_metrics(
         metrics["passage_density"] = (late - early) / (end - start)
         floors["passage_density"] = unseen / count / (end - start)
     return metrics, floors
+
+
+def quantiles_of(
+    bins: np.ndarray, count: np.ndarray, wanted: Sequence[float], unit: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """[quantile, lane], and the floors of their margins."""
+    (shares, below, edges), levels = _binned(bins, count, unit), np.array(wanted)[:, None]
+    row = np.clip([(below < each).sum(axis=0) for each in levels], 1, len(edges) - 1)
+    before, own, after = (np.take_along_axis(shares, row + at, 0) for at in (-1, 0, 1))
+    width = edges[row] - edges[row - 1]
+    found = edges[row] - width * (np.take_along_axis(below, row, 0) - levels) / own
+    # Interpolating is right where a bin is like its neighbours, and not at a constant time.
+    blur = width * np.minimum(abs(1 - (before + after) / (2 * own)), 1)
+    is_seen, is_zero = count * np.minimum(levels, 1 - levels) >= _FEWEST_BEYOND, edges[row - 1] == 0
+    return np.where(is_zero, 0, found), np.where(is_seen, blur * ~is_zero, np.inf)
+
+
+def _binned(bins: np.ndarray, count: np.ndarray, unit: float) -> tuple[np.ndarray, ...]:
+    """The shares of the bins in use, the share below each of their edges, and those edges."""
+    (used,) = np.nonzero(bins.any(axis=1))
+    low, high = (used[0], used[-1] + 1) if used.size else (0, 1)
+    shares = np.pad(bins[low:high] / count, ((1, 1), (0, 0)))
+    return shares, shares[:-1].cumsum(axis=0), _EDGES[low : high + 1] * unit
 
 
 def _between(table: np.ndarray, rows: np.ndarray) -> np.ndarray:

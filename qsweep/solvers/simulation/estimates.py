@@ -18,11 +18,14 @@ from qsweep.model.network import Network
 from qsweep.runtime.values import Values
 from qsweep.solvers.interface import Problem
 from qsweep.solvers.simulation.durations import passage_metrics
+from qsweep.solvers.simulation.layout import NONE
 from qsweep.solvers.simulation.tables import Model
 from qsweep.solvers.simulation.totals import Columns
+from qsweep.solvers.simulation.waiting import waiting_metrics
 
 _PRECISE = ("response_time", "system_throughput", "passage_mean", "passage_quantile")
 _CHANCES = {*DISTRIBUTIONS, "availability", "rejection_probability", "passage_cdf", "passage_tail"}
+_CHANCES |= {"wait_probability", "service_level", "pool_utilization", "pool_wait_probability"}
 _SKEW, _SKEWS, _MOST_FOR_SKEW = 9.0, {"passage_quantile": 12.0}, 1.8
 Metrics = dict[str, np.ndarray]
 
@@ -63,6 +66,11 @@ class Estimates(NamedTuple):
         for name in self.values.keys() & _PRECISE:
             value, unseen = self.values[name], np.isinf(self.floors.get(name, 0))
             errors += (np.where(unseen, np.inf, self.margins[name]) / value)[value > 0].tolist()
+        # These two are shares, so that one near 0 is as easy to settle as any.
+        if "service_level" in self.values:
+            errors.append(self.margins["service_level"].max())
+        if "goodput" in self.values:
+            errors.append(self.margins["goodput"].sum() / self.values["system_throughput"].sum())
         return max(errors)
 
     def with_intervals(self) -> Metrics:
@@ -136,8 +144,9 @@ class Estimator(NamedTuple):
             "rejection_probability": share_of(rejected, admitted),
         } | per_job_times(network, queues, read("class", "jobs") / time, completed)
         rejects = np.array([bool(each.admissions) for each in network.stations])
+        turns_away = rejects.any() or any(each.drops for each in network.pools)
         can_lose = [
-            each.population is None and (rejects.any() or each.limit is not None)
+            each.population is None and (turns_away or each.limit is not None)
             for each in network.classes
         ]
         floors = {
@@ -147,6 +156,14 @@ class Estimator(NamedTuple):
             * unseen
             / (1 + admitted),
         }
+        if state["is_full"]:
+            own, least = waiting_metrics(self.problem, self.model, read, time, unseen)
+            classes = self.model.tables["classes"][:, None]
+            is_counted = (classes["is_closed"] == 0) | (classes["home"] != NONE)
+            metrics |= own | {
+                "goodput": np.where(is_counted, read("class", "good") / time, completed)
+            }
+            floors |= least
         if rejects.any():
             metrics |= split_utilization(busy, departed, read("visit", "repeated"))
         if state["lengths"]:

@@ -7,7 +7,7 @@ NONE = -1
 ANY = -3
 # The bits of infinity.
 NEVER = 0x7FF << 52
-_WIDE = "ask", "due", "key", "most_entries"
+_WIDE = "ask due key most_entries pools_held borrowed kept_pools wanted due_pools".split()  # noqa: SIM905
 
 
 def _record(whole: str = "", real: str = "", is_padded: bool = True) -> np.dtype:
@@ -28,9 +28,21 @@ def _record(whole: str = "", real: str = "", is_padded: bool = True) -> np.dtype
 # Whatever can be due at some time is a row of `timers`. Those of kind JOB are the jobs and tasks.
 # One of kind STREAM is never due, and is there for its random numbers.
 JOB, ARRIVAL, CLOCK, FAILURE, REPAIR, TRANSFER, PLACEMENT, STREAM = range(8)
+# A client is a timer too, of the kind that says what it waits for.
+PATIENCE, LINGER, TIMEOUT, BACKOFF, BURST, SURGE = range(8, 14)
 # How a queue is ordered. Priorities are levels within the first two.
 IN_ORDER, PREEMPTIVE, LAST_FIRST, AT_RANDOM, SHARING = range(5)
-EXPONENTIAL, PHASES, CONSTANT, LOGNORMAL = range(4)
+NEWEST_FIRST, SHORTEST_FIRST, LEAST_LEFT = range(5, 8)
+PHASES, CONSTANT, LOGNORMAL, GAMMA, UNIFORM, WEIBULL, PARETO, MEASURED = range(8)
+# What becomes of a job from another station that finds no room.
+REPEAT, DROP, BLOCK = range(3)
+# Where a way ends, if not at a queue: at a fork or the sink, in rejection, or at a pool's entrance.
+NO_QUEUE, REJECTED, AT_POOL = -1, -2, -3
+# The stage of a job. One that is FRESH has not been served at this visit, and one that is DONE has
+# been but is still there. One that is SHUT_OUT waits for room at a station without being at any.
+NOWHERE, FRESH, PAUSED, SERVED, IN_BATCH, DONE, SHUT_OUT, AT_ENTRANCE, FORKED = range(9)
+# In place of the client of a job that nobody waits for any more.
+LATE = -2
 # How a dispatcher chooses.
 SHORTEST, RANKED, SCANNED, SAMPLED, IN_TURN, FIXED, WEIGHTED, ASKED = range(8)
 # The steps of a formula. Those from NEGATIVE on take operands from the stack.
@@ -62,6 +74,12 @@ STATE = _record(
     " lengths times moments arguments has_pairs"
     # The host's function for policies that have no formula, and its answers so far.
     " ask memo_slots memo_width"
+    # Of the way that is being found: the pools to hold at its end, one that is lacking, the queue
+    # that has no room and its rule, and how much of `route` the job had gone before it waited.
+    " wanted lacking refuser refusal route_done route_width"
+    # What an event has left to do: see `follow_ups`. The first two are lines.
+    " returning leaving arriving arrivals_left to_release due_pools to_gather is_pending"
+    " is_full pools waits histograms bins is_surged"
     # With the label of a stream, it gives the stream its start.
     " key",
     # The totals count time from `origin`.
@@ -86,24 +104,33 @@ TABLES = {
     "formulas": _record("start fault first_known known"),
     "numbers": np.dtype(np.float64),
     "indices": np.dtype(np.int64),
-    "classes": _record("chain limit arrival_formula timer jobs", "arrival_rate"),
+    "classes": _record(
+        "chain limit arrival_formula timer jobs gap_shape batch is_closed home home_class"
+        " has_client retries backoff cancels in_burst",
+        "arrival_rate timeout between_bursts during_bursts burst_starts burst_ends surge_end",
+    ),
     "chains": _record("jobs is_throttled"),
     "stations": _record(
         "order servers copies first_queue levels first_line clocks first_clock first_bag"
-        " shape first_phase phases speed class_rates capacity accept rejects"
+        " speed class_rates capacity accept rejects when_full is_weighted patience_shape"
+        " least_batch most_batch first_kind kinds"
         " fails_idle repairers first_outage buckets first_ranking rankings first_group groups"
         " has_transfers is_watched is_coupled stream jobs down next_copy fewest",
-        "log_mean log_spread failure_rate repair_rate since",
+        "failure_rate repair_rate since linger",
     ),
     # By station and class.
     "visits": _record(
-        "level speed capacity accept stride last completes jobs", "service_time busy"
+        "level speed capacity accept stride last completes jobs shape batch_time histogram",
+        "service_time busy patience weight",
     ),
-    "queues": _record("station jobs serving down rank ranked"),
+    # Servers are `kept` by jobs that are done. Jobs are `aside` if they neither need nor use one.
+    "queues": _record("station jobs serving down rank ranked kept aside"),
     # By queue and class.
-    "held": _record("jobs", "busy"),
+    "held": _record("jobs aside", "busy"),
     "lines": _record("first last"),
     "clocks": _record("timer", "virtual rate since"),
+    # `square` is the mean square, for the host to check the draws by.
+    "shapes": _record("kind first_row rows first_jump", "scale spread square"),
     "phases": _record(real="start mean go_on"),
     "groups": _record("first_station stations speed jobs"),
     "transfers": _record("origin target gap timer", "rate"),
@@ -131,6 +158,36 @@ TABLES = {
     "marks": _record(real="count start"),
     "times": np.dtype(np.float64),
     "arguments": np.dtype(np.float64),
+    # Only the full engine has the rest. This one is by timer. `aim` is the queue or the pool that a
+    # job waits for, and `size` is the draw of its service, whose mean is 1.
+    "progress": _record(
+        "stage line aim alarm lingering is_ripe server batch members client move route_length"
+        " route_done first_task next_task previous_task pools_held borrowed",
+        "since size",
+    ),
+    # By timer: the route of a job that waits on its way.
+    "routes": np.dtype(np.int64),
+    # By queue. `ripe` jobs have lingered long enough. The last two link the queues that have to be
+    # looked at again, and are NONE at the others.
+    "waiting": _record("fresh ripe blocked next_released next_gathered"),
+    # By queue and kind, the fastest first.
+    "servers": _record("idle broken", "pace"),
+    "pools": _record("room taken entrance drops"),
+    # By pool and class.
+    "entrances": _record("jobs"),
+    # By place: the pools that it takes to be sent there, and the first queue behind it.
+    "gates": _record("first_needed needed first_queue kept_pools"),
+    "waits": np.dtype(np.float64),
+}
+# Set in the process that builds the full engine.
+FULL_VARIABLE = "QSWEEP_BUILDS_FULL_ENGINE"
+# The engine for models without the keys of `tables.FULL_KEYS` has these fields as constants.
+BASIC = {
+    "state": {"route_done": 0},
+    "classes": {"gap_shape": NONE, "batch": 1},
+    "stations": {"most_batch": 0},
+    "queues": {"kept": 0, "aside": 0},
+    "held": {"aside": 0},
 }
 # Most models have one class and plain queues. The engine is built a second time for those, with
 # these fields as constants.
@@ -148,11 +205,19 @@ PLAIN = {
 }
 # The totals of the stretch of time that is being simulated.
 TOTALS = {
-    "visit_totals": _record(real="jobs busy departed admitted rejected repeated", is_padded=False),
-    "class_totals": _record(real="jobs completed lost gaps"),
-    "station_totals": _record(real="down failures draws work squares", is_padded=False),
+    "visit_totals": _record(
+        real="jobs busy departed admitted rejected repeated draws work squares", is_padded=False
+    ),
+    "class_totals": _record(real="jobs completed lost gaps good", is_padded=False),
+    "station_totals": _record(real="down failures"),
     "length_totals": np.dtype(np.float64),
     "pair_totals": np.dtype(np.float64),
     # For each passage: the sums of powers from 0 on, of transforms, by time, and by bin.
     "passage_totals": np.dtype(np.float64),
+    # By station and class. A wait is counted when it ends.
+    "wait_totals": _record(real="ended waited delayed abandoned dropped", is_padded=False),
+    # Of the waits that end in service: by the first of `waits` that they keep, and by bin.
+    "start_totals": np.dtype(np.float64),
+    # By pool and class. What is `taken` is counted with the first class.
+    "pool_totals": _record(real="taken jobs entered delayed waited", is_padded=False),
 }

@@ -23,7 +23,7 @@ import numpy as np
 
 from qsweep.runtime import cache_files
 from qsweep.runtime.activity import doing
-from qsweep.solvers.simulation.layout import PLAIN
+from qsweep.solvers.simulation.layout import FULL_VARIABLE, PLAIN
 
 # By whether the model is plain.
 ENTRIES = {False: "qsweep_run", True: "qsweep_run_plain"}
@@ -34,13 +34,14 @@ _lock = threading.Lock()
 
 def engine(tables: Mapping[str, np.ndarray]) -> Callable[[int, int, bool], int]:
     """`events.run` for such tables. It takes the address of their addresses, and frees the GIL."""
-    is_plain = all(
+    is_full = bool(tables["state"]["is_full"][0])
+    is_plain = not is_full and all(
         (tables[name][field] == value).all()
         for name in PLAIN
         for field, value in PLAIN[name].items()
     )
     with _lock:
-        function = _SIGNATURE(_linker().get_function_address(ENTRIES[is_plain]))
+        function = _SIGNATURE(_linker(is_full).get_function_address(ENTRIES[is_plain]))
 
     def run(addresses: int, events: int, is_first: bool) -> int:
         done, exception = ctypes.c_int64(), ctypes.c_void_p()
@@ -63,17 +64,16 @@ def target_machine() -> Any:
 
 
 @functools.cache
-def _linker() -> Any:
+def _linker(is_full: bool) -> Any:
     from llvmlite import binding as llvm
 
     linker = llvm.create_mcjit_compiler(llvm.parse_assembly(""), target_machine())
-    linker.add_object_file(llvm.ObjectFileRef.from_data(_machine_code()))
+    linker.add_object_file(llvm.ObjectFileRef.from_data(_machine_code(is_full)))
     linker.finalize_object()
     return linker
 
 
-def _machine_code() -> bytes:
-    import filelock
+def _machine_code(is_full: bool) -> bytes:
     from llvmlite import binding as llvm
 
     here, digest = Path(__file__).parent, hashlib.sha256()
@@ -87,30 +87,33 @@ def _machine_code() -> bytes:
         digest.update(source.read_bytes())
     machine = llvm.get_process_triple(), llvm.get_host_cpu_features().flatten()
     path = cache_files.path_for(
-        (digest.hexdigest(), version("numba"), version("llvmlite"), machine)
+        (digest.hexdigest(), version("numba"), version("llvmlite"), machine, is_full)
     )
     if path and (code := cache_files.read(path)):
         return code
+    import filelock
+
     with doing("compiling the simulator, which happens once"), contextlib.ExitStack() as held:
         # Processes that start together wait for the first. Without a lock they only repeat it.
         with contextlib.suppress(OSError):
             if path:
                 path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-                held.enter_context(filelock.FileLock(path.parent / "simulator.lock"))
+                held.enter_context(filelock.FileLock(path.parent / f"simulator{int(is_full)}.lock"))
         if not (path and (code := cache_files.read(path))):
-            code = _compiled()
+            code = _compiled(is_full)
             if path:
                 cache_files.write(path, code)
     return code
 
 
-def _compiled() -> bytes:
+def _compiled(is_full: bool) -> bytes:
     logging.getLogger("qsweep").warning(
         "Compiling the simulator. That happens once, in under a minute."
     )
     # Numba would optimise each function again in all that call it. A user's settings stay out.
     environment = {name: each for name, each in os.environ.items() if not name.startswith("NUMBA_")}
     environment |= {"NUMBA_OPT": "0", "PYTHONPATH": os.pathsep.join(filter(None, sys.path))}
+    environment[FULL_VARIABLE] = "1" * is_full
     with tempfile.TemporaryDirectory() as folder:
         out = Path(folder, "engine.o")
         command = [sys.executable, "-m", f"{__package__}.engine.build", str(out)]

@@ -43,7 +43,12 @@ def _homes(network: Network, index: int) -> list[int]:
     rows = {move.origin.place for move in job_class.moves} & job_class.stations
     free = sorted(
         (each for each in rows if not stations[each].admissions),
-        key=lambda each: (each in dispatched, not stations[each].is_delay, each),
+        key=lambda each: (
+            bool(network.pools_needed(each)),
+            each in dispatched,
+            not stations[each].is_delay,
+            each,
+        ),
     )
     return free[:1] or sorted(rows) or [job_class.moves[0].origin.place]
 

@@ -39,10 +39,19 @@ class Replications:
 
     def __init__(self, model: Model, answers: Answers, sampling: Sampling, size: float) -> None:
         self.columns, count = Columns(model.state), run_count(sampling, size)
+        if sampling.start == "both" and model.tables["classes"]["surge_end"].any():
+            count = max(count, 2)
+        surged = [
+            sampling.start == "overloaded" or (sampling.start == "both" and at % 2 == 1)
+            for at in range(count)
+        ]
         keys = np.random.SeedSequence(sampling.seed).generate_state(count, np.uint64).view(np.int64)
         self._stops = [each for each in (threading.Event(), STOP.get()) if each]
         check = functools.partial(_check, self._stops)
-        self._runs = [Run(model, self.columns, key, answers, count, check) for key in keys.tolist()]
+        self._runs = [
+            Run(model, self.columns, key, answers, count, is_surged, check)
+            for key, is_surged in zip(keys.tolist(), surged, strict=True)
+        ]
         self._half = max(_FEWEST_SEGMENTS, BATCHES // count)
         self._totals = np.zeros((count, 2 * self._half, self.columns.width))
         # Of each run. The segments start at a length from which doubling leads to the budget.
@@ -88,6 +97,7 @@ class Replications:
                 totals[segments:] = 0
             run.stretch(length, totals[segments])
             segments += 1
+        run.look_for_deadlock()
         return segments, length
 
 

@@ -8,8 +8,8 @@ import numpy as np
 from qsweep.dynamics.operational_laws import is_stuck
 from qsweep.model.metrics import ERROR_ESTIMATE
 from qsweep.model.schema import DEFAULT_EVENTS
-from qsweep.runtime.batch import DEADLOCK, DIVERGES, Cause, Status
-from qsweep.solvers.simulation import steadiness
+from qsweep.runtime.batch import DEADLOCK, DIVERGES, Cause, Status, deadlock
+from qsweep.solvers.simulation import regimes, steadiness
 from qsweep.solvers.simulation.controls import badly_drawn, jackknife_weights, time_per_job
 from qsweep.solvers.simulation.estimates import Estimates, Estimator
 from qsweep.solvers.simulation.replications import BATCHES, Replications
@@ -20,6 +20,8 @@ _FEWEST_SEEN = 50
 _LEAST_GROWTH, _MOST_GROWTH, _NEAR = 1.2, 4.0, 0.7
 # The default budget is spent past this share only by a point that it may bring to the precision.
 _SURE_SHARE = 0.4
+# Runs that are still apart after this share of it count as in two regimes.
+_REGIME_SHARE = 0.05
 # Correlations of one batch with the next: what chance gives, and what no interval can allow for.
 _CHANCE_MEMORY, _MOST_MEMORY = 0.15, 0.6
 
@@ -32,28 +34,47 @@ _TOO_RARE = Cause(
 
 
 def simulate(
-    replications: Replications, estimator: Estimator, patience: float
+    replications: Replications, estimator: Estimator, leeway: float
 ) -> dict[str, np.ndarray] | Cause:
-    """`patience` is how many jobs a stable network may gather before it acts."""
+    """`leeway` is how many jobs a stable network may gather before it acts."""
     sampling, columns = estimator.problem.sampling, replications.columns
     precision, sure = sampling.precision, _SURE_SHARE * replications.budget
     is_open = np.array([each.population is None for each in estimator.network.classes])
     goal, earlier = replications.shortest, None
+    may_collapse, was_apart, has_grown = regimes.may_collapse(estimator.network), False, False
     while True:
         replications.lengthen(goal)
         if cause := replications.cause:
             return cause
         totals, events = replications.totals, replications.events
         is_last, is_long = events >= replications.budget, events >= replications.shortest
-        if is_long and steadiness.diverges(columns, totals, is_open, events, patience):
-            return DIVERGES
         goal = _MOST_GROWTH * events
+        if may_collapse and is_long and regimes.disagree(columns, totals):
+            # A run that is only recovering from its surge does not grow.
+            grows = (
+                steadiness.diverges(columns, each[None], is_open, events, leeway) for each in totals
+            )
+            if (
+                is_last
+                or events >= _REGIME_SHARE * replications.budget
+                or (was_apart and any(grows))
+            ):
+                return regimes.TWO_REGIMES
+            was_apart = True
+            continue
+        if is_long and steadiness.diverges(columns, totals, is_open, events, leeway):
+            if is_last or has_grown or not may_collapse:
+                return DIVERGES
+            has_grown = True
+            continue
         if not (precision or is_last):
             continue
         found, doubt, batches = _judged(totals, estimator, precision)
         has_stopped = not columns.read(totals[:, -1], "visit", "departed").any()
-        if is_long and (is_last or has_stopped) and is_stuck(found.values).any():
-            return DEADLOCK
+        if is_long and (is_last or has_stopped) and (stuck := is_stuck(found.values)).any():
+            network = estimator.network
+            names = (network.stations[at].name for at in np.flatnonzero(stuck))
+            return deadlock(names) if network.holds_up_moves else DEADLOCK
         own, doubt = found, doubt if is_long else _UNSETTLED
         if earlier:
             found = found.widened(earlier[0], math.sqrt(earlier[1] / events))

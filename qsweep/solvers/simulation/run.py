@@ -5,9 +5,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from qsweep.runtime.batch import Cause, Status
+from qsweep.runtime.batch import Cause, Status, deadlock
 from qsweep.solvers.simulation import layout
 from qsweep.solvers.simulation.answers import Answers
+from qsweep.solvers.simulation.deadlocks import deadlocked
 from qsweep.solvers.simulation.layout import TABLES
 from qsweep.solvers.simulation.native import engine
 from qsweep.solvers.simulation.tables import Model
@@ -30,6 +31,7 @@ class Run:
         key: int,
         answers: Answers,
         share: int,
+        is_surged: bool,
         check: Callable[[], None],
     ) -> None:
         """`share` runs divide the limit on jobs. `check` raises if it is time to stop."""
@@ -51,7 +53,8 @@ class Run:
         self._state = state = self._tables["state"][0]
         self._is_new, self._error = True, list[Exception]()
         self._most_timers = int(state["used_timers"] + state["most_added"]) + MOST_JOBS // share
-        state["key"] = key
+        state["key"], state["is_surged"] = key, is_surged
+        self._names = model.names
         self._make_room()
         choosers = self._tables["choosers"]
         if width := int(choosers["options"][choosers["mode"] == layout.ASKED].max(initial=0)):
@@ -87,6 +90,10 @@ class Run:
         self._engine(self._address, 0, False)
         totals[0], state["origin"] = state["now"] - state["origin"], state["now"]
 
+    def look_for_deadlock(self) -> None:
+        if self._state["is_full"] and not self.cause and (stuck := deadlocked(self._tables)):
+            self.cause = deadlock(self._names[each] for each in stuck)
+
     def _make_room(self) -> None:
         state = self._state
         timers, entries, added = (
@@ -96,7 +103,10 @@ class Run:
             self.cause = _CROWDED
         elif timers + added > state["most_timers"]:
             state["most_timers"] = most = min(2 * (timers + added) + 256, self._most_timers)
-            for name, each in (("timers", 1), ("streams", 2), ("marks", int(state["stages"]))):
+            widths = {"timers": 1, "streams": 2, "marks": int(state["stages"])}
+            if state["is_full"]:
+                widths |= {"progress": 1, "routes": int(state["route_width"])}
+            for name, each in widths.items():
                 self._resize(name, most * each, timers * each)
             self._resize("calendar", 4 * most, 2 * int(state["leaves"]))
         if state["most_entries"] < 3 * entries + 16 * added:

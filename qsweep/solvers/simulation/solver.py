@@ -4,9 +4,9 @@ from typing import ClassVar
 
 import numpy as np
 
-from qsweep.dynamics.distributions import check_shape, phase_count
+from qsweep.dynamics.distributions import check_shapes, phase_count
 from qsweep.dynamics.routing import with_routing
-from qsweep.dynamics.stability import flag_overloads, patience
+from qsweep.dynamics.stability import flag_overloads, leeway
 from qsweep.model import keys
 from qsweep.model.errors import DeclinedError
 from qsweep.runtime.batch import Batch, Cause, Points, Status
@@ -21,7 +21,7 @@ from qsweep.solvers.simulation.layout import BINS
 from qsweep.solvers.simulation.replications import Replications, run_count, shortest_run
 from qsweep.solvers.simulation.rounds import simulate
 from qsweep.solvers.simulation.run import MOST_JOBS
-from qsweep.solvers.simulation.tables import model_at
+from qsweep.solvers.simulation.tables import FULL_KEYS, model_at
 
 METHOD = "simulation"
 MOST_QUEUES, MOST_PHASES = 1_000_000, 1000
@@ -35,7 +35,9 @@ _JOB_BYTES = 300
 
 
 class SimulationSolver(Solver):
-    understands = (MarkovSolver.understands | keys.OTHER_SHAPES | keys.PASSAGES) - keys.DERIVATIVES
+    understands = (
+        MarkovSolver.understands | keys.OTHER_SHAPES | keys.PASSAGES | FULL_KEYS | keys.POOL_MEANS
+    ) - keys.DERIVATIVES
     advice: ClassVar = {"derivatives": "sweep or list the values, or use another method"}
     truncates = True
 
@@ -65,6 +67,8 @@ class SimulationSolver(Solver):
         columns = BINS * len(self._network.passages) + 6 * len(self._network.stations) * len(
             self._network.classes
         )
+        if "waiting_quantile" in self._problem.metrics:
+            columns += BINS * sum(len(each.stations) for each in self._network.classes)
         runs = run_count(sampling, np.where(too_large, np.inf, sizes).min())
         offer = Offer(
             method=METHOD,
@@ -87,20 +91,19 @@ class SimulationSolver(Solver):
         batch, (sizes, too_large) = values.batch, self._sizes(values)
         batch.flag(too_large, Cause(Status.TOO_LARGE, f"the point {_LIMITS}"))
         flag_overloads(self._network, values)
-        waiting = np.broadcast_to(patience(self._network, values), sizes.shape)
+        leeways = np.broadcast_to(leeway(self._network, values), sizes.shape)
         for lane in np.flatnonzero(~batch.failed[0]):
             own = np.array([lane])
-            batch.replace(1, own, self._simulate(points.take(1, own), sizes[lane], waiting[lane]))
+            batch.replace(1, own, self._simulate(points.take(1, own), sizes[lane], leeways[lane]))
         return batch
 
     def _sizes(self, values: Values) -> tuple[np.ndarray, np.ndarray]:
         """By point: roughly its queues and jobs together, and whether it is too large."""
         network, points = self._network, np.zeros(values.batch.shape[1])
         values.check(network)
-        for station in network.stations:
-            check_shape(station.distribution, values)
+        check_shapes(network, values)
         queues = sum_of(values(each.copies) for each in network.stations) + points
-        phases = stack([phase_count(each.distribution, values) for each in network.stations])
+        phases = stack([phase_count(each, values) for each in (None, *network.shapes)])
         tasks = 1 + max((len(each.targets) for each in network.forks), default=0)
         jobs = tasks * sum_of(
             values(each.population) for each in network.classes if each.population
@@ -126,7 +129,7 @@ class SimulationSolver(Solver):
             found = found + np.minimum(offered, room)
         return found
 
-    def _simulate(self, point: Points, size: float, waiting: float) -> Batch:
+    def _simulate(self, point: Points, size: float, leeway: float) -> Batch:
         problem, network, values, chain = (
             self._problem,
             self._network,
@@ -153,7 +156,7 @@ class SimulationSolver(Solver):
             found = simulate(
                 replications,
                 Estimator(problem, network, values, model, replications.columns, visits),
-                waiting,
+                leeway,
             )
         if isinstance(found, Cause):
             batch.flag(np.ones(1, bool), found)

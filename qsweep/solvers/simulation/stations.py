@@ -6,25 +6,35 @@ from typing import Any
 
 import numpy as np
 
-from qsweep.dynamics.distributions import phase_count, phases_of
-from qsweep.model.network import Station
+from qsweep.model.network import BATCH_SIZE, Node, Station
+from qsweep.model.quantities import derived
 from qsweep.solvers.simulation import layout
 from qsweep.solvers.simulation.choosers import Watchers
 from qsweep.solvers.simulation.draft import ENDLESS, Draft
 from qsweep.solvers.simulation.layout import NONE
+from qsweep.solvers.simulation.shapes import add_shape
 
 _ORDERS = {
     "ps": layout.SHARING,
     "lcfs-pr": layout.LAST_FIRST,
     "priority-preemptive": layout.PREEMPTIVE,
     "random": layout.AT_RANDOM,
+    "dps": layout.SHARING,
+    "lcfs": layout.NEWEST_FIRST,
+    "sjf": layout.SHORTEST_FIRST,
+    "srpt": layout.LEAST_LEFT,
 }
+_WHEN_FULL = {"repeat": layout.REPEAT, "drop": layout.DROP, "block": layout.BLOCK}
 _NO_SPEED, _NO_CHANCE = "is not above 0", "is not a probability"
 Fields = dict[str, Any]
 
 
 def add_stations(
-    draft: Draft, watchers: Watchers, references: Mapping[int, int], is_measured: bool
+    draft: Draft,
+    watchers: Watchers,
+    references: Mapping[int, int],
+    is_measured: bool,
+    histograms: list[Node],
 ) -> None:
     """`is_measured` if more is reported of the stations' jobs than their mean."""
     network = draft.network
@@ -61,7 +71,8 @@ def add_stations(
         fields = _queues(draft, station, queues, place) | _clocks(
             draft, station, queues, bool(groups)
         )
-        fields |= _shape(draft, station) | _failures(draft, station, queues)
+        fields |= _waiting(draft, station) | _failures(draft, station, queues)
+        fields |= _server_kinds(draft, station, len(queues))
         draft.add(
             "stations",
             **fields | _admission(draft, station, None),
@@ -76,7 +87,9 @@ def add_stations(
             is_coupled=bool(fields["clocks"] or has_transfers),
         )
         for index in range(len(network.classes)):
-            _add_visit(draft, station, index, references.get(index) == place)
+            node = Node(place, index)
+            histogram = histograms.index(node) if node in histograms else NONE
+            _add_visit(draft, station, index, references.get(index) == place, histogram)
 
 
 def _queues(draft: Draft, station: Station, queues: np.ndarray, place: int) -> Fields:
@@ -92,17 +105,17 @@ def _queues(draft: Draft, station: Station, queues: np.ndarray, place: int) -> F
         "first_queue": draft.add("queues", copies, station=place, rank=queues, ranked=queues),
         "levels": levels,
         "first_line": draft.add("lines", 2 * levels * copies, first=NONE, last=NONE),
-        "first_bag": draft.add_heaps(copies) if is_random else NONE,
+        "first_bag": draft.add_heaps(copies) if is_random or order > layout.NEWEST_FIRST else NONE,
         "stream": draft.add_stream(f"stations.{station.name}") if is_random else NONE,
     }
 
 
 def _clocks(draft: Draft, station: Station, queues: np.ndarray, is_grouped: bool) -> Fields:
     """A station needs them if its speed can change during a service."""
-    varies = (
-        station.discipline == "ps" or station.speed is not None or station.failures or is_grouped
-    )
-    clocks = len(draft.network.classes) if station.speed_depends_on_classes else int(bool(varies))
+    shares = station.is_shared and not station.is_delay
+    varies = shares or station.speed is not None or station.failures or is_grouped
+    is_by_class = station.speed_depends_on_classes or station.weights
+    clocks = len(draft.network.classes) if is_by_class else int(bool(varies))
     fields = {"clocks": clocks, "speed": NONE, "class_rates": NONE}
     if clocks:
         rows = len(queues) * clocks
@@ -123,24 +136,32 @@ def _clocks(draft: Draft, station: Station, queues: np.ndarray, is_grouped: bool
     return fields
 
 
-def _shape(draft: Draft, station: Station) -> Fields:
-    if (shape := station.distribution) is None:
-        return {"shape": layout.EXPONENTIAL}
-    if shape.type == "deterministic":
-        return {"shape": layout.CONSTANT}
-    if shape.type == "lognormal":
-        variance = math.log1p(draft.number(shape.scv))
-        return {
-            "shape": layout.LOGNORMAL,
-            "log_mean": -variance / 2,
-            "log_spread": math.sqrt(variance),
-        }
-    count = int(phase_count(shape, draft.values)[0])
-    start, rate, go_on = (each[:, 0] for each in phases_of(shape, count, draft.values))
-    first = draft.add(
-        "phases", count, start=start.cumsum() / start.sum(), mean=1 / rate, go_on=go_on
-    )
-    return {"shape": layout.PHASES, "first_phase": first, "phases": count}
+def _waiting(draft: Draft, station: Station) -> Fields:
+    batch = station.batch
+    return {
+        "when_full": _WHEN_FULL[station.when_full],
+        "is_weighted": bool(station.weights),
+        "patience_shape": add_shape(draft, station.patience_distribution),
+        "least_batch": draft.whole(batch.fewest) if batch else 0,
+        "most_batch": draft.whole(batch.most) if batch else 0,
+        "linger": draft.number(batch.linger if batch else None, -1),
+    }
+
+
+def _server_kinds(draft: Draft, station: Station, copies: int) -> Fields:
+    kinds = sorted(((draft.number(speed), n) for speed, n in station.server_kinds), reverse=True)
+    paces, counts = np.tile(np.reshape(kinds, (-1, 2)).T, copies)
+    first = draft.add("servers", len(paces), idle=counts, pace=paces)
+    return {"first_kind": first, "kinds": len(kinds)}
+
+
+def _batch_time(draft: Draft, station: Station, job_class: int) -> int:
+    time = station.batch.service[job_class] if station.batch else None
+    if time is None or BATCH_SIZE not in time.expression.names:
+        return NONE
+    if station.service_is_rate:
+        time = derived(("Div", 1.0, time.expression.tree), [time], time.key, time.domain)
+    return draft.add_rule(time, _NO_SPEED, BATCH_SIZE)
 
 
 def _failures(draft: Draft, station: Station, queues: np.ndarray) -> Fields:
@@ -168,7 +189,9 @@ def _admission(draft: Draft, station: Station, job_class: int | None) -> Fields:
     }
 
 
-def _add_visit(draft: Draft, station: Station, job_class: int, completes: bool) -> None:
+def _add_visit(
+    draft: Draft, station: Station, job_class: int, completes: bool, histogram: int
+) -> None:
     fields = _admission(draft, station, job_class)
     if station.discipline.startswith("priority") and job_class in station.priorities:
         fields["level"] = station.priorities.index(job_class)
@@ -186,4 +209,9 @@ def _add_visit(draft: Draft, station: Station, job_class: int, completes: bool) 
         speed=draft.add_rule(dict(station.class_speeds).get(job_class), _NO_SPEED),
         service_time=0.0 if time is None else time[0],
         completes=completes,
+        shape=add_shape(draft, station.shape_for(job_class)),
+        batch_time=_batch_time(draft, station, job_class),
+        histogram=histogram,
+        patience=draft.number(station.patience[job_class]) if station.patience else 0,
+        weight=draft.number(station.weights[job_class]) if station.weights else 0,
     )

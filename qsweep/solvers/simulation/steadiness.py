@@ -15,8 +15,9 @@ _LINEAR_GROWTH = 1.7
 
 
 def levels(columns: Columns, totals: np.ndarray) -> np.ndarray:
-    """[station, ...]: its mean jobs, and one, so that an idle station is steady."""
-    return 1 + columns.read(totals, "visit", "jobs").sum(axis=1) / totals[..., 0]
+    """[station or pool, ...]: its mean jobs, and one, so that an idle station is steady."""
+    jobs = [columns.read(totals, each, "jobs").sum(axis=1) for each in ("visit", "pool")]
+    return 1 + np.concatenate(jobs) / totals[..., 0]
 
 
 def warm_up(columns: Columns, totals: np.ndarray, precision: float) -> tuple[int, bool]:
@@ -60,11 +61,12 @@ def memory(series: np.ndarray) -> float:
 
 
 def diverges(
-    columns: Columns, totals: np.ndarray, is_open: np.ndarray, events: int, patience: float
+    columns: Columns, totals: np.ndarray, is_open: np.ndarray, events: int, leeway: float
 ) -> bool:
     """Whether the open jobs that wait grow in step with time, in all runs alike."""
     held, busy = (columns.read(totals, "visit", each)[:, is_open] for each in ("jobs", "busy"))
-    waiting, count = (held - busy).sum(axis=(0, 1)), totals.shape[1]
+    outside = columns.read(totals, "pool", "jobs")[:, is_open].sum(axis=(0, 1))
+    waiting, count = (held - busy).sum(axis=(0, 1)) + outside, totals.shape[1]
     before, after = (
         waiting[:, part].sum(axis=1) / totals[:, part, 0].sum(axis=1)
         for part in (slice(count // 4, count // 2), slice(count // 2, count))
@@ -74,6 +76,6 @@ def diverges(
     noise = growth.std(ddof=1) if len(growth) >= 8 else 2 * np.sqrt(events)
     return bool(
         after.mean() > max(_LINEAR_GROWTH * before.mean(), 100)
-        and before.mean() > patience
+        and before.mean() > leeway
         and growth.mean() > 2.5 * noise
     )

@@ -6,23 +6,31 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qsweep.model import keys
 from qsweep.model.metrics import PASSAGE_METRICS
-from qsweep.model.network import JOBS, SOURCE, Move, Network, Node, Passage
+from qsweep.model.network import SOURCE, Move, Network, Node, Passage
 from qsweep.runtime.batch import Cause
 from qsweep.runtime.values import Values
 from qsweep.solvers.interface import Problem
 from qsweep.solvers.simulation import layout
 from qsweep.solvers.simulation.choosers import add_choosers
+from qsweep.solvers.simulation.classes import add_classes
 from qsweep.solvers.simulation.draft import Draft
 from qsweep.solvers.simulation.layout import ANY, NONE
 from qsweep.solvers.simulation.placement import add_placements
 from qsweep.solvers.simulation.stations import add_stations
 from qsweep.solvers.simulation.ziggurats import ziggurats
 
+# What only the full engine does or measures.
+FULL_KEYS = keys.REAL_SYSTEMS | keys.CLOCKED | keys.OTHER_GAPS | keys.OTHER_PATIENCE | keys.WAITS
+FULL_KEYS |= keys.GOODPUT | {"stations.discipline=lcfs"}
+
 
 class Model(NamedTuple):
     tables: dict[str, np.ndarray]
     causes: list[Cause]  # by the number of a fault
+    histograms: list[Node]  # the visits whose waits are counted by length
+    names: list[str]  # of the stations
 
     @property
     def state(self) -> np.void:
@@ -33,17 +41,30 @@ def model_at(problem: Problem, network: Network, values: Values) -> Model:
     """`values` has one lane."""
     draft, report = Draft(network, values), problem.report
     references = {
-        at: each.reference
-        for at, each in enumerate(network.classes)
-        if each.population and not each.reference_moves and each.reference is not None
+        index: place
+        for index in range(len(network.classes))
+        if (place := network.counted_at(index)) is not None
     }
+    is_full = not FULL_KEYS.isdisjoint(problem.keys)
+    histograms = [
+        Node(place, index)
+        for index, each in enumerate(network.classes)
+        for place in sorted(each.stations)
+        if not (
+            network.stations[place].is_shared or keys.WAIT_DISTRIBUTIONS.isdisjoint(problem.metrics)
+        )
+    ]
     lengths, has_pairs = len(report.get("jobs", ())), "joint_busy" in problem.metrics
-    _add_classes(draft)
+    add_classes(draft)
     _add_routing(draft, references)
-    add_stations(draft, add_choosers(draft, references), references, bool(lengths) or has_pairs)
+    add_stations(
+        draft, add_choosers(draft, references), references, bool(lengths) or has_pairs, histograms
+    )
     for passage in network.passages if PASSAGE_METRICS.keys() & problem.metrics else ():
         _add_passage(draft, passage)
+    own_state = _add_waiting(draft) if is_full else {}
     add_placements(draft)
+    draft.extend("waits", sorted(report.get("wait", ())))
     draft.extend("times", sorted(report.get("time", ())))
     draft.extend("arguments", report.get("laplace", ()))
     draft.extend("route", np.zeros(len(network.dispatchers) + 2))
@@ -57,11 +78,19 @@ def model_at(problem: Problem, network: Network, values: Values) -> Model:
             name: draft.count(name)
             for name in ("classes", "stations", "transfers", "passages", "times", "arguments")
         },
+        **own_state,
+        pools=draft.count("pools"),
+        waits=draft.count("waits"),
+        histograms=len(histograms),
+        bins=layout.BINS * ("waiting_quantile" in problem.metrics),
+        route_width=draft.count("route"),
         used_timers=draft.count("timers"),
         free_timer=NONE,
         leaves=1,
         hole=NONE,
-        most_added=4 + max((len(each.targets) for each in network.forks), default=0),
+        # In the full engine each job or task may come with two alarms and a client.
+        most_added=(4 if is_full else 1)
+        * (4 + max((len(each.targets) for each in network.forks), default=0)),
         places=places,
         stages=draft.count("stops") // places,
         # One more stands for all that are longer.
@@ -72,26 +101,36 @@ def model_at(problem: Problem, network: Network, values: Values) -> Model:
     tables = draft.tables()
     means = tables["visits"]["service_time"]
     tables["state"]["time_unit"] = means[means > 0].min() if (means > 0).any() else 1.0
-    return Model(tables, draft.causes)
+    return Model(tables, draft.causes, histograms, [each.name for each in network.stations])
 
 
-def _add_classes(draft: Draft) -> None:
-    network = draft.network
-    chains = {index: at for at, chain in enumerate(network.chains) for index in chain.classes}
-    throttled = np.zeros(len(network.chains), bool)
-    for index, own in enumerate(network.classes):
-        rate = own.arrival_rate
-        varies = rate is not None and JOBS in rate.expression.names and not draft.values.knows(rate)
-        throttled[chains[index]] |= varies
+def _add_waiting(draft: Draft) -> dict[str, int]:
+    """The tables that only the full engine has, and its fields of the state."""
+    network, queues = draft.network, draft.first_queues[-1]
+
+    def lines(count: int) -> np.ndarray:
+        return draft.add("lines", count, first=NONE, last=NONE) + np.arange(count)
+
+    draft.add("waiting", queues, blocked=lines(queues), next_released=NONE, next_gathered=NONE)
+    for pool in network.pools:
+        draft.add("pools", room=draft.whole(pool.size), entrance=lines(1), drops=pool.drops)
+    draft.add("entrances", len(network.pools) * len(network.classes))
+    for place in range(draft.count("forks")):
         draft.add(
-            "classes",
-            chain=chains[index],
-            limit=draft.whole(own.limit),
-            arrival_formula=draft.add_rule(rate if varies else None, "is negative or undefined"),
-            arrival_rate=0.0 if varies else draft.number(rate),
-            timer=draft.add_timers(layout.ARRIVAL, f"classes.{own.name}", job_class=index),
+            "gates",
+            first_needed=draft.extend("indices", needed := network.pools_needed(place)),
+            needed=len(needed),
+            first_queue=draft.first_queues[min(network.stations_behind(place))],
+            kept_pools=sum(1 << at for at in network.pools_kept(place)),
         )
-    draft.add("chains", len(throttled), is_throttled=throttled)
+    returning, leaving = lines(2)
+    return {
+        "is_full": 1,
+        "returning": returning,
+        "leaving": leaving,
+        "to_release": NONE,
+        "to_gather": NONE,
+    }
 
 
 def _add_routing(draft: Draft, references: Mapping[int, int]) -> None:

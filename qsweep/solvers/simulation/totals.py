@@ -20,6 +20,9 @@ class Columns:
             "length_totals": (stations, state["lengths"]),
             "pair_totals": (stations, stations * state["has_pairs"]),
             "passage_totals": (state["passages"], by_passage),
+            "wait_totals": (stations, classes * state["is_full"]),
+            "start_totals": (state["histograms"], state["waits"] + 1 + state["bins"]),
+            "pool_totals": (state["pools"], classes),
         }
         sizes = [np.prod(self._shapes[name]) * kind.itemsize // 8 for name, kind in TOTALS.items()]
         *starts, self.width = np.cumsum([1, *sizes]).tolist()

@@ -8,12 +8,13 @@ from qsweep.model.arrays import xp
 from qsweep.model.quantities import Quantity
 from qsweep.runtime.padding import bucket
 from qsweep.runtime.values import Values
-from qsweep.solvers.durations.duration import Duration
+from qsweep.solvers.durations.duration import Duration, Spread
 from qsweep.solvers.durations.inversion import Inverted
 from qsweep.solvers.durations.paths import is_in_order
-from qsweep.solvers.durations.phase_type import PoolStay
+from qsweep.solvers.durations.phase_type import PoolStay, PoolWait
+from qsweep.solvers.durations.service_times import has_transform
 from qsweep.solvers.stations import erlang
-from qsweep.solvers.stations.model import Cost, Feed, Sizes, StationModel, Visit
+from qsweep.solvers.stations.model import Cost, Feed, Sizes, StationModel, Visit, Waiting
 from qsweep.solvers.stations.shared_stay import MOST_LEVELS, levels_for, shared_stay
 
 _MOST_ENTRIES = 2**21
@@ -29,7 +30,13 @@ def _is_birth_death(feed: Feed) -> bool:
     is_alike = feed.is_symmetric or (feed.is_exponential and not feed.ranks)
     is_by_class = any(each.job_class is not None for each in station.admissions)
     is_loss_system = capacity is not None and capacity.expression == station.servers.expression
-    if feed.stages or station.failures or is_by_class:
+    if (
+        not feed.is_poisson
+        or station.failures
+        or is_by_class
+        or station.server_kinds
+        or station.patience
+    ):
         return False
     return is_alike or (is_loss_system and not station.speed)
 
@@ -39,17 +46,18 @@ class Delay(StationModel):
 
     @staticmethod
     def covers(feed: Feed) -> bool:
-        return feed.station.is_delay and feed.is_plain
+        has_stay = feed.timed is None or all(map(has_transform, feed.shapes))
+        return feed.station.is_delay and feed.is_plain and has_stay
 
     def sizes(self, values: Values) -> list[np.ndarray]:
-        return [] if self.feed.timed is None else [self.phases(values)]
+        return [] if self.feed.timed is None else self.phases(values)
 
     def cost(self, values: Values) -> Cost:
         return Cost(10.0)
 
     def solve(self, values: Values, sizes: Sizes) -> Visit:
         times = {at: self.mean(values, at) for at in self.feed.classes}
-        return Visit(times, lambda at: self.service(values, at, *sizes).duration())
+        return Visit(times, lambda at: self.service(values, at, sizes).duration())
 
 
 class Pool(StationModel):
@@ -98,7 +106,7 @@ class Pool(StationModel):
             relief = self.relief(values, offered / servers)
             offered = offered if self.feed.timed is None else offered * relief
             waits = odds / (odds + (spare := servers - offered) / servers)
-            stretch, admitted, rejected = 1 + waits / spare, 1.0, 0.0
+            delay, admitted, rejected = waits / spare, 1.0, 0.0
         else:
             places = xp.maximum(room - servers, 0.0)
             growth = xp.log(xp.maximum(offered, erlang.LEAST_LOAD) / servers)
@@ -107,19 +115,33 @@ class Pool(StationModel):
             free, full = xp.exp(-places * rise), odds * xp.exp(places * (growth - rise))
             waiting = odds * erlang.geometric_sum(growth, places)[0] * xp.exp(-rise)
             waits, places = waiting / (free + waiting), xp.maximum(places, 1.0)
-            stretch = 1 + waits * (1 + erlang.geometric_mean(growth, places)) / servers
+            delay = waits * (1 + erlang.geometric_mean(growth, places)) / servers
             admitted = xp.where(room > 0, (free + waiting) / (free + waiting + full), 0.0)
             rejected = xp.where(room > 0, full / (free + waiting + full), 1.0)
 
         def stay(_: int) -> Duration:
             if self._shares_in_time:
-                return shared_stay(offered, rate, servers, room, stretch / rate, *sizes)
+                return shared_stay(offered, rate, servers, room, (1 + delay) / rate, *sizes)
             if room is None:
                 return PoolStay(waits, spare * rate, rate)
-            return _finite_stay(waits, growth, places, servers, rate, stretch / rate)
+            own = _finite_wait(waits, growth, places, servers, rate)
+            return Inverted(
+                lambda s: own.transform(s) * rate / (rate + s),
+                (1 + delay) / rate,
+                rate,
+                noise=own.noise,
+            )
 
-        times = {at: mean * stretch for at, mean in means.items()}
-        return Visit(times, stay, admitted=admitted, rejected=rejected)
+        def wait() -> Spread:
+            return (
+                PoolWait(waits, spare * rate)
+                if room is None
+                else _finite_wait(waits, growth, places, servers, rate)
+            )
+
+        times = {at: mean * (1 + delay) for at, mean in means.items()}
+        waited = Waiting(delay / rate, waits, wait)
+        return Visit(times, stay, admitted=admitted, rejected=rejected, waiting=lambda _: waited)
 
     def _room(self, values: Values) -> tuple[Any, Any]:
         """The servers that can be busy, and the capacity if any; by request if several."""
@@ -134,9 +156,7 @@ class Pool(StationModel):
         return levels_for(self.offered(values), *self._room(values))
 
 
-def _finite_stay(
-    waits: Any, growth: Any, places: Any, servers: Any, rate: Any, mean: Any
-) -> Duration:
+def _finite_wait(waits: Any, growth: Any, places: Any, servers: Any, rate: Any) -> Duration:
     """A job that finds j others waiting waits for j + 1 departures."""
     whole, log_whole = erlang.geometric_sum(growth, places)
 
@@ -144,10 +164,12 @@ def _finite_stay(
         log_gap = -xp.log1p(s / (servers * rate))
         own, log_own = erlang.geometric_sum(growth + log_gap, places)
         waited = own / whole * xp.exp(log_gap + log_own - log_whole)
-        return (1 - waits + waits * waited) * rate / (rate + s)
+        return 1 - waits + waits * waited
 
-    felt = xp.minimum(places, mean * servers * rate)
-    return Inverted(transform, mean, rate, noise=1 + waits * felt * (1 + abs(growth)))
+    departures = waits * (1 + erlang.geometric_mean(growth, places))
+    noise = 1 + waits * xp.minimum(places, departures + servers) * (1 + abs(growth))
+    mean = departures / (servers * rate)
+    return Inverted(transform, mean + 1e-200, servers * rate, 1 - waits, noise)
 
 
 class FiniteLine(StationModel):
@@ -160,7 +182,13 @@ class FiniteLine(StationModel):
     def covers(feed: Feed) -> bool:
         is_finite = _capacity(feed) is not None and not feed.station.is_delay
         is_alike = feed.is_symmetric or (feed.is_exponential and not feed.ranks)
-        return _is_birth_death(feed) and is_alike and is_finite and feed.timed is None
+        return (
+            _is_birth_death(feed)
+            and is_alike
+            and is_finite
+            and feed.timed is None
+            and not feed.asks_waits
+        )
 
     def sizes(self, values: Values) -> list[np.ndarray]:
         return [2 ** np.ceil(np.log2(np.maximum(self._room(values), 255) + 1))]

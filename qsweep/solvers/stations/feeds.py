@@ -1,20 +1,26 @@
 """Whether every station of an open network gets arrivals that a formula knows, and which."""
 
 import functools
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
 
 from qsweep.dynamics.traffic import ROUND_ROBIN, Traffic, picks_a_copy
+from qsweep.model import keys
 from qsweep.model.errors import DeclinedError
 from qsweep.model.graphs import reached
-from qsweep.model.network import SINK, SOURCE, Dispatcher, Network, Node
+from qsweep.model.network import SINK, SOURCE, Dispatcher, JobClass, Move, Network, Node
 from qsweep.runtime.values import Values
 from qsweep.solvers.stations.model import Feed
 
 
 def feeds_of(
-    network: Network, traffic: Traffic, timed: dict[int, int], tolerance: float
+    network: Network,
+    traffic: Traffic,
+    timed: dict[int, int],
+    asked: Collection[str],
+    tolerance: float,
 ) -> dict[int, Feed]:
     """Of the stations that jobs visit. `timed` has those that a passage does, as in `Feed`.
 
@@ -45,7 +51,25 @@ def feeds_of(
         rates = functools.partial(_rates, network, traffic, place, classes)
         stages = functools.partial(traffic.turns, turning[0]) if turning else None
         chooser = choosers[0] if choosers else None
-        feeds[place] = Feed(station, classes, rates, stages, timed.get(place), chooser, tolerance)
+        if station.patience and any(r[0] == place and r[-1] != SINK for _, r in traffic.routes):
+            raise DeclinedError(f"those who abandon {station.name!r} are missed further on")
+        asks_waits = station.has_waits and not keys.WAITS.isdisjoint(asked)
+        order = timed.get(
+            place, 0 if asks_waits and not keys.WAIT_DISTRIBUTIONS.isdisjoint(asked) else None
+        )
+        source = _source(network, [each for each, _ in ways], place)
+        feeds[place] = Feed(
+            station,
+            classes,
+            rates,
+            stages,
+            source,
+            order,
+            chooser,
+            tolerance,
+            place in timed,
+            asks_waits,
+        )
 
     for place in (at for at, each in feeds.items() if not each.is_reversible):
         following = [target for origin, target in traffic.flows if origin == place]
@@ -55,6 +79,27 @@ def feeds_of(
                     f"the arrivals at {network.stations[later].name!r} are not Poisson"
                 )
     return feeds
+
+
+def _source(network: Network, entering: list[Move], place: int) -> JobClass | None:
+    """The class whose own stream comes here, if that is not Poisson."""
+    firsts = (network.classes[e.origin.job_class] for e in entering if e.origin.place == SOURCE)
+    for job_class in (each for each in firsts if not each.is_poisson):
+        station, own = (
+            network.stations[place],
+            [e for e in job_class.moves if e.origin.place == SOURCE],
+        )
+        if (
+            own != entering
+            or own[1:]
+            or own[0].target.place != place
+            or station.copies.constant != 1
+        ):
+            raise DeclinedError(
+                f"the arrivals at {station.name!r} are split or merged, and not Poisson"
+            )
+        return job_class
+    return None
 
 
 def _rates(

@@ -9,7 +9,7 @@ from qsweep.solvers.durations.duration import Duration
 from qsweep.solvers.durations.paths import is_in_order
 from qsweep.solvers.durations.phase_type import PhaseType
 from qsweep.solvers.stations.fleet_chain import FleetChain, states_of
-from qsweep.solvers.stations.model import Cost, Feed, Sizes, StationModel, Visit
+from qsweep.solvers.stations.model import Cost, Feed, Sizes, StationModel, Visit, Waiting
 
 _MOST_ENTRIES, _MOST_SERVERS = 3e7, 300
 # Operations for each state and length of a queue: of building the chain, and of solving a point.
@@ -83,11 +83,22 @@ class Fleet(StationModel):
             cap += 1 + cap // 16
         mean = self.mean(values, self.feed.classes[0])
 
-        def stay(_: int) -> Duration:
-            """A phase for each job that it finds, and one for itself."""
-            rates, ones = 1 / mean[:, None, None], np.ones((len(mean), cap, 1))
-            start = (chances[:-1] / chances[:-1].sum(axis=0)).T[:, None]
-            generator = rates * (np.eye(cap, k=-1) - np.eye(cap))
-            return PhaseType(start, generator, rates * np.eye(cap, 1), ones, 0 * mean, neglected)
+        found = chances[:-1] / chances[:-1].sum(axis=0)
 
-        return Visit(dict.fromkeys(self.feed.classes, jobs * mean), stay, error=error)
+        def services(own: int) -> Duration:
+            """A phase for each job that it finds, and with `own` 1 for itself too."""
+            count = cap - 1 + own
+            rates, ones = 1 / mean[:, None, None], np.ones((len(mean), count, 1))
+            generator, atom = rates * (np.eye(count, k=-1) - np.eye(count)), found[0] * (1 - own)
+            return PhaseType(
+                found[1 - own :].T[:, None],
+                generator,
+                rates * np.eye(count, 1),
+                ones,
+                atom,
+                neglected,
+            )
+
+        waited = Waiting(np.arange(cap) @ found * mean, found[1:].sum(axis=0), lambda: services(0))
+        times = dict.fromkeys(self.feed.classes, jobs * mean)
+        return Visit(times, lambda _: services(1), error=error, waiting=lambda _: waited)

@@ -1,20 +1,24 @@
 """A station's states by their number of jobs, up to the level from which its own rules repeat."""
 
 from collections import defaultdict
-from collections.abc import Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from qsweep.dynamics.disciplines import ANY_CLASS, Atom, Discipline, Job, StationState, count
+from qsweep.dynamics.arrivals import ArrivalStep
+from qsweep.dynamics.atoms import Atom
+from qsweep.dynamics.disciplines import Discipline, Step
+from qsweep.dynamics.station_state import ANY_CLASS, Job, StationState, count
 from qsweep.solvers.markov.station_states import Numbering, TooLargeError
 
 DOWN, LOCAL, UP = -1, 0, 1
 MOST_STATES, _MOST_WAITING = 100_000, 64
 # The factor of every move that the arrival process makes.
 ARRIVAL: Atom = ("arrival",)
-# The station, and how many stages of the gap until its next arrival have passed.
+# The station, and the state of its arrivals.
 State = tuple[StationState, int]
+ArrivalSteps = Callable[[int], Iterable[ArrivalStep]]
 
 
 class Block(NamedTuple):
@@ -40,7 +44,12 @@ class Levels(NamedTuple):
     terms: list[tuple[Atom, ...]]
 
 
-def levels_of(discipline: Discipline, job_class: int, stages: int) -> Levels:
+def in_stages(stages: int, stage: int) -> list[ArrivalStep]:
+    """Of Erlang gaps, whose stages all pass at the pace of ARRIVAL."""
+    return [ArrivalStep((stage + 1) % stages, (), True, stage + 1 == stages)]
+
+
+def levels_of(discipline: Discipline, job_class: int, arrivals: ArrivalSteps) -> Levels:
     """An arrival joins as that class, unless the discipline draws classes as services begin."""
     fresh, terms = Job(ANY_CLASS if discipline.mix else job_class), Numbering()
     found: dict[int, dict[Hashable, State]] = defaultdict(dict)
@@ -49,7 +58,7 @@ def levels_of(discipline: Discipline, job_class: int, stages: int) -> Levels:
 
     def placed(state: State) -> tuple[int, Hashable]:
         """A state's level, and its phase: all but the fresh jobs at the end of the line."""
-        (serving, line, down), stage = state
+        (serving, line, down, *_), stage = state
         level = count(serving + line)
         phase = down, serving, line[:-1] if line and line[-1][0] == fresh else line, stage
         if phase not in found[level]:
@@ -66,7 +75,7 @@ def levels_of(discipline: Discipline, job_class: int, stages: int) -> Levels:
                     phase, state = waiting[level].pop()
                     if (explored := explored + 1) > MOST_STATES:
                         raise TooLargeError(f"over {MOST_STATES:,} states")
-                    for after, weight, atoms in _steps(discipline, Job(job_class), stages, state):
+                    for after, weight, atoms in _steps(discipline, Job(job_class), arrivals, state):
                         to, other = placed(after)
                         moves[level][to - level, phase, other, terms(atoms)] += weight
         if moves[top - 1] == moves[top]:
@@ -84,16 +93,14 @@ def levels_of(discipline: Discipline, job_class: int, stages: int) -> Levels:
 
 
 def _steps(
-    discipline: Discipline, job: Job, stages: int, state: State
+    discipline: Discipline, job: Job, arrivals: ArrivalSteps, state: State
 ) -> Iterator[tuple[State, float, tuple[Atom, ...]]]:
     station, stage = state
     for step in discipline.events(station):
         yield (step.state, stage), step.weight, step.atoms
-    if stage + 1 < stages:
-        yield (station, stage + 1), 1.0, (ARRIVAL,)
-    else:
-        for step in discipline.join(station, job):
-            yield (step.state, 0), step.weight, (ARRIVAL, *step.atoms)
+    for to, atoms, is_paced, arrives in arrivals(stage):
+        for step in discipline.join(station, job) if arrives else [Step(station)]:
+            yield (step.state, to), step.weight, (*[ARRIVAL] * is_paced, *atoms, *step.atoms)
 
 
 def _blocks(moves: dict[tuple, float], numbers: list[dict], level: int) -> dict[int, Block]:

@@ -1,17 +1,17 @@
 """What the theory of one kind of station is given, and what it gives."""
 
 import abc
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from qsweep.dynamics.distributions import phase_count
 from qsweep.model.arrays import xp
-from qsweep.model.network import Dispatcher, Station
+from qsweep.model.network import Dispatcher, Distribution, JobClass, Station
 from qsweep.runtime.batch import overload
 from qsweep.runtime.values import FULL_LOAD, Values, sum_of
-from qsweep.solvers.durations.duration import Duration
+from qsweep.solvers.durations.duration import Duration, Spread
 from qsweep.solvers.durations.service_times import ServiceTime, service_time
 
 # Whole numbers that decide the shapes of arrays. Lanes are solved together if they have the same.
@@ -21,24 +21,37 @@ Sizes = tuple[int, ...]
 class Feed(NamedTuple):
     """What arrives at one copy of a station. Its classes are independent Poisson streams.
 
-    Behind a round-robin dispatcher there is one class, and a gap is the sum of `stages` of those.
+    Or there is one class: behind a round-robin dispatcher, where a gap is the sum of `stages` of
+    those, or straight from a `source` that is not Poisson.
     """
 
     station: Station
     classes: tuple[int, ...]
     rates: Callable[[Values], dict[int, Any]]  # by class, each with every lane
     stages: Callable[[Values], Any] | None
-    # The highest moment of a stay that a passage needs, which is 0 for none; None for no passage.
+    source: JobClass | None
+    # The highest moment of a stay that is needed. It is None if only means are, of stays and waits.
     timed: int | None
     # The dispatcher that picks among its copies by their queues, if any.
     chooser: Dispatcher | None
     tolerance: float
+    has_passage: bool
+    asks_waits: bool
+
+    @property
+    def is_poisson(self) -> bool:
+        return not (self.stages or self.source)
+
+    @property
+    def shapes(self) -> list[Distribution | None]:
+        """By class."""
+        return [self.station.shape_for(at) for at in self.classes]
 
     @property
     def is_exponential(self) -> bool:
         """With one mean for all its classes."""
         means = {each.expression for at in self.classes if (each := self.station.service[at])}
-        return self.station.distribution is None and len(means) == 1
+        return not any(self.shapes) and len(means) == 1
 
     @property
     def is_single(self) -> bool:
@@ -59,13 +72,28 @@ class Feed(NamedTuple):
     @property
     def is_plain(self) -> bool:
         station = self.station
-        return not (station.admissions or station.failures or station.speed)
+        return not (
+            station.admissions
+            or station.failures
+            or station.speed
+            or station.server_kinds
+            or station.patience
+        )
 
     @property
     def is_reversible(self) -> bool:
         """Whether each class leaves as a Poisson stream too (Burke, 1956)."""
         is_alike = self.is_symmetric or (self.is_exponential and not self.ranks)
-        return self.is_plain and is_alike and not (self.stages or self.chooser)
+        return self.is_plain and is_alike and self.is_poisson and not self.chooser
+
+
+class Waiting(NamedTuple):
+    """Of an admitted visit."""
+
+    mean: Any
+    chance: Any
+    # Of the visits that are served, if the feed is `timed`.
+    spread: Callable[[], Spread] | None = None
 
 
 class Visit(NamedTuple):
@@ -78,6 +106,9 @@ class Visit(NamedTuple):
     rejected: Any = 0.0
     availability: Any = 1.0
     error: Any = 0.0
+    waiting: Callable[[int], Waiting] | None = None  # by class, if the feed `asks_waits`
+    # By class, if any abandon: the shares of those admitted that are served, and that are not.
+    outcomes: Mapping[int, tuple[Any, Any]] = {}
 
 
 class Cost(NamedTuple):
@@ -128,11 +159,13 @@ class StationModel(abc.ABC):
             found = 1 / values.service_rate(self.station, job_class)
         return found + np.zeros(values.batch.shape[1])
 
-    def phases(self, values: Values) -> np.ndarray:
-        return phase_count(self.station.distribution, values)
+    def phases(self, values: Values) -> list[np.ndarray]:
+        """By class."""
+        return [phase_count(each, values) for each in self.feed.shapes]
 
-    def service(self, values: Values, job_class: int, phases: int) -> ServiceTime:
-        return service_time(self.station.distribution, phases, self.mean(values, job_class), values)
+    def service(self, values: Values, job_class: int, phases: Sizes) -> ServiceTime:
+        own, mean = phases[self.feed.classes.index(job_class)], self.mean(values, job_class)
+        return service_time(self.station.shape_for(job_class), own, mean, values)
 
     def offered(self, values: Values) -> Any:
         """In busy servers."""

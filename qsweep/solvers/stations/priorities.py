@@ -4,6 +4,7 @@ Means are those of Pollaczek and Khinchine, and of Cobham (1954). Transforms are
 Maxwell and Miller (1967), chapter 8, and for a pool as in Davis (1966).
 """
 
+import functools
 import itertools
 from typing import Any
 
@@ -17,12 +18,13 @@ from qsweep.solvers.durations.paths import is_in_order
 from qsweep.solvers.durations.service_times import (
     LOGNORMAL_TERMS,
     Constant,
+    has_transform,
     mean_square,
     needs_phases,
     service_time,
 )
 from qsweep.solvers.stations import erlang
-from qsweep.solvers.stations.model import Cost, Feed, Sizes, StationModel, Visit
+from qsweep.solvers.stations.model import Cost, Feed, Sizes, StationModel, Visit, Waiting
 from qsweep.solvers.stations.waits import ConstantServiceWait, Stream, Wait
 
 _MOST_PHASES = 10_000
@@ -39,29 +41,28 @@ class SingleServer(StationModel):
 
     @staticmethod
     def covers(feed: Feed) -> bool:
-        station, shape = feed.station, feed.station.distribution
-        if feed.stages or not (feed.is_plain and feed.is_single) or station.discipline == "ps":
+        station, types = feed.station, {each.type for each in feed.shapes if each}
+        if not (feed.is_poisson and feed.is_plain and feed.is_single) or station.discipline == "ps":
             return False
         if feed.timed is None:
             return not feed.is_symmetric
         is_simple = not feed.ranks and station.discipline != "lcfs-pr"
-        if shape and shape.type == "deterministic":
+        if "deterministic" in types:
             return is_in_order(station) and len(feed.classes) == 1
-        if shape and shape.type == "lognormal" and not is_simple and feed.timed > 1:
+        if "lognormal" in types and not is_simple and feed.timed > 1:
             return False
-        return station.discipline != "random"
+        return station.discipline not in ("random", "lcfs") and all(map(has_transform, feed.shapes))
 
     def sizes(self, values: Values) -> list[np.ndarray]:
-        is_needed = self.feed.timed is not None or needs_phases(self.station.distribution)
-        return [self.phases(values) if is_needed else np.ones(1)]
+        return [
+            count if self.feed.timed is not None or needs_phases(shape) else np.ones(1)
+            for shape, count in zip(self.feed.shapes, self.phases(values), strict=True)
+        ]
 
     def cost(self, values: Values) -> Cost:
-        (phases,), shape, classes = (
-            self.sizes(values),
-            self.station.distribution,
-            len(self.feed.classes),
-        )
-        terms = 3 * LOGNORMAL_TERMS if shape and shape.type == "lognormal" else phases
+        phases, classes = functools.reduce(np.maximum, self.sizes(values)), len(self.feed.classes)
+        is_lognormal = any(each and each.type == "lognormal" for each in self.feed.shapes)
+        terms = 3 * LOGNORMAL_TERMS if is_lognormal else phases
         repeats = _BUSY_PERIOD if self.feed.ranks or self.feed.is_symmetric else 1
         operations = np.where(phases > _MOST_PHASES, np.inf, 50.0 * classes + 20 * phases)
         return Cost(
@@ -73,7 +74,10 @@ class SingleServer(StationModel):
         relief = self.relief(values, self.offered(values))
         rates = {at: relief * each for at, each in feed.rates(values).items()}
         means = {at: self.mean(values, at) for at in rates}
-        square = mean_square(self.station.distribution, sizes[0], values)
+        squares = {
+            at: means[at] ** 2 * mean_square(shape, phases, values)
+            for at, shape, phases in zip(feed.classes, feed.shapes, sizes, strict=True)
+        }
         groups = [[each] for each in feed.ranks] or [list(rates)]
 
         def others(job_class: int) -> tuple[list[int], list[int], list[int]]:
@@ -84,30 +88,43 @@ class SingleServer(StationModel):
             lower = feed.ranks[rank + 1 :] * (discipline != _PREEMPTIVE)
             return feed.ranks[:rank], groups[rank], lower
 
-        times, preempts = {}, discipline in (_PREEMPTIVE, "lcfs-pr")
+        times, waits, preempts = {}, {}, discipline in (_PREEMPTIVE, "lcfs-pr")
         for job_class, mean in means.items():
             higher, own, lower = others(job_class)
             spare, left = (
                 1 - sum_of(rates[at] * means[at] for at in each) for each in (higher, higher + own)
             )
-            residual = (
-                sum_of(rates[at] * means[at] ** 2 for at in higher + own + lower) * square / 2
-            )
-            times[job_class] = bool(own) * residual / (spare * left) + (
-                mean / spare if preempts else mean
+            residual = sum_of(rates[at] * squares[at] for at in higher + own + lower) / 2
+            waits[job_class] = bool(own) * residual / (spare * left)
+            times[job_class] = waits[job_class] + (mean / spare if preempts else mean)
+
+        def wait_of(job_class: int) -> Wait:
+            streams = {at: Stream(rates[at], self.service(values, at, sizes)) for at in rates}
+            higher, own, lower = ([streams[at] for at in each] for each in others(job_class))
+            return Wait(higher, own, lower)
+
+        def spread(job_class: int) -> Duration:
+            wait, service = wait_of(job_class), self.service(values, job_class, sizes)
+            if isinstance(service, Constant):
+                return ConstantServiceWait(wait, rates[job_class], service.mean)
+            return Inverted(
+                lambda s: wait.transform(s)[0],
+                waits[job_class] + 1e-200,
+                wait.decay(),
+                wait.idle,
+                wait.noise,
             )
 
         def stay(job_class: int) -> Duration:
-            streams = {at: Stream(rates[at], self.service(values, at, *sizes)) for at in rates}
-            higher, own, lower = ([streams[at] for at in each] for each in others(job_class))
-            wait = Wait(higher, own, lower)
-            if isinstance(service := streams[job_class].service, Constant):
-                return Shifted(
-                    service.mean, ConstantServiceWait(wait, rates[job_class], service.mean)
-                )
-            return wait.and_service(service, preempts, times[job_class])
+            if isinstance(service := self.service(values, job_class, sizes), Constant):
+                return Shifted(service.mean, spread(job_class))
+            return wait_of(job_class).and_service(service, preempts, times[job_class])
 
-        return Visit(times, stay)
+        def waiting(job_class: int) -> Waiting:
+            chance = sum_of(rates[at] * means[at] for each in others(job_class) for at in each)
+            return Waiting(waits[job_class], chance, functools.partial(spread, job_class))
+
+        return Visit(times, stay, waiting=waiting)
 
 
 class PriorityPool(StationModel):
@@ -117,7 +134,9 @@ class PriorityPool(StationModel):
 
     @staticmethod
     def covers(feed: Feed) -> bool:
-        has_stay = feed.station.discipline != _PREEMPTIVE or feed.timed is None
+        has_stay = feed.station.discipline != _PREEMPTIVE or (
+            feed.timed is None and not feed.asks_waits
+        )
         return bool(feed.is_plain and feed.is_exponential and feed.ranks and has_stay)
 
     def cost(self, values: Values) -> Cost:
@@ -138,28 +157,38 @@ class PriorityPool(StationModel):
             times = {at: mean * (1 + _added_waiting(servers, *each)) for at, each in spans.items()}
             return Visit(times, error=1e-10)
         waits = erlang.erlang_c(servers, sums[-1])
-        times = {
-            at: mean * (1 + waits * servers / ((servers - before) * (servers - after)))
+        delays = {
+            at: mean * waits * servers / ((servers - before) * (servers - after))
             for at, (before, after) in spans.items()
         }
 
-        def stay(job_class: int) -> Duration:
-            rank, (fast, own) = (
-                ranks.index(job_class),
-                (service_time(None, 1, each, values) for each in (mean / servers, mean)),
-            )
+        def spread(job_class: int) -> Duration:
+            rank, fast = ranks.index(job_class), service_time(None, 1, mean / servers, values)
             higher = [Stream(sum_of(rates[:rank]), fast)] * (rank > 0)
             # Given that it waits, it fares as if lower classes took all the time that is left.
             filling = Stream((servers - spans[job_class][1]) / mean, fast)
             wait = Wait(higher, [Stream(rates[rank], fast)], [filling], is_ever_idle=False)
             return Inverted(
-                lambda s: (1 - waits + waits * wait.transform(s)[0]) * own.ends(s)[0],
-                times[job_class],
-                xp.minimum(wait.decay(), own.decay),
+                lambda s: 1 - waits + waits * wait.transform(s)[0],
+                delays[job_class] + 1e-200,
+                wait.decay(),
+                1 - waits,
+                wait.noise,
+            )
+
+        def stay(job_class: int) -> Duration:
+            wait = spread(job_class)
+            return Inverted(
+                lambda s: wait.transform(s) / (1 + mean * s),
+                mean + delays[job_class],
+                xp.minimum(wait.decay, 1 / mean),
                 noise=wait.noise,
             )
 
-        return Visit(times, stay)
+        def waiting(job_class: int) -> Waiting:
+            return Waiting(delays[job_class], waits, functools.partial(spread, job_class))
+
+        return Visit({at: mean + each for at, each in delays.items()}, stay, waiting=waiting)
 
 
 def _added_waiting(servers: Any, before: Any, after: Any) -> Any:

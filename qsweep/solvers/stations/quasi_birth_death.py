@@ -1,4 +1,4 @@
-"""A pool with phases, several classes or failures, with no truncation (Neuts, 1981)."""
+"""A pool with phases, bursts, unequal servers or failures, with no truncation (Neuts, 1981)."""
 
 import dataclasses
 import functools
@@ -8,7 +8,10 @@ from typing import Any
 import numpy as np
 import scipy
 
-from qsweep.dynamics.disciplines import ANY_CLASS, Discipline, StationState, count
+from qsweep.dynamics.arrivals import Arrivals
+from qsweep.dynamics.disciplines import Discipline
+from qsweep.dynamics.distributions import phase_count
+from qsweep.dynamics.station_state import ANY_CLASS, StationState, count
 from qsweep.model.arrays import xp
 from qsweep.runtime.values import Values, stack, sum_of
 from qsweep.solvers.durations.duration import ROUNDING, Duration
@@ -18,8 +21,17 @@ from qsweep.solvers.durations.sparse_chain import SparseChains
 from qsweep.solvers.durations.sums import sum_of_durations
 from qsweep.solvers.stations import matrix_geometric as algebra
 from qsweep.solvers.stations.failing_stay import FailingPool, Rates, states_for
-from qsweep.solvers.stations.levels import ARRIVAL, DOWN, LOCAL, MOST_STATES, UP, Levels, levels_of
-from qsweep.solvers.stations.model import Cost, Feed, Sizes, StationModel, Visit
+from qsweep.solvers.stations.levels import (
+    ARRIVAL,
+    DOWN,
+    LOCAL,
+    MOST_STATES,
+    UP,
+    Levels,
+    in_stages,
+    levels_of,
+)
+from qsweep.solvers.stations.model import Cost, Feed, Sizes, StationModel, Visit, Waiting
 
 _MOST_PHASES, _MOST_TAGGED = 1500, 2_000_000
 # Operations: of exploring a move, and of one matrix routine however small.
@@ -27,7 +39,7 @@ _MOVE, _CALL = 40_000, 2000
 # A lighter load counts as this, so that the stages of its gaps still turn.
 _LEAST_LOAD = 1e-12
 # The columns of what is added up over the states. The jobs that wait follow, by class.
-_WHOLE, _FREE, _DOWN, _DEPARTING, _WAITING = range(5)
+_WHOLE, _FREE, _DOWN, _SERVING, _DEPARTING, _DELAYED, _WAITING = range(7)
 
 
 class QuasiBirthDeath(StationModel):
@@ -44,16 +56,27 @@ class QuasiBirthDeath(StationModel):
 
     @staticmethod
     def covers(feed: Feed) -> bool:
-        station, shape = feed.station, feed.station.distribution
-        if station.admissions or station.speed or feed.ranks or (shape and not shape.has_phases):
+        station, source = feed.station, feed.source
+        shapes = [*feed.shapes, source.arrival_distribution if source else None]
+        if (
+            station.admissions
+            or station.speed
+            or station.patience
+            or feed.ranks
+            or any(each and not each.has_phases for each in shapes)
+        ):
+            return False
+        if station.failures and (station.server_kinds or feed.asks_waits):
+            return False
+        if station.server_kinds and (feed.classes[1:] or feed.has_passage):
             return False
         is_memoryless = feed.is_exponential and len(feed.classes) == 1
         if feed.timed is not None:
             return (
-                is_in_order(station) and not feed.stages and (is_memoryless or not station.failures)
+                is_in_order(station) and feed.is_poisson and (is_memoryless or not station.failures)
             )
         # The order of interrupted services matters, and differs between these.
-        orders = ("fcfs",) if station.failures else ("fcfs", "random", "priority")
+        orders = ("fcfs",) if station.failures else ("fcfs", "lcfs", "random", "priority")
         return is_memoryless or station.discipline in orders
 
     @property
@@ -64,17 +87,26 @@ class QuasiBirthDeath(StationModel):
         servers, failures = values(self.station.servers), self.station.failures
         repairers = values(failures.repairers) if failures and failures.repairers else servers
         stages = self.feed.stages(values) if self.feed.stages else np.ones(1)
+        if source := self.feed.source:
+            stages = phase_count(source.arrival_distribution, values)
         depth = np.zeros(1)
         if not self.has_plain_stay:
             needed = np.nan_to_num(self._rates(values).depth(servers), nan=1, posinf=1e9)
             depth = np.ceil(2 ** (np.ceil(4 * np.log2(np.clip(needed, 1, 1e9))) / 4))
-        return [servers, repairers, self.phases(values), stages, depth]
+        return [servers, repairers, stages, *self.phases(values), depth]
 
     def cost(self, values: Values) -> Cost:
-        servers, _, phases, stages, depth = self.sizes(values)
-        kinds = phases * len(self.feed.classes)
+        servers, _, stages, *phases, depth = self.sizes(values)
+        kinds, stages = (
+            sum_of(phases),
+            stages * (2 if self.feed.source and self.feed.source.bursts else 1),
+        )
         size = stages * scipy.special.comb(servers + kinds - 1, servers)
         states = size * (servers / kinds + 4)
+        if counts := [n for _, n in self.station.server_kinds]:
+            states = 4 * size + stages * math.prod(scipy.special.comb(n + kinds, n) for n in counts)
+            full = stages * math.prod(scipy.special.comb(n + kinds - 1, n) for n in counts)
+            size = np.maximum(full, states / np.sqrt(2 * servers))
         if self.station.failures:
             size = stages * np.where(kinds > 1, (kinds + 1) * kinds**servers, servers + 1)
             states = size * np.where(kinds > 1, 6, servers + 3)
@@ -91,9 +123,9 @@ class QuasiBirthDeath(StationModel):
         return Cost(np.where(is_too_large, np.inf, operations), 0.0, size**2, building)
 
     def solve(self, values: Values, sizes: Sizes) -> Visit:
-        servers, repairers, phases, stages, depth = sizes
+        servers, repairers, stages, *phases, depth = sizes
         levels, classes = self._levels(sizes[:-1]), self.feed.classes
-        terms, rate = self._terms(levels, values, stages)
+        terms, rate = self._terms(levels, values, 1 if self.feed.source else stages)
         down, local, up = (levels.blocks[-1][way].at(terms) for way in (DOWN, LOCAL, UP))
         ratio = algebra.time_above(up, local + up @ algebra.first_descent(down, local, up), down)
         beyond = np.eye(ratio.shape[-1]) - ratio
@@ -116,32 +148,49 @@ class QuasiBirthDeath(StationModel):
         means = (empty @ sums)[:, 0].T
         means = means / means[_WHOLE]
 
-        shares, times = self._shares(values), {}
-        for at, job_class in enumerate(classes, _WAITING + 1):
-            waiting = means[_WAITING] + means[at] / shares[job_class]
-            times[job_class] = self.mean(values, job_class) + waiting / rate
+        shares, slowness = self._shares(values), 1.0
+        if self.station.server_kinds:
+            slowness = means[_SERVING] / rate / self.mean(values, classes[0])
+        waits = {
+            job_class: (means[_WAITING] + means[at] / shares[job_class]) / rate
+            for at, job_class in enumerate(classes, _WAITING + 1)
+        }
+        times = {at: slowness * self.mean(values, at) + each for at, each in waits.items()}
+
+        def wait() -> PhaseType:
+            """It has as many phases as a level (Asmussen and Møller, 2001)."""
+            generator = ratio @ down - algebra.leaving(local, down)
+            ones, start = np.ones((len(ratio), ratio.shape[-1], 1)), means[-width:].T[:, None]
+            return PhaseType(start, generator, down @ ones, xp.solve(beyond, ones), means[_FREE])
 
         def stay(job_class: int) -> Duration:
-            """The wait has as many phases as a level (Asmussen and Møller, 2001)."""
-            generator = ratio @ down - algebra.leaving(local, down)
-            ones = np.ones((len(ratio), ratio.shape[-1], 1))
-            start, closing = means[-width:].T[:, None], xp.solve(beyond, ones)
+            own_wait = wait()
             if failures := self.station.failures:
                 pool = FailingPool(servers, repairers, failures.when_idle, depth)
                 own = self._rates(values)._replace(arrival=rate)
                 found = means[-width * len(kept) :].T.reshape(-1, len(kept), width)
                 lanes = map(Rates._make, np.transpose(own))
-                chains = list(map(pool.chain, lanes, found, generator, closing[..., 0]))
+                chains = list(
+                    map(pool.chain, lanes, found, own_wait.generator, own_wait.closing[..., 0])
+                )
                 return SparseChains(chains, times[job_class], own.neglected(servers, depth))
-            wait = PhaseType(start, generator, down @ ones, closing, means[_FREE])
-            return sum_of_durations([wait, self.service(values, job_class, phases).duration()])
+            return sum_of_durations(
+                [own_wait, self.service(values, job_class, tuple(phases)).duration()]
+            )
 
         jobs = means[_WAITING : _WAITING + 1 + len(classes)].sum(axis=0)
         error = abs(means[_DEPARTING] / rate - 1) + 8 * ROUNDING * (servers + jobs)
-        return Visit(times, stay, availability=1 - means[_DOWN] / servers, error=error)
+        return Visit(
+            times,
+            stay,
+            slowness,
+            availability=1 - means[_DOWN] / servers,
+            error=error,
+            waiting=lambda at: Waiting(waits[at], means[_DELAYED] / rate, wait),
+        )
 
     def _explored(self, sizes: Sizes) -> Levels:
-        (servers, repairers, phases, stages), classes = sizes, self.feed.classes
+        (servers, repairers, stages, *phases), classes = sizes, self.feed.classes
 
         def share_of(job_class: int) -> Any:
             return lambda values: self._shares(values)[job_class]
@@ -149,7 +198,13 @@ class QuasiBirthDeath(StationModel):
         mix = {each: share_of(each) for each in classes} if classes[1:] else None
         # Those that it covers all have the same numbers of jobs.
         station = dataclasses.replace(self.station, discipline="fcfs", priorities=())
-        return levels_of(Discipline(station, servers, repairers, phases, mix), classes[0], stages)
+        by_key = {each.key: n for each, n in zip(self.feed.shapes, phases, strict=True) if each}
+        by_key = {each.key: 1 for each in station.shapes} | by_key
+        source = self.feed.source
+        arrivals = (
+            Arrivals(source, stages).steps if source else functools.partial(in_stages, stages)
+        )
+        return levels_of(Discipline(station, servers, repairers, by_key, mix), classes[0], arrivals)
 
     def _rates(self, values: Values) -> Rates:
         (job_class,), failures = self.feed.classes, self.station.failures
@@ -201,9 +256,22 @@ class QuasiBirthDeath(StationModel):
             waiting = (
                 sum(n for job, n in state.waiting if job.job_class == each) for each in kinds
             )
-            return [1, count(state.serving) < servers, state.down, 0, *waiting]
+            return [
+                1,
+                count(state.serving) < servers,
+                state.down,
+                count(state.serving),
+                0,
+                0,
+                *waiting,
+            ]
 
         found = np.array([held(each) for each in levels.states[level]], float)
         found = np.hstack([found, *(np.eye(len(found), width) * (level == each) for each in kept)])
-        departing = levels.blocks[level][DOWN].at(terms).sum(axis=2, keepdims=True)
-        return found + departing * (np.arange(found.shape[1]) == _DEPARTING)
+        departing, arriving = (
+            levels.blocks[level][way].at(terms).sum(axis=2, keepdims=True) for way in (DOWN, UP)
+        )
+        columns, is_full = np.arange(found.shape[1]), 1 - found[:, _FREE, None]
+        return (
+            found + departing * (columns == _DEPARTING) + arriving * is_full * (columns == _DELAYED)
+        )

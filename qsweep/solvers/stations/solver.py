@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from qsweep.dynamics.distributions import check_shape
+from qsweep.dynamics.distributions import check_shapes
 from qsweep.dynamics.routing import with_routing
 from qsweep.dynamics.traffic import Traffic
 from qsweep.model import keys
@@ -24,6 +24,7 @@ from qsweep.solvers.durations.duration import Duration
 from qsweep.solvers.durations.inversion import FIRST_TERMS, nodes_for
 from qsweep.solvers.durations.paths import Path, is_in_order, mixture_of, paths_of
 from qsweep.solvers.durations.sums import sum_of_durations
+from qsweep.solvers.durations.waiting import ServedWait, curves_of_waits, wait_distributions
 from qsweep.solvers.interface import Offer, Problem, Solver, costs_at
 from qsweep.solvers.passages.request import request_of
 from qsweep.solvers.passages.visits import VisitGraph
@@ -31,7 +32,8 @@ from qsweep.solvers.product_form.conditions import product_form_obstacle
 from qsweep.solvers.stations.birth_death import Delay, FiniteLine, Pool
 from qsweep.solvers.stations.feeds import feeds_of
 from qsweep.solvers.stations.fleet import Fleet
-from qsweep.solvers.stations.model import Feed, Sizes, StationModel, Visit
+from qsweep.solvers.stations.impatient import Impatient
+from qsweep.solvers.stations.model import Feed, Sizes, StationModel, Visit, Waiting
 from qsweep.solvers.stations.priorities import PriorityPool, SingleServer
 from qsweep.solvers.stations.quasi_birth_death import QuasiBirthDeath
 from qsweep.solvers.stations.renewal import Renewal
@@ -39,6 +41,7 @@ from qsweep.solvers.stations.renewal import Renewal
 # A station gets the first that covers it.
 MODELS: list[type[StationModel]] = [
     Delay,
+    Impatient,
     Pool,
     FiniteLine,
     SingleServer,
@@ -58,6 +61,13 @@ class StationsSolver(Solver):
         | keys.MEANS
         | keys.PASSAGES
         | keys.DERIVATIVES
+        | keys.WAITS
+        | keys.GOODPUT
+        | keys.PATIENCE
+        | keys.OTHER_PATIENCE
+        | keys.SERVER_SPEEDS
+        | (keys.ARRIVAL_PHASES - {"classes.arrival_batch"})
+        | keys.OTHER_GAPS
         | {f"dispatchers.policy={each}" for each in ("round-robin", "shortest-queue", "power-of-d")}
         | {
             "stations.speed",
@@ -73,12 +83,15 @@ class StationsSolver(Solver):
         if any(
             each.arrival_rate is None or each.arrivals_depend_on_jobs for each in network.classes
         ):
-            raise DeclinedError("not all arrivals are Poisson streams from outside")
+            raise DeclinedError("not all jobs come in fixed streams from outside")
         super().__init__(problem)
         if any(each.reference is not None for each in network.classes) or problem.step:
             raise DeclinedError("it takes neither a reference nor solver.step")
         self.truncates = is_timed or product_form_obstacle(problem) is not None
-        if not self.truncates and all(each.servers.constant == 1 for each in network.stations):
+        self._has_spreads = not keys.WAIT_DISTRIBUTIONS.isdisjoint(problem.metrics)
+        self.truncates |= self._has_spreads
+        is_more = self.truncates or not (keys.WAITS | keys.GOODPUT).isdisjoint(problem.metrics)
+        if not is_more and all(each.servers.constant == 1 for each in network.stations):
             raise DeclinedError("single servers in a product form need no more than that")
         obstacle = Obstacle("", "a station is solved alone only if its arrivals are known", "")
         self._network = network = with_routing(network, obstacle)[0]
@@ -87,15 +100,16 @@ class StationsSolver(Solver):
         self._paths = {each.key: paths_of(each, self._traffic) for each in graphs}
         self._request = request_of(problem)
         timed = {visit.place: self._request.moments for each in graphs for visit in each.following}
+        sensitivity = max(self._request.sensitivity, 10 * self._has_spreads)
         feeds = feeds_of(
-            network, self._traffic, timed, problem.tolerance / self._request.sensitivity
+            network, self._traffic, timed, problem.metrics, problem.tolerance / sensitivity
         )
         self._models = {place: _model_of(feed) for place, feed in feeds.items()}
         self._check_passages(timed)
         if problem.outline.differentiates and not all(e.has_slopes for e in self._models.values()):
             raise DeclinedError("the chain of a fleet has no derivatives")
         self._methods = sorted({each.name for each in self._models.values()})
-        if not (is_timed or problem.outline.differentiates):
+        if not (is_timed or self._has_spreads or problem.outline.differentiates):
             pools = [each for each in self._models.values() if isinstance(each, Pool)]
             counts = [count for each in pools for count in each.counts]
             others = [each for each in quantities_in(network) if each not in counts]
@@ -116,11 +130,11 @@ class StationsSolver(Solver):
         )
 
     def solve(self, points: Points) -> Batch:
-        inverts = bool(self._paths)
+        inverts = bool(self._paths) or self._has_spreads
         return with_enough_terms(self._solve, points, self._problem.tolerance, inverts)
 
     def traced(self, points: Points) -> Batch:
-        if self._paths or not all(each.is_closed_form for each in self._models.values()):
+        if not self._is_simple:
             return super().traced(points)
         self._problem.require_known(points)
         return self._solve(points, FIRST_TERMS)
@@ -149,16 +163,28 @@ class StationsSolver(Solver):
             operations = operations + curves_for(self._request) * curve
             times = max(*map(len, self._request.places), 1)
             entries = np.maximum(entries, times * np.maximum(2 * nodes, 4))
+        for place in (
+            at for at, each in self._models.items() if each.feed.asks_waits and self._has_spreads
+        ):
+            transform, curves = costs[place].transform, curves_of_waits(self._problem)
+            nodes = nodes_for(terms) * (transform > 0)
+            operations = operations + curves * len(self._models[place].feed.classes) * (
+                nodes * (transform + 100) + _CURVE
+            )
+            entries = np.maximum(entries, curves * np.maximum(nodes, 1))
         limits = (self._models[at].limit for at, e in costs.items() if np.isinf(e.operations).any())
-        is_simple = not self._paths and all(each.is_closed_form for each in self._models.values())
         flat = [one for each in sizes for one in (np.full(1, len(each)), *each)]
         building = sum_of(each.building for each in costs.values())
-        return Work(flat, entries, operations, is_simple), building, next(limits, "")
+        return Work(flat, entries, operations, self._is_simple), building, next(limits, "")
+
+    @property
+    def _is_simple(self) -> bool:
+        is_closed_form = all(each.is_closed_form for each in self._models.values())
+        return is_closed_form and not (self._paths or self._has_spreads)
 
     def _check(self, values: Values) -> None:
         values.check(self._network)
-        for station in self._network.stations:
-            check_shape(station.distribution, values)
+        check_shapes(self._network, values)
 
     def _metrics(self, sizes: Sizes, terms: int, values: Values) -> Arrays:
         """`sizes` has those of each model, after their number."""
@@ -180,6 +206,15 @@ class StationsSolver(Solver):
                 for key, paths in self._paths.items()
             ]
             found |= passage_metrics(self._problem, durations, terms)
+            errors.append(found[ERROR_ESTIMATE])
+        if self._has_spreads:
+            waits = {
+                Node(place, at): ServedWait(own.spread(), visits[place].outcomes.get(at, [1.0])[0])
+                for place, model in self._models.items()
+                for at in model.feed.classes
+                if (own := _waiting(model, visits[place], at)).spread
+            }
+            found |= wait_distributions(self._problem, waits, terms)
             errors.append(found[ERROR_ESTIMATE])
         return found | {ERROR_ESTIMATE: xp.fixed(sum(errors))}
 
@@ -210,13 +245,36 @@ class StationsSolver(Solver):
             model = self._models[node.place]
             servers = values.at_points(model.station.servers) * values(model.station.copies)
             work = rates[node.job_class] * model.mean(values, node.job_class)
-            return work * visits[node.place].slowness * flows[node] / servers
+            return work * visits[node.place].slowness * ending(node, 0) / servers
+
+        def ending(node: Node, outcome: int) -> Any:
+            """Of each arrival: the visits that are served, or with `outcome` 1 abandoned."""
+            shares = visits[node.place].outcomes.get(node.job_class)
+            return (
+                flows[node] * (shares[outcome] if shares else 0.0)
+                if shares or outcome
+                else flows[node]
+            )
+
+        def waiting(node: Node) -> Waiting:
+            return _waiting(self._models[node.place], visits[node.place], node.job_class)
 
         lost = by_class(lambda node: counts[node] * visits[node.place].rejected)
         admitted = [self._admitted(at, visits, values) for at in classes]
         per_job = [1 / xp.where(each > 0, each, np.nan) for each in admitted]
         formulas = {
-            "throughput": lambda: table(lambda node: rates[node.job_class] * flows[node]),
+            "throughput": lambda: table(lambda node: rates[node.job_class] * ending(node, 0)),
+            "abandonment_rate": lambda: table(lambda node: rates[node.job_class] * ending(node, 1)),
+            "goodput": lambda: stack(
+                [
+                    rate * (admitted[at] - left)
+                    for at, (rate, left) in enumerate(
+                        zip(rates, by_class(lambda node: ending(node, 1)), strict=True)
+                    )
+                ]
+            ),
+            "waiting_time": lambda: table(lambda node: waiting(node).mean),
+            "wait_probability": lambda: table(lambda node: waiting(node).chance),
             "queue_length": lambda: table(lambda node: rates[node.job_class] * times[node]),
             "utilization": lambda: table(busy),
             "residence_time": lambda: table(times.get) * stack(per_job),
@@ -265,10 +323,17 @@ class StationsSolver(Solver):
             is_plain = self._models[place].has_plain_stay
             if not is_plain and (is_added or self._problem.outline.differentiates):
                 raise DeclinedError(f"a stay at {station.name!r} is known only by itself")
-            is_constant = station.distribution and station.distribution.type == "deterministic"
+            is_constant = any(each.type == "deterministic" for each in station.shapes)
             is_mixed = any(each[1:] for each in self._paths.values())
             if is_constant and is_mixed and self._problem.outline.differentiates:
                 raise DeclinedError("a quantile of several constant times has no derivative here")
+
+
+def _waiting(model: StationModel, visit: Visit, job_class: int) -> Waiting:
+    if not model.feed.asks_waits:
+        return Waiting(0.0, 0.0)
+    assert visit.waiting is not None
+    return visit.waiting(job_class)
 
 
 def _stay_of(visits: dict[int, Visit]) -> Any:

@@ -205,7 +205,7 @@ class TreeConvolutionSolver(Solver):
         ]
         found = metrics_of(means, flows, weights)
         if self._centres:
-            values.batch.flag(is_stuck(found), DEADLOCK)
+            values.batch.flag(is_stuck(found).any(axis=0), DEADLOCK)
         if with_distributions:
             found |= queue_metrics(
                 [each.distribution for each in means], len(problem.report["jobs"])

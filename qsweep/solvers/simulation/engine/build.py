@@ -1,5 +1,6 @@
 """Compile the engine, and write its machine code to the file that the command line names."""
 
+import dis
 import inspect
 import sys
 from pathlib import Path
@@ -11,7 +12,7 @@ from llvmlite import binding as llvm
 from numba.core.dispatcher import Dispatcher
 
 from qsweep.solvers.simulation.engine.events import run
-from qsweep.solvers.simulation.engine.jit import APART, IS_PLAIN
+from qsweep.solvers.simulation.engine.jit import APART, FULL, FULL_ONLY, IS_PLAIN
 from qsweep.solvers.simulation.native import ENTRIES, target_machine
 
 _TYPES: dict[Any, Any] = {
@@ -25,10 +26,12 @@ _TYPES: dict[Any, Any] = {
 
 def _compile(function: Any) -> None:
     """Those that it calls come first, so that each has only the one version."""
-    if function.signatures:
+    if function.signatures or (not FULL and function in FULL_ONLY):
         return
     source = function.py_func
-    for name in source.__code__.co_names:
+    for name in (
+        each.argval for each in dis.get_instructions(source) if each.opname == "LOAD_GLOBAL"
+    ):
         if isinstance(called := source.__globals__.get(name), Dispatcher):
             _compile(called)
     *arguments, result = (
@@ -48,8 +51,9 @@ def machine_code(entry: Any) -> bytes:
         llvm.set_option("", "-x86-cmov-converter=false")
     ((signature, found),) = entry.overloads.items()
     source = entry.inspect_llvm(signature)
-    module, other = (_form(source, found.fndesc.mangled_name, each) for each in ENTRIES)
-    module.link_in(other)
+    module = _form(source, found.fndesc.mangled_name, False)
+    if not FULL:
+        module.link_in(_form(source, found.fndesc.mangled_name, True))
     machine, tuning = target_machine(), llvm.create_pipeline_tuning_options(speed_level=3)
     # The loops are short, so preparing them for many rounds costs more than it saves.
     tuning.loop_unrolling = tuning.loop_vectorization = tuning.slp_vectorization = False
@@ -69,7 +73,8 @@ def _form(source: str, entry: str, is_plain: bool) -> Any:
             each.name = ENTRIES[is_plain]
         elif not each.is_declaration and not each.name.startswith("llvm."):
             each.linkage = "internal"
-            if each.is_function:
+            # Inlining all of the full engine would take minutes, so the optimiser chooses there.
+            if each.is_function and not FULL:
                 each.add_function_attribute("noinline" if each.name in apart else "alwaysinline")
     return module
 

@@ -7,7 +7,7 @@ advanced by its work. A change of speed then moves one timer, however many jobs 
 from qsweep.solvers.simulation.engine.calendar import cancel, schedule
 from qsweep.solvers.simulation.engine.counts import count_busy
 from qsweep.solvers.simulation.engine.formulas import speed_of
-from qsweep.solvers.simulation.engine.jit import Sim, apart, compiled
+from qsweep.solvers.simulation.engine.jit import FULL, Sim, apart, compiled, full_only
 from qsweep.solvers.simulation.layout import NONE, SHARING
 
 
@@ -30,12 +30,17 @@ def retime(sim: Sim, number: int) -> None:
     """Set the clocks of a queue to the speeds of its present state."""
     queue, classes = sim.queues[number], sim.state.classes
     station, speed = sim.stations[queue.station], 1.0
+    level = _fair_level(sim, number) if FULL and station.is_weighted else 0.0
     if station.order == SHARING:
-        speed = min((station.servers - queue.down) / max(queue.jobs, 1), 1.0)
+        share = min((station.servers - queue.down) / max(queue.jobs - queue.aside, 1), 1.0)
         for job_class in range(classes):
+            if FULL and station.is_weighted:
+                share = min(level * sim.visits[queue.station * classes + job_class].weight, 1.0)
             held = sim.held[number * classes + job_class]
-            count_busy(sim, queue.station, job_class, held.jobs * speed - held.busy)
-            held.busy = held.jobs * speed
+            busy = (held.jobs - held.aside) * share
+            count_busy(sim, queue.station, job_class, busy - held.busy)
+            held.busy = busy
+        speed = 1.0 if FULL and station.is_weighted else share
     if queue.serving and station.speed != NONE:
         speed *= speed_of(sim, station.speed, queue.jobs) / min(queue.jobs, station.servers)
     for at in range(
@@ -45,11 +50,29 @@ def retime(sim: Sim, number: int) -> None:
         speed *= speed_of(sim, group.speed, group.jobs)
     for job_class in range(station.clocks):
         clock = clock_of(sim, number, job_class)
-        _set_speed(
-            sim,
-            clock,
-            speed * _class_speed(sim, number, job_class) if sim.heaps[clock].size else 0.0,
-        )
+        own = speed * _class_speed(sim, number, job_class) if sim.heaps[clock].size else 0.0
+        if FULL and station.is_weighted:
+            own *= min(level * sim.visits[queue.station * classes + job_class].weight, 1.0)
+        _set_speed(sim, clock, own)
+
+
+@full_only
+def _fair_level(sim: Sim, number: int) -> float:
+    """A job's share of a server for each unit of weight. None gets more than a whole server."""
+    queue, classes, level = sim.queues[number], sim.state.classes, 0.0
+    for _ in range(classes):
+        spare, weights = float(sim.stations[queue.station].servers - queue.down), 0.0
+        for job_class in range(classes):
+            held = sim.held[number * classes + job_class]
+            weight = sim.visits[queue.station * classes + job_class].weight
+            if level * weight >= 1:
+                spare -= held.jobs - held.aside
+            else:
+                weights += (held.jobs - held.aside) * weight
+        if weights == 0:
+            break
+        level = max(spare / weights, level)
+    return level
 
 
 @compiled
@@ -62,8 +85,10 @@ def _class_speed(sim: Sim, number: int, job_class: int) -> float:
         at = station.class_rates + sim.visits[first + job_class].level
         for other in range(classes):
             visit = sim.visits[first + other]
-            at += visit.stride * min(sim.held[number * classes + other].jobs, visit.last)
-        return sim.numbers[at] * queue.jobs / jobs
+            held = sim.held[number * classes + other]
+            at += visit.stride * min(held.jobs - held.aside, visit.last)
+        jobs -= sim.held[number * classes + job_class].aside
+        return sim.numbers[at] * (queue.jobs - queue.aside) / jobs
     formula = sim.visits[first + job_class].speed
     return 1.0 if formula == NONE else speed_of(sim, formula, jobs)
 

@@ -4,9 +4,9 @@ An integral is kept as minus the sum of each change times its time. Adding the c
 at the end of a stretch completes it, so a change costs one multiplication.
 """
 
-from qsweep.solvers.simulation.engine.jit import Sim, apart, compiled
+from qsweep.solvers.simulation.engine.jit import FULL, Sim, apart, compiled, full_only
 from qsweep.solvers.simulation.engine.rankings import rerank, resort
-from qsweep.solvers.simulation.layout import NONE
+from qsweep.solvers.simulation.layout import BLOCK, NONE
 
 
 @compiled
@@ -28,6 +28,24 @@ def count_at(sim: Sim, number: int, job_class: int, change: int) -> None:
         resort(sim, queue.station, number, change)
     if station.is_watched:
         _tell_watchers(sim, queue.station, number, change)
+    if FULL and change < 0 and station.when_full == BLOCK:
+        note_vacancy(sim, number)
+
+
+@full_only
+def note_vacancy(sim: Sim, number: int) -> None:
+    """The last of the linked queues names itself."""
+    own, state = sim.waiting[number], sim.state
+    if own.next_released == NONE and sim.lines[own.blocked].first != NONE:
+        own.next_released = number if state.to_release == NONE else state.to_release
+        state.to_release = number
+
+
+@full_only
+def set_aside(sim: Sim, job: int, change: int) -> None:
+    own = sim.timers[job]
+    sim.queues[own.place].aside += change
+    sim.held[own.place * sim.state.classes + own.job_class].aside += change
 
 
 @compiled
@@ -61,6 +79,11 @@ def end_stretch(sim: Sim) -> None:
         sim.visit_totals[at].busy += sim.visits[at].busy * time
     for at in range(state.classes):
         sim.class_totals[at].jobs += sim.classes[at].jobs * time
+    if FULL:
+        for at in range(state.pools * state.classes):
+            sim.pool_totals[at].jobs += sim.entrances[at].jobs * time
+        for at in range(state.pools):
+            sim.pool_totals[at * state.classes].taken += sim.pools[at].taken * time
     for at in range(state.stations):
         sim.station_totals[at].down += sim.stations[at].down * time
         _note_length(sim, at, sim.stations[at].jobs)

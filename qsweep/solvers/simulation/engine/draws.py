@@ -4,8 +4,9 @@ import math
 
 import numpy as np
 
+from qsweep.solvers.simulation import layout
 from qsweep.solvers.simulation.engine.jit import Sim, apart, compiled
-from qsweep.solvers.simulation.layout import CONSTANT, EXPONENTIAL, LAYERS, LOGNORMAL
+from qsweep.solvers.simulation.layout import LAYERS, NONE
 
 _STEP, _FIRST, _SECOND = map(
     np.uint64, (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB)
@@ -85,28 +86,62 @@ def _in_the_tail(sim: Sim, stream: int, edge: float, is_normal: bool) -> float:
 
 
 @compiled
-def service(sim: Sim, place: int, stream: int) -> float:
-    """A time with the station's shape, and a mean of 1."""
-    if sim.stations[place].shape == EXPONENTIAL:
-        return exponential(sim, stream)
-    return _shaped(sim, place, stream)
+def time_of(sim: Sim, shape: int, stream: int) -> float:
+    """With a mean of 1."""
+    return exponential(sim, stream) if shape == NONE else _shaped(sim, shape, stream)
 
 
 @apart
-def _shaped(sim: Sim, place: int, stream: int) -> float:
-    station = sim.stations[place]
-    if station.shape == CONSTANT:
+def _shaped(sim: Sim, number: int, stream: int) -> float:
+    shape = sim.shapes[number]
+    if shape.kind == layout.CONSTANT:
         return 1.0
-    if station.shape == LOGNORMAL:
-        return math.exp(station.log_mean + station.log_spread * _normal(sim, stream))
-    at, last = station.first_phase, station.first_phase + station.phases - 1
-    chance = uniform(sim, stream)
+    if shape.kind == layout.PHASES:
+        return _in_phases(sim, number, stream)
+    if shape.kind == layout.LOGNORMAL:
+        return shape.scale * math.exp(shape.spread * _normal(sim, stream))
+    if shape.kind == layout.MEASURED:
+        return sim.numbers[shape.first_row + one_of(sim, stream, shape.rows)]
+    if shape.kind == layout.UNIFORM:
+        return 1 + shape.spread * (2 * uniform(sim, stream) - 1)
+    if shape.kind == layout.GAMMA:
+        return shape.scale * _gamma(sim, 1 / shape.scale, stream)
+    drawn = -math.log(1 - uniform(sim, stream))
+    return shape.scale * math.exp(
+        shape.spread * (drawn if shape.kind == layout.PARETO else math.log(drawn))
+    )
+
+
+@compiled
+def _in_phases(sim: Sim, number: int, stream: int) -> float:
+    shape = sim.shapes[number]
+    at, last = shape.first_row, shape.first_row + shape.rows - 1
+    chance, time = uniform(sim, stream), 0.0
     while at < last and chance >= sim.phases[at].start:
         at += 1
-    time = sim.phases[at].mean * exponential(sim, stream)
-    while sim.phases[at].go_on == 1 or (
-        sim.phases[at].go_on > 0 and uniform(sim, stream) < sim.phases[at].go_on
-    ):
-        at += 1
+    while True:
         time += sim.phases[at].mean * exponential(sim, stream)
-    return time
+        go_on = sim.phases[at].go_on
+        chance = uniform(sim, stream) if 0 < go_on < 1 or shape.first_jump != NONE else 0.0
+        if chance >= go_on:
+            return time
+        if shape.first_jump == NONE:
+            at += 1
+            continue
+        row, at = shape.first_jump + (at - shape.first_row) * shape.rows, shape.first_row
+        while at < last and chance >= sim.numbers[row + at - shape.first_row]:
+            at += 1
+
+
+@compiled
+def _gamma(sim: Sim, order: float, stream: int) -> float:
+    """Marsaglia and Tsang (2000). An order below 1 is drawn as one above, and scaled down."""
+    middle = order + (order < 1) - 1 / 3
+    while True:
+        score = _normal(sim, stream)
+        root = 1 + score / math.sqrt(9 * middle)
+        cube = root * root * root
+        if root > 0 and math.log(1 - uniform(sim, stream)) < score * score / 2 + middle * (
+            1 - cube + math.log(cube)
+        ):
+            return middle * cube * ((1 - uniform(sim, stream)) ** (1 / order) if order < 1 else 1.0)

@@ -3,23 +3,31 @@
 import numpy as np
 
 from qsweep.solvers.simulation import layout
-from qsweep.solvers.simulation.engine.calendar import close_hole, is_empty, schedule, take_next
+from qsweep.solvers.simulation.engine.arrivals import set_arrival_rate, set_burst
+from qsweep.solvers.simulation.engine.batches import finish_batch
+from qsweep.solvers.simulation.engine.calendar import (
+    close_hole,
+    is_empty,
+    schedule,
+    set_rate,
+    take_next,
+)
+from qsweep.solvers.simulation.engine.clients import give_up, time_out
 from qsweep.solvers.simulation.engine.clocks import clock_of
 from qsweep.solvers.simulation.engine.counts import count_down, count_in_network, end_stretch
-from qsweep.solvers.simulation.engine.draws import exponential, mixed
+from qsweep.solvers.simulation.engine.draws import exponential, mixed, time_of, uniform
+from qsweep.solvers.simulation.engine.follow_ups import follow_up
 from qsweep.solvers.simulation.engine.heaps import item_at
-from qsweep.solvers.simulation.engine.jit import Sim, apart, compiled
-from qsweep.solvers.simulation.engine.jobs import new_job
-from qsweep.solvers.simulation.engine.moves import (
-    admits,
-    arrive,
-    complete,
-    has_room,
-    set_arrival_rate,
-    split,
-)
+from qsweep.solvers.simulation.engine.jit import FULL, Sim, apart, compiled, full_only
+from qsweep.solvers.simulation.engine.jobs import new_job, whole_job
+from qsweep.solvers.simulation.engine.lines import last_to_be_served
+from qsweep.solvers.simulation.engine.moves import arrive, depart, join, split
 from qsweep.solvers.simulation.engine.passages import follow_passages
-from qsweep.solvers.simulation.engine.queues import enter, fail, last_to_be_served, settle, withdraw
+from qsweep.solvers.simulation.engine.pools import hold_pools, obstacle_at, set_out, wait_for_pool
+from qsweep.solvers.simulation.engine.queues import enter, fail, finish, settle, withdraw
+from qsweep.solvers.simulation.engine.servers import mend_server
+from qsweep.solvers.simulation.engine.waits import visit_of
+from qsweep.solvers.simulation.engine.ways import admits, has_room
 from qsweep.solvers.simulation.layout import NONE
 
 
@@ -35,11 +43,26 @@ def run(sim: Sim, events: int, is_first: int) -> int:
     if events == 0:
         end_stretch(sim)
     for done in range(events):
-        if state.fault | state.is_short or is_empty(sim):
+        is_pending = FULL and state.is_pending != 0
+        if state.fault | state.is_short or (is_empty(sim) and not is_pending):
             return done
-        _happen(sim, take_next(sim))
+        if not is_pending:
+            _happen(sim, take_next(sim))
         close_hole(sim)
+        if FULL and not _has_followed_up(sim):
+            return done
     return events
+
+
+@full_only
+def _has_followed_up(sim: Sim) -> bool:
+    """Unless the host is needed first. The event then goes on at the next call."""
+    state = sim.state
+    state.is_pending = 1
+    while state.is_pending and not state.fault | state.is_short:
+        state.is_pending = int(follow_up(sim))
+        close_hole(sim)
+    return not state.is_pending
 
 
 @apart
@@ -49,6 +72,8 @@ def _begin(sim: Sim) -> None:
     for number in range(sim.state.used_timers):
         timer = sim.timers[number]
         timer.work = exponential(sim, 2 * number)
+        if FULL:
+            _begin_traffic(sim, number)
         if timer.kind == layout.ARRIVAL:
             set_arrival_rate(sim, timer.job_class)
         elif timer.kind == layout.FAILURE:
@@ -59,21 +84,68 @@ def _begin(sim: Sim) -> None:
         schedule(sim, last, 0.0)
 
 
+@full_only
+def _begin_traffic(sim: Sim, number: int) -> None:
+    timer = sim.timers[number]
+    own, share = sim.classes[timer.job_class], uniform(sim, 2 * number + 1)
+    if timer.kind == layout.ARRIVAL and own.gap_shape != NONE:
+        # Part of a gap, so that streams with constant gaps are not in step.
+        timer.work = share * time_of(sim, own.gap_shape, 2 * number)
+    elif timer.kind == layout.BURST:
+        set_burst(sim, number, share * (own.burst_starts + own.burst_ends) < own.burst_starts)
+    elif timer.kind == layout.SURGE and sim.state.is_surged:
+        set_rate(sim, number, timer.rate)
+
+
 @compiled
 def _happen(sim: Sim, number: int) -> None:
     timer = sim.timers[number]
     if timer.kind == layout.JOB or timer.kind == layout.CLOCK:
-        is_job = timer.kind == layout.JOB
-        complete(
-            sim, number if is_job else item_at(sim, clock_of(sim, timer.place, timer.job_class), 0)
-        )
+        job = number
+        if timer.kind == layout.CLOCK:
+            job = item_at(sim, clock_of(sim, timer.place, timer.job_class), 0)
+        if FULL and sim.progress[job].members != NONE:
+            finish_batch(sim, job)
+        else:
+            finish(sim, job)
+            depart(sim, job)
     elif timer.kind == layout.ARRIVAL:
-        timer.work = exponential(sim, 2 * number)
-        sim.class_totals[timer.job_class].gaps += timer.work - 1
+        own = sim.classes[timer.job_class]
+        timer.work = time_of(sim, own.gap_shape, 2 * number)
+        sim.class_totals[timer.job_class].gaps += (timer.work - 1) * own.batch
         set_arrival_rate(sim, timer.job_class)
-        arrive(sim, timer.job_class, 2 * number + 1)
+        if FULL:
+            sim.state.arriving, sim.state.arrivals_left = timer.job_class, own.batch
+        else:
+            arrive(sim, timer.job_class, 2 * number + 1, NONE)
+    elif FULL and timer.kind >= layout.PATIENCE:
+        _ring(sim, number)
     else:
         _happen_seldom(sim, number)
+
+
+@full_only
+def _ring(sim: Sim, number: int) -> None:
+    timer = sim.timers[number]
+    own, job = sim.classes[timer.job_class], timer.parent
+    if timer.kind == layout.PATIENCE:
+        sim.wait_totals[visit_of(sim, job)].abandoned += 1
+        give_up(sim, whole_job(sim, job), False)
+    elif timer.kind == layout.LINGER:
+        sim.progress[job].is_ripe = 1
+        sim.waiting[sim.timers[job].place].ripe += 1
+        settle(sim, sim.timers[job].place)
+    elif timer.kind == layout.TIMEOUT:
+        time_out(sim, number)
+    elif timer.kind == layout.BACKOFF:
+        arrive(sim, timer.job_class, 2 * number + 1, number)
+    elif timer.kind == layout.BURST:
+        timer.work = exponential(sim, 2 * number)
+        set_burst(sim, number, not own.in_burst)
+    elif sim.state.now < own.surge_end:
+        timer.work = exponential(sim, 2 * number)
+        set_rate(sim, number, timer.rate)
+        arrive(sim, timer.job_class, 2 * number + 1, layout.LATE)
 
 
 @apart
@@ -84,6 +156,8 @@ def _happen_seldom(sim: Sim, number: int) -> None:
         fail(sim, timer.place, 2 * number + 1)
         settle(sim, timer.place)
     elif timer.kind == layout.REPAIR:
+        if FULL:
+            mend_server(sim, timer.place, 2 * number + 1)
         count_down(sim, timer.place, -1)
         settle(sim, timer.place)
     elif timer.kind == layout.TRANSFER:
@@ -101,7 +175,7 @@ def _transfer(sim: Sim, number: int, stream: int) -> None:
         enter(sim, transfer.target, job)
         if sim.state.passages and sim.timers[job].parent == NONE:
             sim.route[0] = sim.route[1] = sim.queues[transfer.target].station
-            sim.state.route_length = 2
+            sim.state.route_length, sim.state.route_done = 2, 0
             follow_passages(sim, job, False)
     settle(sim, transfer.origin)
     settle(sim, transfer.target)
@@ -116,6 +190,8 @@ def _place(sim: Sim, number: int) -> None:
     timer.tasks -= 1
     if timer.tasks or sim.timers[number - 1].kind == layout.PLACEMENT:
         schedule(sim, number if timer.tasks else number - 1, 0.0)
+    if FULL and _waits_for_pool(sim, job, timer.place):
+        return
     if timer.place >= sim.state.stations:
         split(sim, job, timer.place)
         return
@@ -124,7 +200,17 @@ def _place(sim: Sim, number: int) -> None:
         station.next_copy = station.next_copy + 1 if station.next_copy + 1 < station.copies else 0
         queue = station.first_queue + station.next_copy
         if has_room(sim, queue, timer.job_class):
-            enter(sim, queue, job)
-            settle(sim, queue)
+            join(sim, job, queue)
             return
     sim.state.fault = layout.NO_ROOM_FAULT
+
+
+@full_only
+def _waits_for_pool(sim: Sim, job: int, place: int) -> bool:
+    set_out(sim, job)
+    sim.route[0], sim.state.route_length = place, 1
+    is_lacking = obstacle_at(sim, place) != 0
+    hold_pools(sim, job, sim.state.wanted)
+    if is_lacking:
+        wait_for_pool(sim, job)
+    return is_lacking

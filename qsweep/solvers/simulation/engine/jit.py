@@ -6,6 +6,7 @@ without a bounds check or a count of references, and at no cost to pass from fun
 
 import dis
 import operator
+import os
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -24,10 +25,14 @@ from numba.extending import (
     type_callable,
 )
 
-from qsweep.solvers.simulation.layout import PLAIN, TABLES, TOTALS
+from qsweep.solvers.simulation.layout import BASIC, FULL_VARIABLE, PLAIN, TABLES, TOTALS
 
 _ALL = TABLES | TOTALS
+# Whether this is the engine with waiting, pools, batches and clients. Numba drops the branches that
+# a constant rules out, so other models pay for those neither in compiling nor in running.
+FULL = bool(os.environ.get(FULL_VARIABLE))
 APART: list[Any] = []
+FULL_ONLY: list[Any] = []
 # The fields that some function sets. The others stay as they are for a whole call.
 _WRITTEN = set[str]()
 _BIT, _WORD = ir.IntType(1), ir.IntType(64)
@@ -72,6 +77,12 @@ def compiled(function: Function) -> Function:
 def apart(function: Function) -> Function:
     """As `compiled`, for what is long or seldom needed. All else is inlined into the loop."""
     APART.append(found := compiled(function))
+    return found
+
+
+def full_only(function: Function) -> Function:
+    """As `compiled`, for what is called only under `if FULL`."""
+    FULL_ONLY.append(found := compiled(function))
     return found
 
 
@@ -146,8 +157,10 @@ def _get_table(_: Any, builder: Any, __: Any, sim: Any, name: str) -> Any:
 
 @lower_getattr_generic(_Row)
 def _get_field(context: Any, builder: Any, row: _Row, address: Any, name: str) -> Any:
+    if not FULL and name in BASIC.get(row.table, ()):
+        return _WORD(BASIC[row.table][name])
     found = _access(context, builder, address, row.table, name)
-    if name not in PLAIN.get(row.table, ()):
+    if FULL or name not in PLAIN.get(row.table, ()):
         return found
     flag = builder.module.globals.get(IS_PLAIN) or ir.GlobalVariable(builder.module, _BIT, IS_PLAIN)
     return builder.select(builder.load(flag), _WORD(PLAIN[row.table][name]), found)

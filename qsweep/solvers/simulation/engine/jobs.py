@@ -1,8 +1,8 @@
 """Making and dropping jobs, and the lines that they stand in."""
 
 from qsweep.solvers.simulation.engine.draws import next_word
-from qsweep.solvers.simulation.engine.jit import Sim, compiled
-from qsweep.solvers.simulation.layout import JOB, NONE
+from qsweep.solvers.simulation.engine.jit import FULL, Sim, compiled, full_only
+from qsweep.solvers.simulation.layout import JOB, NONE, NOWHERE
 
 
 @compiled
@@ -21,13 +21,24 @@ def new_job(sim: Sim, job_class: int, stream: int) -> int:
     job.kind, job.job_class, job.parent, job.slot = JOB, job_class, NONE, NONE
     word = next_word(sim, stream)
     sim.streams[2 * number], sim.streams[2 * number + 1] = word, ~word
+    if FULL:
+        _reset(sim, number)
     return number
+
+
+@full_only
+def _reset(sim: Sim, job: int) -> None:
+    own = sim.progress[job]
+    own.alarm = own.lingering = own.batch = own.members = own.client = own.first_task = NONE
+    own.pools_held = own.borrowed = own.is_ripe = 0
 
 
 @compiled
 def drop_job(sim: Sim, number: int) -> None:
     sim.timers[number].next = sim.state.free_timer
     sim.state.free_timer = number
+    if FULL:
+        sim.progress[number].stage = NOWHERE
 
 
 @compiled
@@ -57,3 +68,42 @@ def leave_line(sim: Sim, number: int, job: int) -> None:
         line.last = own.previous
     else:
         sim.timers[own.next].previous = own.previous
+
+
+@full_only
+def stand_in(sim: Sim, line: int, job: int, stage: int) -> None:
+    """A line that is not one for a server."""
+    sim.progress[job].line, sim.progress[job].stage = line, stage
+    join_line(sim, line, job, False)
+
+
+@full_only
+def step_out(sim: Sim, job: int) -> None:
+    leave_line(sim, sim.progress[job].line, job)
+    sim.progress[job].stage = NOWHERE
+
+
+@full_only
+def add_task(sim: Sim, job: int, task: int) -> None:
+    whole, own = sim.progress[job], sim.progress[task]
+    own.previous_task, own.next_task, own.borrowed = NONE, whole.first_task, whole.pools_held
+    if whole.first_task != NONE:
+        sim.progress[whole.first_task].previous_task = task
+    whole.first_task = task
+
+
+@full_only
+def remove_task(sim: Sim, task: int) -> None:
+    own = sim.progress[task]
+    if own.previous_task == NONE:
+        sim.progress[sim.timers[task].parent].first_task = own.next_task
+    else:
+        sim.progress[own.previous_task].next_task = own.next_task
+    if own.next_task != NONE:
+        sim.progress[own.next_task].previous_task = own.previous_task
+
+
+@full_only
+def whole_job(sim: Sim, job: int) -> int:
+    """Of a task, or the job itself."""
+    return job if sim.timers[job].parent == NONE else sim.timers[job].parent

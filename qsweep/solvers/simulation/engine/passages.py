@@ -8,11 +8,11 @@ import math
 
 from qsweep.model.network import SINK
 from qsweep.solvers.simulation.engine.draws import uniform
-from qsweep.solvers.simulation.engine.jit import Sim, apart, bits_of, compiled
+from qsweep.solvers.simulation.engine.jit import FULL, Sim, apart, bits_of, compiled, full_only
 from qsweep.solvers.simulation.layout import ANY, BIN_BITS, BINS, LOWEST_OCTAVE
 
 # A constant service time of 1 lasts until time 1, and not a rounding error longer.
-_ROUNDING = 1e-7
+ROUNDING = 1e-7
 _FIRST_BIN = (1023 + LOWEST_OCTAVE) << BIN_BITS
 
 
@@ -46,12 +46,20 @@ def follow_passages(sim: Sim, job: int, is_move: bool) -> None:
 def _matches(sim: Sim, origin: int, target: int, wanted: int, job_class: int) -> bool:
     if wanted != ANY and wanted != job_class:
         return False
-    if sim.state.route_length == 2:
+    # A job that has waited at an entrance has made the first part of its route already.
+    if FULL and _is_on_route(sim, origin, target, sim.state.route_done):
+        return False
+    return _is_on_route(sim, origin, target, sim.state.route_length)
+
+
+@compiled
+def _is_on_route(sim: Sim, origin: int, target: int, length: int) -> bool:
+    if length == 2:
         return (origin == ANY or origin == sim.route[0]) and (
             target == ANY or target == sim.route[1]
         )
     has_left = False
-    for at in range(sim.state.route_length):
+    for at in range(length):
         place = sim.route[at]
         if has_left and (target == ANY or target == place):
             return True
@@ -59,10 +67,23 @@ def _matches(sim: Sim, origin: int, target: int, wanted: int, job_class: int) ->
     return False
 
 
+@full_only
+def end_passages(sim: Sim, job: int) -> None:
+    """Those of a job that gives up end there, whatever their stage."""
+    state = sim.state
+    for number in range(state.passages):
+        passage = sim.passages[number]
+        for stage in range(passage.first_stage, passage.first_stage + passage.stages):
+            mark = sim.marks[job * state.stages + stage]
+            if mark.count:
+                _record(sim, number, state.now - mark.start, mark.count)
+                mark.count = 0
+
+
 @apart
 def _pass_stops(sim: Sim, number: int, first: int) -> None:
     passage, state = sim.passages[number], sim.state
-    for at in range(1, state.route_length):
+    for at in range(max(state.route_done, 1), state.route_length):
         place = sim.route[at]
         for stage in range(passage.stages - 2, -1, -1):
             mark = sim.marks[first + stage]
@@ -98,8 +119,13 @@ def _record(sim: Sim, number: int, duration: float, count: float) -> None:
     low, high = 0, state.times
     while low < high:
         middle = (low + high) >> 1
-        is_longer = duration * (1 - _ROUNDING) > sim.times[middle]
+        is_longer = duration * (1 - ROUNDING) > sim.times[middle]
         low, high = (middle + 1, high) if is_longer else (low, middle)
     sim.passage_totals[at + low] += count
-    bin_ = (bits_of(scaled * (1 + _ROUNDING)) >> (52 - BIN_BITS)) - _FIRST_BIN
-    sim.passage_totals[at + state.times + 1 + min(max(bin_, 0), BINS - 1)] += count
+    sim.passage_totals[at + state.times + 1 + bin_of(scaled)] += count
+
+
+@compiled
+def bin_of(scaled: float) -> int:
+    found = (bits_of(scaled * (1 + ROUNDING)) >> (52 - BIN_BITS)) - _FIRST_BIN
+    return min(max(found, 0), BINS - 1)

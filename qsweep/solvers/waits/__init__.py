@@ -1,0 +1,1 @@
+"""The waits of networks whose stations cannot be solved alone."""
