@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from qsweep.api import aggregate, as_function, best, load, optimize, simulate, solve, sweep
     from qsweep.measurements.averages import average
+    from qsweep.measurements.requests import from_requests
     from qsweep.measurements.studies import from_measurements
     from qsweep.measurements.utilizations import from_utilizations
     from qsweep.model.errors import StudyError
@@ -63,6 +64,7 @@ __all__ = [
     "average",
     "best",
     "from_measurements",
+    "from_requests",
     "from_utilizations",
     "load",
     "optimize",
@@ -75,6 +77,7 @@ _HOMES = {
     "StudyError": "model.errors",
     "average": "measurements.averages",
     "from_measurements": "measurements.studies",
+    "from_requests": "measurements.requests",
     "from_utilizations": "measurements.utilizations",
 }
 

@@ -82,7 +82,7 @@ def phases_of(shape: Distribution | None, count: int, values: Values) -> Phases:
     elif shape.jumps:
         phases = _general(shape, values)
     else:
-        phases = _fitted(_scv(shape, values), position)
+        phases = fitted_phases(_scv(shape, values), position)
 
     return phases._replace(rate=phases.rate * sum_of(time_in_phases(phases)))
 
@@ -120,7 +120,7 @@ def _scv(shape: Distribution, values: Values) -> np.ndarray:
     return values.nudged(shape.scv, abs(phases * scv - 1) < _ABOVE_ERLANG / 2, _ABOVE_ERLANG * scv)
 
 
-def _fitted(scv: np.ndarray, position: np.ndarray) -> Phases:
+def fitted_phases(scv: np.ndarray, position: np.ndarray) -> Phases:
     """Above 1, two phases side by side with balanced means; below, Erlang k - 1 or k (Tijms)."""
     count = len(position)
     root = xp.sqrt(xp.maximum(count * (1 + scv) - count**2 * scv, 0))

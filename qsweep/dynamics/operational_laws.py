@@ -66,4 +66,6 @@ def running_logs(factors: np.ndarray) -> np.ndarray:
 def is_stuck(metrics: dict[str, np.ndarray]) -> np.ndarray:
     """[station, lane]: whether it always holds jobs and never lets one go."""
     held, left = (metrics[name].sum(axis=1) for name in ("queue_length", "throughput"))
+    if "abandonment_rate" in metrics:
+        left = left + metrics["abandonment_rate"].sum(axis=1)
     return (held > 0.5) & (left == 0)

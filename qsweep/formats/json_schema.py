@@ -6,7 +6,7 @@ from qsweep.model.resolve import pools
 from qsweep.model.resolve.distributions import SHAPES
 from qsweep.model.resolve.junctions import POLICY_KEYS
 from qsweep.model.resolve.stations import DISCIPLINES, WHEN_FULL
-from qsweep.model.schema import Study
+from qsweep.model.schema import STARTS, Study
 
 
 def json_schema(methods: list[str]) -> dict[str, Any]:
@@ -18,6 +18,7 @@ def json_schema(methods: list[str]) -> dict[str, Any]:
         ("Distribution", "type"): SHAPES,
         ("Dispatcher", "policy"): POLICY_KEYS,
         ("Solver", "method"): methods,
+        ("Solver", "start"): STARTS,
     }
     for (table, key), names in choices.items():
         schema["$defs"][table]["properties"][key]["anyOf"] = [

@@ -7,11 +7,17 @@ import numpy as np
 import xarray as xr
 
 from qsweep.model.errors import StudyError, unknown
-from qsweep.model.metrics import ERROR_ESTIMATE, PASSAGE_METRICS
+from qsweep.model.metrics import ERROR_ESTIMATE, PASSAGE_METRICS, WAITING_METRICS
 
 _PER_JOB = ("response_time", "residence_time")
 # Shares of flows that a result does not hold.
-_LEFT_OUT = (*PASSAGE_METRICS, "rejection_probability")
+_LEFT_OUT = (
+    *PASSAGE_METRICS,
+    *WAITING_METRICS,
+    "rejection_probability",
+    "pool_waiting_time",
+    "pool_wait_probability",
+)
 
 
 def average(
@@ -20,7 +26,7 @@ def average(
     """The result for a system that spends these shares of its time at the values of an axis.
 
     Times per job are weighted by the jobs that complete, and so need `system_throughput`.
-    Passages and rejection probabilities are left out.
+    Passages, waits and rejection probabilities are left out.
     """
     if over not in result["status"].dims:
         raise unknown("axis", over, map(str, result["status"].dims), "over")

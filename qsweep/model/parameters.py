@@ -83,6 +83,7 @@ def text(field: str, texts: Mapping[str, str]) -> str:
 
 def _text_fields(study: Study) -> Iterator[tuple[str, str]]:
     yield "solver.method", study.solver.method
+    yield "solver.start", study.solver.start
     parts: dict[str, Study | Submodel] = {"": study}
     parts |= {f"submodels.{name}.": each for name, each in study.submodels.items()}
     for within, part in parts.items():

@@ -33,7 +33,7 @@ def _times_or_path(value: Any) -> Any:
         return str(value)
     if is_list(value):
         return number_list(value)
-    raise StudyError("give a list of measured times, or the path of a CSV, xlsx or Parquet file")
+    raise StudyError("give a list of measured times, or the path of a CSV or xlsx file")
 
 
 def _matrix(value: Any) -> Any:
@@ -403,6 +403,9 @@ class Report(Table):
 DEFAULT_EVENTS = 30_000_000
 
 
+STARTS = ("both", "empty", "overloaded")
+
+
 class Solver(Table):
     """How to solve. The defaults are right unless you compare methods."""
 
@@ -416,7 +419,7 @@ class Solver(Table):
     events: Number = DEFAULT_EVENTS
     replications: Number = 16
     seed: int = Field(default=0, ge=0, lt=2**63)
-    start: Literal["both", "empty", "overloaded"] = "both"
+    start: str = "both"
 
 
 class Study(Table):

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from qsweep.model.errors import StudyError, unknown
-from qsweep.model.metrics import RESERVED
+from qsweep.model.metrics import RESERVED, VARIABLES, reported_metrics
 from qsweep.model.parameters import Parameters
 from qsweep.model.quantities import Domain
 from qsweep.model.schema import Interval, Shares, Study
@@ -162,5 +162,8 @@ def _check(name: str, key: str, study: Study, taken: Collection[str]) -> None:
         raise unknown("parameter", name, study.parameters, key)
     if name in taken:
         raise StudyError(f"{name!r} is swept or chosen already; keep one of the two", key)
-    if name in (*RESULT_NAMES, *RESERVED, "point", "station", "job_class"):
+    reported = reported_metrics(study)
+    dimensions = (each for metric in reported for each in VARIABLES[metric].dimensions)
+    new = {*reported, *{"wait", "resource"}.intersection(dimensions)}
+    if name in (*RESULT_NAMES, *RESERVED, *new, "point", "station", "job_class"):
         raise StudyError(f"results use the name {name!r} themselves; rename the parameter", key)

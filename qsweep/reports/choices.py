@@ -26,7 +26,9 @@ def print_optima(plan: Plan, result: xr.Dataset) -> None:
     for failure in json.loads(result.attrs["failures"]):
         count = f"{failure['points']:,} " * (plan.space.size > 1)
         console.print(f"{count}{failure['status']}: {failure['cause']}", soft_wrap=True)
-    rows = []
+    # A decision that is itself the goal is shown once.
+    chosen = (each for each in plan.solver.decisions.names if each not in goals.texts)
+    rows, names = [], [*plan.space.swept, *chosen]
     for one in _some(result, result["converged"].dims):
         if one["status"] == 0 and one["converged"].isnull():
             continue
@@ -53,9 +55,9 @@ def print_optima(plan: Plan, result: xr.Dataset) -> None:
                 else "the best found"
             )
             notes.append("proven" if is_proven else local)
-        cells = [_cell(one[name]) for name in (*plan.space.swept, *plan.solver.decisions.names)]
+        cells = [_cell(one[name]) for name in names]
         rows.append([*cells, *map(number, one["objective"].values.ravel()), "; ".join(notes)])
-    headers = [*plan.space.swept, *plan.solver.decisions.names, *goals.texts, ""]
+    headers = [*names, *goals.texts, ""]
     console.print(table_of(headers, rows, labels=0, plain=True))
     if result["converged"].size > _MOST_ROWS:
         console.print(

@@ -23,9 +23,17 @@ from qsweep.reports.text import method_of, new_console, number, table_of, titled
 from qsweep.runtime.machine import usable_memory
 from qsweep.sweeps.plan import Plan
 from qsweep.sweeps.problems import sampling_of
-from qsweep.sweeps.receipts import BY_CLASS, BY_PASSAGE, BY_STATION, Receipt, busiest
+from qsweep.sweeps.receipts import (
+    BY_CLASS,
+    BY_PASSAGE,
+    BY_POOL,
+    BY_STATION,
+    BY_VISIT,
+    Receipt,
+    busiest,
+)
 
-_MOST_QUANTILES = 6
+_MOST_QUANTILES, _MOST_WAITS = 6, 4
 _MOST_ROWS = 41
 
 
@@ -65,6 +73,8 @@ def print_point(plan: Plan, result: xr.Dataset) -> None:
     console.print(f"Solved by {method_of(result, error)}")
     _print_shortfall(console, plan, result, error)
     _print_metrics(console, result)
+    waits = {name: result[name].values[None] for name in BY_VISIT if name in plan.solver.variables}
+    _print_waits(console, plan, waits, {name: _with_margins(result, name) for name in waits})
     found = {name: _with_margins(result, name) for name in BY_PASSAGE if name in result}
     _print_passages(console, plan, found)
     report = plan.study.report
@@ -113,7 +123,11 @@ def print_sweep(plan: Plan, result: xr.Dataset, total: Receipt, seconds: float) 
         )
     if not solved:
         return
-    for dimension, metrics in (("job_class", BY_CLASS), ("station", BY_STATION)):
+    for dimension, metrics in (
+        ("job_class", BY_CLASS),
+        ("station", BY_STATION),
+        ("resource", BY_POOL),
+    ):
         columns = {
             name: list(_ranges(*total.ranges[name])) for name in metrics if name in total.ranges
         }
@@ -124,6 +138,8 @@ def print_sweep(plan: Plan, result: xr.Dataset, total: Receipt, seconds: float) 
         if columns:
             rows = zip(plan.solver.labels[dimension], *columns.values(), strict=True)
             console.print(table_of([dimension, *columns], rows, labels=1))
+    waits = {name: total.ranges[name] for name in BY_VISIT if name in total.ranges}
+    _print_waits(console, plan, waits, {name: _ranges(*each) for name, each in waits.items()})
     ranges = {name: _ranges(*total.ranges[name]) for name in BY_PASSAGE if name in total.ranges}
     _print_passages(console, plan, ranges)
 
@@ -137,8 +153,18 @@ def print_measured(result: xr.Dataset, heading: str) -> None:
 
 
 def _print_metrics(console: Console, result: xr.Dataset) -> None:
-    for dimensions in (("job_class",), ("station", "job_class"), ("station",)):
-        names = [str(name) for name in result if OFFERED.get(str(name), ((),))[0] == dimensions]
+    for dimensions in (
+        ("job_class",),
+        ("station", "job_class"),
+        ("station",),
+        ("resource",),
+        ("resource", "job_class"),
+    ):
+        names = [
+            str(name)
+            for name in result
+            if name in OFFERED and result[name].dims == dimensions and name not in BY_VISIT
+        ]
         if not names:
             continue
         texts = [_with_margins(result, name) for name in names]
@@ -184,12 +210,43 @@ def _label(value: object) -> str:
     return value if isinstance(value, str) else f"{value:g}"
 
 
+def _print_waits(
+    console: Console, plan: Plan, values: dict[str, np.ndarray], texts: dict[str, np.ndarray]
+) -> None:
+    """A row for each visit at which some wait. `values` is [end, station, class, ...]."""
+    labels, columns = plan.solver.labels, {}
+    for name, own in texts.items():
+        if own.ndim == 2:
+            columns[name] = own
+            continue
+        is_level = name == "service_level"
+        for index, label in list(enumerate(labels["wait" if is_level else "quantile"]))[
+            -_MOST_WAITS:
+        ]:
+            columns[f"within {label:g}" if is_level else f"p{100 * label:g}"] = own[..., index]
+    shape = len(labels.get("station", ())), len(labels.get("job_class", ()))
+    is_shown = np.zeros(shape, bool)
+    for name, own in values.items():
+        is_shown |= (own != VARIABLES[name].neutral).any(axis=(0, *range(3, own.ndim)))
+    rows = [
+        [
+            labels["station"][at],
+            labels["job_class"][index],
+            *(each[at, index] for each in columns.values()),
+        ]
+        for at, index in np.argwhere(is_shown).tolist()
+    ]
+    if rows:
+        console.print(table_of(["station", "job_class", *columns], rows, labels=2))
+    elif columns:
+        console.print("Every job starts at once.")
+
+
 def _print_passages(console: Console, plan: Plan, texts: dict[str, np.ndarray]) -> None:
     labels = plan.solver.labels
     columns = {"mean": texts["passage_mean"]} if "passage_mean" in texts else {}
-    for index, level in list(enumerate(plan.recipe.outline.report.get("quantile", ())))[
-        -_MOST_QUANTILES:
-    ]:
+    levels = labels["quantile"] if "passage_quantile" in texts else ()
+    for index, level in list(enumerate(levels))[-_MOST_QUANTILES:]:
         columns[f"p{100 * level:g}"] = texts["passage_quantile"][:, index]
     if columns:
         rows = zip(labels["passage"], *columns.values(), strict=True)

@@ -79,6 +79,8 @@ def read_table(path: Path) -> xr.Dataset:
         by_name[name][tuple(listed.split(":")) if listed else ()] = values
     for name, found in by_name.items():
         dimensions = VARIABLES[name].dimensions if name in VARIABLES else _OPTIMA.get(name, ())
+        # A decision may have the name of a variable that is not reported.
+        dimensions = dimensions if next(iter(found)) else ()
         if len(next(iter(found))) > len(dimensions):
             dimensions = ("front", *dimensions, *["goal"] * (name == "objective"))
         labels = [list(dict.fromkeys(each)) for each in zip(*found, strict=True)]

@@ -10,7 +10,7 @@ from qsweep.model.metrics import reported_metrics
 from qsweep.model.parameters import Parameters, text
 from qsweep.model.quantities import Domain, quantity
 from qsweep.model.resolve import resolve
-from qsweep.model.schema import Study
+from qsweep.model.schema import STARTS, Study
 from qsweep.model.submodels import closed_study, within_submodel
 from qsweep.solvers.interface import Outline, Problem, Sampling, Submodel
 from qsweep.solvers.markov.optimal import optimal_dispatcher
@@ -44,6 +44,8 @@ def problems_of(study: Study, outline: Outline) -> Iterator[tuple[dict[str, str]
         texts = parameters.texts | own
         if (method := text(study.solver.method, texts)) not in METHOD_NAMES:
             raise unknown("method", method, METHOD_NAMES, "solver.method")
+        if (start := text(study.solver.start, texts)) not in STARTS:
+            raise unknown("start", start, STARTS, "solver.start")
         network = resolve(study, texts)
         visit_graphs(network)
         optimal_dispatcher(network)
@@ -58,7 +60,7 @@ def problems_of(study: Study, outline: Outline) -> Iterator[tuple[dict[str, str]
             tolerance,
             outline,
             step,
-            sampling,
+            sampling._replace(start=start),
             submodels,
             Planner,
             study.solver.approximate,

@@ -11,8 +11,17 @@ import numpy as np
 from qsweep.model.metrics import ERROR_ESTIMATE, VARIABLES
 from qsweep.runtime.batch import Batch, Cause, Status
 
-BY_CLASS = ("system_throughput", "response_time", "loss_rate")
-BY_STATION = ("utilization", "queue_length", "throughput", "availability")
+BY_CLASS = ("system_throughput", "response_time", "loss_rate", "goodput")
+BY_STATION = (
+    "utilization",
+    "queue_length",
+    "throughput",
+    "availability",
+    "abandonment_rate",
+    "drop_rate",
+)
+BY_VISIT = ("waiting_time", "wait_probability", "service_level", "waiting_quantile")
+BY_POOL = ("pool_utilization", "pool_queue_length")
 BY_PASSAGE = ("passage_mean", "passage_quantile")
 
 
@@ -32,10 +41,14 @@ class Receipt:
     def of(batch: Batch, queues: Sequence[bool] | None) -> "Receipt":
         """`queues` says which stations are no delay. Without it there are no ranges."""
         receipt = Receipt(batch.shape[0] * batch.shape[1], batch.failures(), set(batch.methods))
-        ranged = {*BY_CLASS, *BY_STATION, *BY_PASSAGE, ERROR_ESTIMATE} if queues else set()
+        ranged = (
+            {*BY_CLASS, *BY_STATION, *BY_VISIT, *BY_POOL, *BY_PASSAGE, ERROR_ESTIMATE}
+            if queues
+            else set()
+        )
         for name in batch.metrics.keys() & ranged:
             values = batch.metrics[name]
-            if VARIABLES[name].dimensions == ("station", "job_class"):
+            if name in (*BY_STATION, *BY_POOL) and VARIABLES[name].dimensions[1:] == ("job_class",):
                 values = values.sum(axis=1) if values.shape[1] > 1 else values[:, 0]
             ends = [end.reduce(values, axis=(-2, -1)) for end in (np.fmin, np.fmax)]
             receipt.ranges[name] = np.array(ends)

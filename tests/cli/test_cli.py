@@ -227,3 +227,23 @@ def test_progress_shows_on_a_terminal_before_anything_is_solved():
             while part := os.read(ours, 4096):
                 shown += part
     assert 0 < shown.index(b"Planning") < shown.index(b"compiling")
+
+
+@pytest.mark.parametrize(
+    "name", ["call-centre", "thread-pool", "inference-batching", "retry-storm"]
+)
+def test_init_writes_each_example(name):
+    assert "Try: qsweep" in qsweep(f"init --example {name}")
+    assert Path("study.toml").read_text() == (ROOT / f"qsweep/examples/{name}.toml").read_text()
+    assert "call-centre" in qsweep("init other.toml --example call-center", code=2)
+
+
+def test_waits_are_summarised_and_drawn():
+    study = queue({"servers": 2, "patience": 3}, report={"waits": [0.5], "quantiles": [0.99]})
+    study["pools"] = {"lines": {"stations": ["app"], "size": 5, "when_full": "drop"}}
+    said = qsweep("solve study.json", study)
+    assert all(each in said for each in ("within 0.5", "p99", "abandonment rate", "lines"))
+    said = qsweep("run study.json -o out.csv --plot out.png", study | {"sweep": grid(rate=[1, 2])})
+    assert all(each in said for each in ("within 0.5", "goodput", "pool utilization"))
+    for metric in ("waiting_quantile", "pool_queue_length", "service_level"):
+        assert "Wrote" in qsweep(f"plot out.csv -o {metric}.png --metric {metric}")

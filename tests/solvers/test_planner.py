@@ -61,8 +61,15 @@ def test_every_key_of_the_format_is_understood_by_some_method():
         "transfers": qsweep.Transfer,
         "groups": qsweep.Group,
         "passages": qsweep.Passage,
+        "pools": qsweep.Pool,
+        "stations.batch": qsweep.Batch,
+        "stations.patience_distribution": qsweep.Distribution,
+        "classes.arrival_distribution": qsweep.Distribution,
+        "classes.bursts": qsweep.Bursts,
     }
-    choices = {"discipline": DISCIPLINES, "policy": POLICY_KEYS, "type": SHAPES, "distribution": ()}
+    choices = {"discipline": DISCIPLINES, "policy": POLICY_KEYS, "type": SHAPES}
+    # Tables of their own, and what is gone once a file has been read.
+    choices |= {name.split(".")[1]: () for name in tables if "." in name} | {"column": ()}
     every = {
         f"{name}.{field}{value}"
         for name, table in tables.items()
@@ -72,7 +79,7 @@ def test_every_key_of_the_format_is_understood_by_some_method():
     understood = keys.SUBMODELS.union(
         *(getattr(each.solver, "understands", ()) for each in planner.METHODS)
     )
-    assert every | set(OFFERED) == understood - keys.DERIVATIVES
+    assert every | {*OFFERED, "stations.distribution.by_class"} == understood - keys.DERIVATIVES
 
 
 @pytest.mark.parametrize(

@@ -79,7 +79,7 @@ def _bursts(scope: Scope, table: schema.Bursts, key: str) -> Bursts:
     between = derived(
         ("Div", jobs_between, rest), parts[:2], f"the rate between {key}", Domain.NON_NEGATIVE
     )
-    checked(between, "keep share below 1, and peak times share at most 1", key)
+    checked(between, "no rate between the bursts keeps the mean; make peak * share at most 1", key)
     starting = ("Div", share, ("Mult", duration, rest))
     return Bursts(
         (between, parts[0]),

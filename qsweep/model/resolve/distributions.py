@@ -117,5 +117,5 @@ def _measured(times: object, key: str) -> MeasuredTimes:
         raise StudyError("measured times are plain numbers; remove the quotes", key)
     found = np.array(times, float)
     if (found < 0).any() or not found.any():
-        raise StudyError("give times of 0 or more, and some above 0", key)
+        raise StudyError("some are negative, or none is above 0; correct them", key)
     return MeasuredTimes(found)

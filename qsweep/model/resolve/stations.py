@@ -171,7 +171,7 @@ def _weights(
 ) -> tuple[Quantity | None, ...]:
     if discipline != "dps":
         if table.weights is not None and discipline == table.discipline:
-            raise StudyError('it needs discipline = "dps"', key)
+            raise StudyError('only "dps" reads it; set that discipline, or remove it', key)
         return ()
     if not table.weights:
         raise StudyError('"dps" needs a weight for each class; add this key', key)

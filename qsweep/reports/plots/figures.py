@@ -11,6 +11,7 @@ from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.font_manager import fontManager, get_font
 from matplotlib.text import Text
+from matplotlib.ticker import LogFormatter
 
 from qsweep.reports.plots.view import View, is_text, shown
 
@@ -30,6 +31,8 @@ _LABELS = {
     "passage_tail": "P(passage time > time)",
     "passage_density": "density of the passage time",
     "passage_quantile": "passage time",
+    "service_level": "share of the visits that start in time",
+    "waiting_quantile": "wait",
 }
 
 
@@ -40,6 +43,11 @@ def save_figure(view: View, path: Path) -> None:
 
 def save(figure: Figure, path: Path) -> None:
     """With whichever installed fonts have the letters that the default one lacks."""
+    # The usual labels of a logarithmic axis are mathtext, which is turned off.
+    for axis in (each for axes in figure.axes for each in (axes.xaxis, axes.yaxis)):
+        if axis.get_scale() == "log":
+            axis.set_major_formatter("{x:g}")
+            axis.set_minor_formatter(LogFormatter())
     texts = figure.findobj(Text)
     missing = {ord(c) for each in texts for c in each.get_text() if c > "\xff"}
     families: list[str] = []

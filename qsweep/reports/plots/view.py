@@ -22,6 +22,8 @@ _SERIES = (
     "other_station",
     "job_class",
     "passage",
+    "resource",
+    "wait",
     "quantile",
     "moment",
     "parameter",
@@ -57,7 +59,9 @@ def view_of(result: xr.Dataset, choices: Choices) -> View:
     best = (
         ["objective"]
         + ["passage_quantile"] * bool(swept)
-        + ["passage_cdf", "passage_tail", "response_time"]
+        + ["passage_cdf", "passage_tail", "service_level"]
+        + ["goodput"] * ("timeout" in result.attrs.get("study", ""))
+        + ["response_time"]
     )
     metric = choices.metric or next((name for name in best if name in metrics), metrics[0])
     if metric not in metrics:
@@ -66,6 +70,10 @@ def view_of(result: xr.Dataset, choices: Choices) -> View:
     ends = {end: result[f"{metric}_{end}"].variable for end in ENDS if f"{metric}_{end}" in result}
     data = result[metric]
     along = [str(d) for d in data.dims if d in _ALONG and d not in swept]
+    # A few target waits are curves along the sweep, and many are a distribution.
+    along += ["wait"] * (
+        "wait" not in swept and data.sizes.get("wait", 0) > (MOST_LINES if swept else 1)
+    )
     held = dict(_position(data, name, value) for name, value in choices.at.items())
     free = [d for d in (*along, *swept) if d not in held]
     if along and along[0] in free and not (choices.x or choices.y):
@@ -95,7 +103,7 @@ def view_of(result: xr.Dataset, choices: Choices) -> View:
     if not result.attrs.get("exact", 1):
         fixed.append(f"approximate ({result.attrs['method']})")
     title = json.loads(result.attrs.get("study", "{}")).get("title", "")
-    series = _series(data, [d for d in _SERIES if d in data.dims and d not in swept])
+    series = _series(data, [d for d in _SERIES if d in data.dims and d not in (*swept, *drawn)])
     if (y or by) and len(series) > _MOST_PANELS:
         raise StudyError(
             f"{len(series)} panels are too many; choose one with --at, as in station=NAME"
@@ -162,14 +170,19 @@ def _spread(labels: np.ndarray, most: int) -> np.ndarray:
 def _label(dimension: str, value: Any) -> str:
     if dimension == "quantile":
         return f"p{100 * value:g}"
+    if dimension == "wait":
+        return f"within {value:g}"
     return f"moment {value:g}" if dimension == "moment" else str(value)
 
 
 def _series(data: xr.DataArray, inner: list[str]) -> dict[str, xr.DataArray]:
-    named = [d for d in inner if data.sizes[d] > 1 or d in ("quantile", "moment")]
+    named = [d for d in inner if data.sizes[d] > 1 or d in ("quantile", "moment", "wait")]
     series = {}
     for index in np.ndindex(*(data.sizes[d] for d in inner)):
         one = data.isel(dict(zip(inner, index, strict=True)))
         series[", ".join(_label(d, one[d].item()) for d in named)] = one
     # Stations that a class never visits would only crowd the picture.
-    return {label: one for label, one in series.items() if (one > 0).any()} or series
+    is_level = data.name == "service_level"
+    return {
+        label: one for label, one in series.items() if (one < 1 if is_level else one > 0).any()
+    } or series

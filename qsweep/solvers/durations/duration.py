@@ -41,7 +41,7 @@ class Spread(abc.ABC):
     def quantiles(self, levels: np.ndarray, terms: int) -> Estimate:
         """By Newton's method on the tail's logarithm, within a bracket. `levels` is [level, 1]."""
         target, mean = 1 - levels, xp.fixed(self.mean)
-        is_zero = levels <= xp.fixed(self.atom) + 0 * mean
+        is_zero = levels <= xp.fixed(self.atom) * (1 + _CLOSE) + 0 * mean
 
         def step(state: tuple[Any, ...]) -> tuple[tuple[Any, ...], Any]:
             times, low, high = state
@@ -63,7 +63,9 @@ class Spread(abc.ABC):
         # Where the tail jumps past the level, the bracket has closed on the jump.
         missed = xp.where(abs(tail - target) > 2 * error, xp.minimum(missed, high - low), missed)
         times = times + (tail - xp.fixed(tail)) / slope
-        return Estimate(xp.where(is_zero, 0.0, times), xp.where(is_zero, 0.0, missed / times))
+        # Just past an atom at 0, a quantile is a small difference, and is held to the mean instead.
+        scale = xp.where(self.atom > 0, xp.maximum(times, mean), times)
+        return Estimate(xp.where(is_zero, 0.0, times), xp.where(is_zero, 0.0, missed / scale))
 
 
 class Duration(Spread):

@@ -50,7 +50,8 @@ def wait_distributions(problem: Problem, waits: Mapping[Node, ServedWait], terms
                 rows[node] = share * (1 - tail - xp.fixed(xp.clip(tail, 0, 1) - tail))
                 error = error / xp.maximum(1 - tail, SMALLEST_TAIL)
             else:
-                rows[node], error = wait.quantiles(places, terms)
+                quantiles, error = wait.quantiles(places, terms)
+                rows[node] = xp.where(share > 0, quantiles, np.nan)
             errors.append(error.max(axis=0))
         table = stack(list(rows.values()))
         found[name] = table.reshape(len(network.stations), len(network.classes), len(places), 1, -1)

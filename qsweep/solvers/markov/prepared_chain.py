@@ -128,7 +128,7 @@ class PreparedChain:
     def one_distribution(
         self, values: Values, terms: np.ndarray, tolerance: float, subject: str
     ) -> Distributions:
-        """Of all lanes, as the start of the `subject`. It flags those that have several, or none."""
+        """Of all lanes, for the `subject` to start from. It flags those without just one."""
         count = values.batch.shape[1]
         distribution, (found, error) = np.zeros((self.states, count)), np.zeros((2, count))
         members = None

@@ -71,7 +71,12 @@ def simulate(
             continue
         found, doubt, batches = _judged(totals, estimator, precision)
         has_stopped = not columns.read(totals[:, -1], "visit", "departed").any()
-        if is_long and (is_last or has_stopped) and (stuck := is_stuck(found.values)).any():
+        # A station that still takes jobs in is losing them to impatience or to timeouts.
+        is_shut = ~columns.read(totals[:, -1], "visit", "draws").any(axis=(1, 2))
+        stuck = is_stuck(found.values)[:, 0] & (
+            is_shut | (not columns.read(totals, "wait", "ended").size)
+        )
+        if is_long and (is_last or has_stopped) and stuck.any():
             network = estimator.network
             names = (network.stations[at].name for at in np.flatnonzero(stuck))
             return deadlock(names) if network.holds_up_moves else DEADLOCK

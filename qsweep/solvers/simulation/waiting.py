@@ -45,7 +45,9 @@ def waiting_metrics(
         by_wait, bins = np.split(sums, [len(waits) + 1])
         in_time = by_wait.cumsum(axis=0)[np.argsort(np.argsort(waits))]
         late[node] = ratio(ended[node] - in_time, ended[node])
-        if len(bins) and by_wait.any():
+        if not by_wait.any():
+            quantiles[node] = np.where(ended[node] > 0, np.nan, 0)
+        elif len(bins):
             unit = model.state["time_unit"]
             quantiles[node], blur[node] = quantiles_of(bins, by_wait.sum(axis=0), levels, unit)
     metrics |= {"service_level": 1 - late, "waiting_quantile": quantiles}

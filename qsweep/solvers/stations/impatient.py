@@ -110,7 +110,7 @@ class Impatient(StationModel):
 
 
 class _Offer:
-    """The chances of finding a server `free`, of `waiting` and of finding it `full`, in proportion."""
+    """`free`, `waiting` and `full` are in proportion to the chances of what a caller finds."""
 
     def __init__(
         self, loads: dict[int, Any], limits: dict[int, patience.Patience], servers: Any, places: Any

@@ -14,7 +14,7 @@ _OCTAVES, _SCORES = 2.0 ** np.arange(-14.0, 7)[:, None], np.arange(-6.0, 7, 1.5)
 
 
 class Patience(NamedTuple):
-    """A mixture of gamma distributions, each a (chance, order, rate). Without any it is constant."""
+    """A mixture of gamma distributions, each (chance, order, rate); or with none, a constant."""
 
     mean: Any
     parts: list[tuple[Any, Any, Any]]

@@ -1,5 +1,6 @@
 """Give each station of an open network to the theory of its kind, and put the answers together."""
 
+import dataclasses
 import functools
 import itertools
 from typing import Any
@@ -14,7 +15,8 @@ from qsweep.model.arrays import xp
 from qsweep.model.errors import DeclinedError, Obstacle
 from qsweep.model.graphs import reached
 from qsweep.model.metrics import ERROR_ESTIMATE
-from qsweep.model.network import SOURCE, Node, quantities_in
+from qsweep.model.network import SOURCE, Network, Node, quantities_in
+from qsweep.model.quantities import derived
 from qsweep.runtime.batch import Batch, Cause, Points, Status
 from qsweep.runtime.programs import Arrays
 from qsweep.runtime.values import Values, stack, sum_of
@@ -94,7 +96,7 @@ class StationsSolver(Solver):
         if not is_more and all(each.servers.constant == 1 for each in network.stations):
             raise DeclinedError("single servers in a product form need no more than that")
         obstacle = Obstacle("", "a station is solved alone only if its arrivals are known", "")
-        self._network = network = with_routing(network, obstacle)[0]
+        self._network = network = _with_single_servers(problem, with_routing(network, obstacle)[0])
         self._traffic = Traffic(network)
         graphs = [VisitGraph(network, each) for each in network.passages if is_timed]
         self._paths = {each.key: paths_of(each, self._traffic) for each in graphs}
@@ -327,6 +329,18 @@ class StationsSolver(Solver):
             is_mixed = any(each[1:] for each in self._paths.values())
             if is_constant and is_mixed and self._problem.outline.differentiates:
                 raise DeclinedError("a quantile of several constant times has no derivative here")
+
+
+def _with_single_servers(problem: Problem, network: Network) -> Network:
+    """A parameter that is 1 throughout the sweep is as good as the number."""
+    values, stations = problem.values_at(Points({}, (1, 1))), list(network.stations)
+    for at, station in enumerate(stations):
+        servers = station.servers
+        is_fixed = servers.constant is None and not (problem.sweeps(servers) or station.admissions)
+        if is_fixed and values(servers) == 1 and not values.batch.failed.any():
+            one = derived(1.0, [], servers.key, servers.domain)
+            stations[at] = dataclasses.replace(station, servers=one)
+    return dataclasses.replace(network, stations=tuple(stations))
 
 
 def _waiting(model: StationModel, visit: Visit, job_class: int) -> Waiting:

@@ -153,9 +153,10 @@ class TaggedWait:
         generator, exits = generator - leaving.T[..., None] * np.eye(size), exits.T[..., None]
         closing = xp.solve(-generator, exits)
         served = at_once + (start * closing[..., 0].T).sum(axis=0)
+        whole = xp.where(served > 0, served, 1.0)
+        atom = xp.where(served > 0, at_once / whole, 1.0)
         return ServedWait(
-            PhaseType((start / served).T[:, None], generator, exits, closing, at_once / served),
-            served,
+            PhaseType((start / whole).T[:, None], generator, exits, closing, atom), served
         )
 
     def _sparse(self, start: Any, at_once: Any, moves: Any, leaving: Any, exits: Any) -> ServedWait:
@@ -168,9 +169,9 @@ class TaggedWait:
             factors = scipy.sparse.linalg.splu(-generator.tocsc())
             closing = factors.solve(exits[:, lane])
             served[lane] = at_once[lane] + start[:, lane] @ closing
-            own = start[:, lane] / served[lane]
+            own = start[:, lane] / (served[lane] or 1)
             means[lane] = own @ factors.solve(closing)
             chains.append(SparseChain(own, generator.tocsr(), exits[:, lane], closing))
         wait = SparseChains(chains, means, 0 * means)
-        wait.atom = at_once / served
+        wait.atom = np.where(served > 0, at_once / served, 1.0)
         return ServedWait(wait, served)
