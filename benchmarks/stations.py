@@ -16,6 +16,7 @@ SERVERS, CHANCES, MEANS = 32, np.array([0.9, 0.1]), np.array([0.5, 5.5])
 def rows() -> Iterator[Row]:
     yield from _variable_pool()
     yield from _erlang_c()
+    yield _erlang_a()
 
 
 def _one_station(station: dict, grid: dict) -> Study:
@@ -73,3 +74,13 @@ def _erlang_c() -> Iterator[Row]:
     gap = largest_gap(some.values, by_peer())
     yield ratio_row("Erlang C", 1e6 / ours, "pyworkforce", len(some) / theirs, gap, 100)
     yield Row("  first run", f"{cold:.1f} s against {ours:.2f} s warm")
+
+
+def _erlang_a() -> Row:
+    rates = {"start": 800, "stop": 1300, "num": 1000}
+    study = _one_station({"servers": 1000, "patience": 0.7}, {"rate": rates})
+    study["report"] = {"waits": [0.1]}
+    (taken,) = typical_seconds(lambda: qsweep.sweep(study), rounds=3)
+    return Row(
+        "Erlang A, 1,000 agents, with percentiles", f"{taken:.2f} ms a point", "10 ms", taken < 10
+    )

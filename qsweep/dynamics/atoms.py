@@ -46,24 +46,24 @@ class Shape(NamedTuple):
     """A distribution with its number of phases."""
 
     named: Named
-    count: int
+    phases: int
 
     @staticmethod
     def of(shape: Distribution | None, count: int) -> "Shape":
         return Shape(Named(shape, shape.key if shape else ""), count)
 
     def at(self, values: Values) -> Phases:
-        return values.once(self, lambda: phases_of(self.named.part, self.count, values))
+        return values.once(self, lambda: phases_of(self.named.part, self.phases, values))
 
     def firsts(self) -> list[tuple[int, tuple[Atom, ...]]]:
-        return [(at, ((_first_phase, self, at),) * (self.count > 1)) for at in range(self.count)]
+        return [(at, ((_first_phase, self, at),) * (self.phases > 1)) for at in range(self.phases)]
 
     def steps(self, phase: int) -> list[tuple[int, tuple[Atom, ...]]]:
         """Where a phase leads, at what rate if the mean time is 1."""
         shape = self.named.part
         if shape is None:
             return [(FINISHED, ())]
-        following = [phase + 1] * (phase + 1 < self.count)
+        following = [phase + 1] * (phase + 1 < self.phases)
         if shape.jumps:
             following = [
                 to for to, each in enumerate(shape.jumps[phase][:-1]) if each.constant != 0

@@ -193,7 +193,7 @@ class Discipline(Line):
 
     def _impatience(self, state: StationState) -> Iterator[Step]:
         shape = self.shape(self.station.patience_distribution)
-        apart = shape.count > 1 and self.station.discipline != "random"
+        apart = shape.phases > 1 and self.station.discipline != "random"
         for job, times, replaced in each_of(state.waiting, apart):
             if job.phase != UNSTARTED or not (mean := self.station.patience[job.job_class]):
                 continue

@@ -1,6 +1,7 @@
 """Metrics that follow from others in the same way, whatever the method."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -63,7 +64,7 @@ def running_logs(factors: np.ndarray) -> np.ndarray:
         return xp.concatenate([np.zeros((1, factors.shape[1])), xp.log(factors).cumsum(axis=0)])
 
 
-def is_stuck(metrics: dict[str, np.ndarray]) -> np.ndarray:
+def is_stuck(metrics: dict[str, np.ndarray]) -> Any:
     """[station, lane]: whether it always holds jobs and never lets one go."""
     held, left = (metrics[name].sum(axis=1) for name in ("queue_length", "throughput"))
     if "abandonment_rate" in metrics:

@@ -151,7 +151,9 @@ def total_rate(station: Station, job_class: int, all_copies: bool = True) -> Qua
     assert service is not None
     parts, each = [station.servers, station.copies, service], station.servers.expression.tree
     if kinds := station.server_kinds:
-        speeds = [("Mult", speed.expression.tree, float(count)) for speed, count in kinds]
+        speeds: list[Tree] = [
+            ("Mult", speed.expression.tree, float(count)) for speed, count in kinds
+        ]
         each = functools.reduce(lambda a, b: ("Add", a, b), speeds)
         parts += [speed for speed, _ in kinds]
     if batch := station.batch:

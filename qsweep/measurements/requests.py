@@ -47,7 +47,7 @@ def fit_log(table: TableSource, servers: int | None, shape: str) -> FittedLog:
         raise unknown("shape", shape, SHAPES, "shape")
     log = requests_in(read_measurements(table))
     span = max(each.times[-1] for each in log.values())
-    classes, means, shapes, fits = {}, {}, {}, []
+    classes, means, shapes, fits = {}, {}, dict[str, Any](), []
     for name, (times, durations) in log.items():
         times = traffic.unrounded(times)
         rate, keys = traffic.rounded(len(times) / span), traffic.traffic_keys(times)

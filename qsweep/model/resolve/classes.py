@@ -73,9 +73,9 @@ def _bursts(scope: Scope, table: schema.Bursts, key: str) -> Bursts:
         scope.quantity(table.duration, f"{key}.duration", Domain.POSITIVE),
     )
     peak, share, duration = (each.expression.tree for each in parts)
-    rest, jobs_between = ("Sub", 1.0, share), ("Sub", 1.0, ("Mult", peak, share))
+    rest, left = ("Sub", 1.0, share), ("Sub", 1.0, ("Mult", peak, share))
     # Where the bursts bring all jobs, rounding must not make the rate between them negative.
-    jobs_between = ("where", ("Lt", ("abs", jobs_between), 1e-12), 0.0, jobs_between)
+    jobs_between = ("where", ("Lt", ("abs", left), 1e-12), 0.0, left)
     between = derived(
         ("Div", jobs_between, rest), parts[:2], f"the rate between {key}", Domain.NON_NEGATIVE
     )

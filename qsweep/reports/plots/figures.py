@@ -43,11 +43,8 @@ def save_figure(view: View, path: Path) -> None:
 
 def save(figure: Figure, path: Path) -> None:
     """With whichever installed fonts have the letters that the default one lacks."""
-    # The usual labels of a logarithmic axis are mathtext, which is turned off.
-    for axis in (each for axes in figure.axes for each in (axes.xaxis, axes.yaxis)):
-        if axis.get_scale() == "log":
-            axis.set_major_formatter("{x:g}")
-            axis.set_minor_formatter(LogFormatter())
+    for axes in figure.axes:
+        _plain_ticks(axes)
     texts = figure.findobj(Text)
     missing = {ord(c) for each in texts for c in each.get_text() if c > "\xff"}
     families: list[str] = []
@@ -109,7 +106,6 @@ def _bars(axes: Axes, view: View) -> None:
     axes.margins(x=0.15)
     axes.invert_yaxis()
     axes.set_xlabel(_words(view.metric))
-    _plain_ticks(axes)
 
 
 def _lines(axes: Axes, view: View, lines: dict[str, xr.DataArray]) -> None:
@@ -136,7 +132,6 @@ def _lines(axes: Axes, view: View, lines: dict[str, xr.DataArray]) -> None:
     if _is_geometric(across):
         axes.set_xscale("log")
     axes.grid(alpha=0.3)
-    _plain_ticks(axes)
 
 
 def _heat_map(figure: Figure, axes: Axes, view: View, data: xr.DataArray) -> None:
@@ -163,8 +158,7 @@ def _heat_map(figure: Figure, axes: Axes, view: View, data: xr.DataArray) -> Non
             set_scale("log")
             set_limits(coordinate.min(), coordinate.max())
     axes.set(xlabel=view.x, ylabel=view.y)
-    _plain_ticks(axes)
-    _plain_ticks(figure.colorbar(image, ax=axes, label=_words(view.metric)).ax)
+    figure.colorbar(image, ax=axes, label=_words(view.metric))
 
 
 def _plain_ticks(axes: Axes) -> None:
@@ -172,7 +166,7 @@ def _plain_ticks(axes: Axes) -> None:
     for axis in (axes.xaxis, axes.yaxis):
         if axis.get_scale() == "log":
             axis.set_major_formatter("{x:g}")
-            axis.set_minor_formatter(matplotlib.ticker.LogFormatter(labelOnlyBase=False))
+            axis.set_minor_formatter(LogFormatter(labelOnlyBase=False))
 
 
 def _is_geometric(values: np.ndarray) -> bool:

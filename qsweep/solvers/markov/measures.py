@@ -18,7 +18,7 @@ from qsweep.dynamics.operational_laws import (
 from qsweep.model.arrays import xp
 from qsweep.model.metrics import DISTRIBUTIONS
 from qsweep.model.quantities import Quantity
-from qsweep.runtime.values import Values, ValuesInProgram, joined, stack
+from qsweep.runtime.values import Values, ValuesInProgram, joined, stack, sum_of
 from qsweep.solvers.interface import Problem
 from qsweep.solvers.markov.chain import MarkovChain
 from qsweep.solvers.markov.factors import Factors
@@ -221,10 +221,10 @@ class Measures:
                 "goodput": xp.where(np.array(is_counted), flow(FINISHED)[0], completed),
             }
         if chain.layout.tracks_waits:
-            visits = sum(map(flow, (DEPARTED, REPEATED, ABANDONED, TRANSFERRED)))
-            further["waiting_time"] = ratio(mean(UNSERVED), visits)
-            further["wait_probability"] = ratio(flow(DELAYED), visits)
-            further[VISITS] = visits
+            entered = sum_of(map(flow, (DEPARTED, REPEATED, ABANDONED, TRANSFERRED)))
+            further["waiting_time"] = ratio(mean(UNSERVED), entered)
+            further["wait_probability"] = ratio(flow(DELAYED), entered)
+            further[VISITS] = entered
         if pools := len(network.pools):
             sizes, let_in = (
                 stack([values(each.size) for each in network.pools]),

@@ -8,6 +8,7 @@ in units of a mean service time, where H(x) is the arrival rate times the mean o
 (Baccelli and Hébuterne, 1981; Movaghar, 1998). Gauss's rule on panels costs the same at any size.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -192,15 +193,11 @@ class _Offer:
 
         peak = search(lambda waits: height(waits).argmax(axis=0), 5)
         top = height(peak)
-        right, left = (
-            search(
-                lambda gaps, way=way: (
-                    height(xp.maximum(peak + way * gaps, 0.0)) > top - _DEPTH
-                ).sum(axis=0),
-                2,
-            )  # type: ignore[misc]
-            for way in (1, -1)
-        )
+
+        def steps_inside(way: int, gaps: Any) -> Any:
+            return (height(xp.maximum(peak + way * gaps, 0.0)) > top - _DEPTH).sum(axis=0)
+
+        right, left = (search(functools.partial(steps_inside, way), 2) for way in (1, -1))
         first, last = xp.maximum(peak - left, 0.0), peak + right
         edges = [peak + (first - peak) * _PANELS**1.5, peak + right * _PANELS[1:] ** 1.5]
         edges += [

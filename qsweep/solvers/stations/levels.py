@@ -35,6 +35,12 @@ class Block(NamedTuple):
         table = np.bincount(self.terms * size + self.places, self.weights, terms.shape[1] * size)
         return (terms @ table.reshape(terms.shape[1], size)).reshape(len(terms), *self.shape)
 
+    def sums(self, terms: Any) -> Any:
+        """[lane, phase, 1]: of the rows."""
+        rows, count = self.places // max(self.shape[1], 1), self.shape[0]
+        table = np.bincount(self.terms * count + rows, self.weights, terms.shape[1] * count)
+        return (terms @ table.reshape(terms.shape[1], count))[..., None]
+
 
 class Levels(NamedTuple):
     """The last two levels are alike, as are all above. Phases with fewer down come first."""

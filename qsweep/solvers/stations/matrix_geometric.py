@@ -16,8 +16,8 @@ _MOST_DOUBLINGS = 64
 def leaving(local: Any, exits: Any) -> Any:
     """Minus the generator of a level that is left at the rates `exits` [lane, phase, any]."""
     identity = np.eye(local.shape[-1])
-    others = local * (1 - identity)
-    return identity * (_sums(others) + _sums(exits)) - others
+    others = local * (identity - 1)
+    return others + identity * (_sums(exits) - _sums(others))
 
 
 def stationary(rates: Any) -> Any:

@@ -33,7 +33,7 @@ class Patience(NamedTuple):
                 scaled = xp.maximum(rate * wait, 1e-300)
                 stays, leaves = xp.gammaincc(order, scaled), xp.gammainc(order, scaled)
                 own = stays, leaves, wait * stays + order / rate * xp.gammainc(order + 1, scaled)
-            found = tuple(total + chance * each for total, each in zip(found, own, strict=True))  # type: ignore[assignment]
+            found = tuple(total + chance * each for total, each in zip(found, own, strict=True))
         return found
 
     def edges(self) -> list[Any]:

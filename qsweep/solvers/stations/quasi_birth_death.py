@@ -53,6 +53,7 @@ class QuasiBirthDeath(StationModel):
     def __init__(self, feed: Feed) -> None:
         super().__init__(feed)
         self._levels = functools.lru_cache(4)(self._explored)
+        self._held = functools.lru_cache(4)(self._held_in_levels)
 
     @staticmethod
     def covers(feed: Feed) -> bool:
@@ -133,7 +134,7 @@ class QuasiBirthDeath(StationModel):
         # From the top down: the sums over all higher levels, for each unit in a phase of this one.
         width = ratio.shape[-1] * (self.feed.timed is not None)
         kept = range(servers * self.has_plain_stay, servers + 1)
-        facts = functools.partial(self._facts, levels, terms, kept, width)
+        facts = functools.partial(self._facts, sizes[:-1], terms, kept, width)
         level = len(levels.states) - 2
         growth = ratio @ xp.solve(beyond, facts(level + 1) - facts(level))
         sums, scale, returning = xp.solve(beyond, facts(level) + growth), 1.0, ratio @ down
@@ -247,31 +248,26 @@ class QuasiBirthDeath(StationModel):
         rate = rate * self.relief(values, xp.fixed(rate) / capacity)
         return terms_at(rate), rate
 
-    def _facts(self, levels: Levels, terms: Any, kept: range, width: int, level: int) -> Any:
-        """[lane, phase, column]. The last columns are the `width` phases of each `kept` level."""
-        servers = kept[-1]
+    def _held_in_levels(self, sizes: Sizes) -> list[np.ndarray]:
+        """By level, [phase, column]: the facts that do not depend on the rates."""
 
         def held(state: StationState) -> list[float]:
-            kinds = (ANY_CLASS, *self.feed.classes)
+            kinds, serving = (ANY_CLASS, *self.feed.classes), count(state.serving)
             waiting = (
-                sum(n for job, n in state.waiting if job.job_class == each) for each in kinds
+                count(run for run in state.waiting if run[0].job_class == at) for at in kinds
             )
-            return [
-                1,
-                count(state.serving) < servers,
-                state.down,
-                count(state.serving),
-                0,
-                0,
-                *waiting,
-            ]
+            return [1, serving < sizes[0], state.down, serving, 0, 0, *waiting]
 
-        found = np.array([held(each) for each in levels.states[level]], float)
+        return [np.array(list(map(held, each)), float) for each in self._levels(sizes).states]
+
+    def _facts(self, sizes: Sizes, terms: Any, kept: range, width: int, level: int) -> Any:
+        """[lane, phase, column]. The last columns are the `width` phases of each `kept` level."""
+        found, blocks = self._held(sizes)[level], self._levels(sizes).blocks[level]
         found = np.hstack([found, *(np.eye(len(found), width) * (level == each) for each in kept)])
-        departing, arriving = (
-            levels.blocks[level][way].at(terms).sum(axis=2, keepdims=True) for way in (DOWN, UP)
-        )
-        columns, is_full = np.arange(found.shape[1]), 1 - found[:, _FREE, None]
-        return (
-            found + departing * (columns == _DEPARTING) + arriving * is_full * (columns == _DELAYED)
-        )
+        columns = np.arange(found.shape[1])
+        rates = blocks[DOWN].sums(terms) * (columns == _DEPARTING)
+        if self.feed.asks_waits:
+            rates = rates + blocks[UP].sums(terms) * (
+                (1 - found[:, _FREE, None]) * (columns == _DELAYED)
+            )
+        return found + rates

@@ -79,7 +79,7 @@ class _Rules(Rules):
     def transitions(self, states: np.ndarray) -> Iterator[Transitions]:
         for each in super().transitions(states):
             copies = self.layout.at(each.state, self._node.place)
-            waits = self._table.tag_waits(copies).any(axis=1)
+            waits = np.asarray(self._table.tag_waits(copies).any(axis=1))
             is_here = (self._table.tagged_class(copies) != NO_JOB).any(axis=1)
             yield dataclasses.replace(each[waits], tallies=())
             for ended, tally in ((each[is_here & ~waits], _SERVED), (each[~is_here], _GONE)):
