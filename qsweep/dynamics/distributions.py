@@ -30,7 +30,7 @@ MEMORYLESS = Phases(np.ones((1, 1)), np.ones((1, 1)), np.zeros((1, 1)))
 
 
 def check_shapes(network: Network, values: Values) -> None:
-    """Flag the lanes at which the numbers of a distribution or a batch do not fit together."""
+    """Flag the lanes at which the numbers of a distribution, a batch or a fork do not fit together."""
     for shape in network.shapes:
         for quantity in quantities_in(shape):
             values(quantity)
@@ -41,6 +41,8 @@ def check_shapes(network: Network, values: Values) -> None:
         if shape.jumps:
             visits = sum_of(_visits(_general(shape, values)))
             values.invalid(abs(visits) > _MOST_VISITS, f"{shape.key}.generator may never finish")
+    for fork, needed in ((each, each.needed) for each in network.forks if each.needed):
+        values.invalid(values(needed) > len(fork.paths), f"{needed.key} is more than the branches")
     for batch in (each.batch for each in network.stations if each.batch):
         values.invalid(
             values(batch.fewest) > values(batch.most), f"{batch.fewest.key} is above max"

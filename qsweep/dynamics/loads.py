@@ -108,7 +108,9 @@ class Loads:
         )
         for (place, job_class), flow in zip(rows, flows, strict=True):
             fork = network.place(place) if place != SOURCE else None
-            for branch in fork.targets if isinstance(fork, Fork) else [place] * (place != SOURCE):
+            for branch in (
+                sum(fork.paths, ()) if isinstance(fork, Fork) else [place] * (place != SOURCE)
+            ):
                 for at, share in self._shares(branch, job_class):
                     found[at] = found[at] + flow * share / values.service_rate(
                         network.stations[at], job_class

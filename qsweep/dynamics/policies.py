@@ -1,7 +1,7 @@
 """Dispatcher policies, each defined once for chains and for simulation.
 
 An option is a target, or one copy of it. Most policies are a formula for one option, which reads
-`n`, its `service_rate`, its `position`, the `last` position and the dispatcher's own keys. The
+`n`, its `service_rate` and `servers`, its `position`, the `last` position and the dispatcher's own keys. The
 others are a function of all that the dispatcher sees. Arrays are [state, option, lane], with length
 1 along whatever they do not depend on.
 """
@@ -23,7 +23,7 @@ from qsweep.runtime.values import Values, stack, sum_of
 
 # Scores that are this close are a tie: 3 / 0.3 is not quite 10 / 1.
 TIE = 1e-13
-POSITION, LAST = "position", "last"
+POSITION, LAST, SERVERS = "position", "last", "servers"
 # The keys that hold a user's expressions in the state.
 WRITTEN = "weights", "score"
 
@@ -90,12 +90,24 @@ class View:
             return positions if name == POSITION else positions[:, -1:]
         if name == "arrival_rate":
             return self.arrival_rate
+        if name == SERVERS:
+            return stack([self._servers(option) for option in self.options])[None]
         return (
             self.jobs
             if name == JOBS
             else self.rates
             if name == SERVICE_RATE
             else self.setting(name)
+        )
+
+    def _servers(self, option: Option) -> np.ndarray:
+        stations = (self.network.stations[at] for at in self.network.stations_behind(option.place))
+        return sum_of(
+            np.full(1, np.inf)
+            if each.is_delay
+            else self.values(each.servers)
+            * (self.values(each.copies) if option.copy is None else 1)
+            for each in stations
         )
 
     def _rate(self, option: Option) -> np.ndarray:
@@ -112,12 +124,15 @@ class Policy(NamedTuple):
     weights: Callable[[View], np.ndarray] | None = None
     # Whether only `d` options, drawn at random, are scored.
     samples: bool = False
-    # "jobs" at each option, "own" jobs of the class in each branch, "all" jobs everywhere, its
+    # "jobs" at each option, "own" jobs of the class in each branch, "all" jobs everywhere, the
+    # "work" left at each option, which it then reads as `n`, its
     # "turn", or "nothing".
     sees: str = "jobs"
     # Whether each copy of a target is an option, and whether the copies are then treated alike.
     splits_copies: bool = True
     symmetric: bool = True
+    # Whether a tie goes to the faster option.
+    favours_faster: bool = True
     # Whether it can prefer a queue for being long.
     may_herd: bool = False
     # Whether only the host can work out its weights. They have no derivative then.
@@ -194,7 +209,8 @@ def _lowest(scores: np.ndarray, view: View) -> np.ndarray:
     """Ties go to the faster option, and then split evenly."""
     scores = xp.fixed(scores)
     best = scores.min(axis=1, keepdims=True)
-    rates = xp.where(_ahead(best, scores), 0, xp.fixed(view.rates))
+    speeds = xp.fixed(view.rates) if POLICIES[view.dispatcher.policy].favours_faster else 1.0
+    rates = xp.where(_ahead(best, scores), 0, speeds)
     return xp.where(xp.isnan(best), np.nan, ~_ahead(rates, rates.max(axis=1, keepdims=True)))
 
 
@@ -202,8 +218,9 @@ def _lowest_of_sample(scores: np.ndarray, view: View) -> np.ndarray:
     """An option's group of equals wins if the sample has none better and one of the group."""
     own, rates = scores[:, :, None], view.rates[:, :, None]
     others, their_rates = scores[:, None], view.rates[:, None]
-    better = ((others < own) | ((others == own) & _ahead(rates, their_rates))).sum(axis=2)
-    worse = ((others > own) | ((others == own) & _ahead(their_rates, rates))).sum(axis=2)
+    is_lower, is_higher = _ahead(others, own), _ahead(own, others)
+    better = (is_lower | (~is_higher & _ahead(rates, their_rates))).sum(axis=2)
+    worse = (is_higher | (~is_lower & _ahead(their_rates, rates))).sum(axis=2)
     rest, sample = len(view.options) - better, xp.minimum(view.setting("d"), len(view.options))
     return (xp.comb(rest, sample) - xp.comb(worse, sample)) / (rest - worse)
 
@@ -300,10 +317,12 @@ POLICIES = {
     ),
     "shortest-queue": Policy(JOBS, longest=lambda view: view.jobs / len(view.options)),
     "power-of-d": Policy(
-        JOBS,
+        _formula("where(by_speed, (n + 1) / service_rate, n)"),
         samples=True,
         longest=lambda view: view.jobs / np.minimum(view.setting("d"), len(view.options)),
     ),
+    "join-idle-queue": Policy(_formula("n >= servers"), favours_faster=False),
+    "least-work": Policy(JOBS, sees="work"),
     "max-ratio": Policy(_formula("(n + 1) / service_rate"), longest=_by_rate),
     "min-system-time": Policy(weights=_min_system_time, needs_host=True, longest=_by_rate),
     # The highest (rate / (arrivals + rate)) ** (jobs + 1), compared as logarithms.

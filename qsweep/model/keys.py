@@ -9,10 +9,18 @@ from collections.abc import Callable, Collection, Iterator, Mapping
 
 from qsweep.model.fields import Table
 from qsweep.model.network import WITHOUT_PHASES
-from qsweep.model.schema import Study
+from qsweep.model.schema import Fork, Study
 
 _TABLES = "stations classes dispatchers forks transfers groups pools passages".split()  # noqa: SIM905
 _CHOICES = ("discipline", "policy", "type")
+
+
+_DESCRIBED = {
+    "linger": "linger",
+    "needed": "needed",
+    "by_class": "a distribution by class",
+    "paths": "a branch of several stations",
+}
 
 
 def _keys(table: str, names: str) -> frozenset[str]:
@@ -74,6 +82,15 @@ CLOCKED = _keys("stations.", "batch.linger discipline=sjf discipline=srpt") | _k
     "classes.", "timeout retries backoff cancel"
 )
 
+# For fleets. A chain has the first two.
+IDLE_OR_FAST = _keys("dispatchers.", "policy=join-idle-queue by_speed")
+SPEED_BIAS = frozenset(["dispatchers.speed_bias"])
+FLEETS = (
+    _keys("dispatchers.", "refresh policy=least-work")
+    | _keys("forks.", "needed paths")
+    | SPEED_BIAS
+)
+
 # What may be asked. A solver leaves out a mean whose value is neutral in the networks it takes.
 MEANS = _keys(
     "",
@@ -115,8 +132,8 @@ def described(key: str) -> str:
     table, _, name = path.rpartition(".")
     if value:
         return f"the {name} {value!r}"
-    if name in ("linger", "by_class"):
-        return "linger" if name == "linger" else "a distribution by class"
+    if name in _DESCRIBED:
+        return _DESCRIBED[name]
     return name if table in ("", "stations", "classes", "dispatchers") else table.split(".")[-1]
 
 
@@ -130,6 +147,9 @@ def _given(entry: Table, text: Callable[[str], str]) -> Iterator[tuple[str, str]
                 yield from (
                     (f"{name}.{own}.{at}", f"{name}.{key}") for at, key in _given(shape, text)
                 )
+        elif isinstance(entry, Fork) and name == "branches":
+            yield name, name
+            yield from ((name, "paths") for each in value if not isinstance(each, str) and each[1:])
         elif name in _CHOICES:
             yield name, f"{name}={text(value)}"
         elif value != type(entry).model_fields[name].get_default(call_default_factory=True):

@@ -203,12 +203,18 @@ class Dispatcher:
     table: dict[tuple[int, ...], int] = field(default_factory=dict)
     # Whether `max-ratio` decides in the states that the table lacks.
     table_is_partial: bool = False
+    refresh: Quantity | None = None
 
 
 @dataclass(frozen=True)
 class Fork:
     name: str
-    targets: tuple[int, ...]
+    paths: tuple[tuple[int, ...], ...]  # for each branch, the places that its task visits in turn
+    needed: Quantity | None = None
+
+    @property
+    def targets(self) -> tuple[int, ...]:
+        return tuple(each[0] for each in self.paths)
 
 
 @dataclass(frozen=True)
@@ -353,7 +359,8 @@ class Places:
         place = self.place(number)
         if isinstance(place, Station):
             return frozenset([number])
-        return frozenset().union(*map(self.stations_behind, place.targets))
+        behind = itertools.chain(*place.paths) if isinstance(place, Fork) else place.targets
+        return frozenset().union(*map(self.stations_behind, behind))
 
 
 @dataclass(frozen=True)

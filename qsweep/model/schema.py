@@ -135,6 +135,10 @@ class Pool(Table):
     when_full: str = "wait"
 
 
+def _switch(value: Any) -> Any:
+    return int(value) if isinstance(value, bool) else value
+
+
 class Dispatcher(Table):
     """Sends each job to one of its targets, in no time."""
 
@@ -142,6 +146,9 @@ class Dispatcher(Table):
     policy: str
     weights: NumberOrList | None = None
     d: Number | None = None
+    by_speed: Annotated[Number, BeforeValidator(_switch)] | None = None
+    speed_bias: Number | None = None
+    refresh: Number | None = None
     thresholds: NumberOrList | None = None
     score: NumberOrList | None = None
     slope: Number | None = None
@@ -167,10 +174,19 @@ class Group(Table):
     speed: Number
 
 
-class Fork(Table):
-    """Splits a job into one task a branch. The job goes on when all of them are done."""
+def _branches(value: Any) -> Any:
+    if isinstance(value, list | tuple):
+        paths = [each if isinstance(each, list | tuple) else [each] for each in value]
+        if all(path and all(isinstance(name, str) for name in path) for path in paths):
+            return value
+    raise StudyError('list a station for each branch, or its path, as in ["cache", ["app", "db"]]')
 
-    branches: list[str]
+
+class Fork(Table):
+    """Splits a job into one task a branch. The job goes on when all are done, or those `needed`."""
+
+    branches: Annotated[list[str | list[str]], BeforeValidator(_branches)]
+    needed: Number | None = None
 
 
 def _move(value: Any, advice: str = 'give a move as ["from", "to"], where "*" is any') -> Any:

@@ -79,7 +79,10 @@ def test_every_key_of_the_format_is_understood_by_some_method():
     understood = keys.SUBMODELS.union(
         *(getattr(each.solver, "understands", ()) for each in planner.METHODS)
     )
-    assert every | {*OFFERED, "stations.distribution.by_class"} == understood - keys.DERIVATIVES
+    assert (
+        every | {*OFFERED, "stations.distribution.by_class", "forks.paths"}
+        == understood - keys.DERIVATIVES
+    )
 
 
 @pytest.mark.parametrize(

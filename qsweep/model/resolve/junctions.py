@@ -17,7 +17,9 @@ POLICY_KEYS: dict[str, dict[str, object]] = {
     "proportional": {},
     "round-robin": {},
     "shortest-queue": {},
-    "power-of-d": {"d": 2},
+    "power-of-d": {"d": 2, "by_speed": 0, "speed_bias": None},
+    "join-idle-queue": {},
+    "least-work": {},
     "max-ratio": {},
     "min-system-time": {},
     "max-throughput": {"arrival_rate": None},
@@ -30,12 +32,17 @@ POLICY_KEYS: dict[str, dict[str, object]] = {
 _DOMAINS = {
     "weights": Domain.NON_NEGATIVE,
     "d": Domain.COUNT,
+    "by_speed": Domain.WHOLE,
+    "speed_bias": Domain.FINITE,
     "arrival_rate": Domain.NON_NEGATIVE,
     "thresholds": Domain.NON_NEGATIVE,
     "score": Domain.FINITE,
     "slope": Domain.FINITE,
     "offsets": Domain.NON_NEGATIVE,
 }
+
+
+_SINGLE = ("d", "by_speed", "speed_bias", "slope", "arrival_rate")
 
 
 def resolve_dispatchers(
@@ -54,15 +61,22 @@ def resolve_dispatchers(
 
 def resolve_fork(scope: Scope, places: Places, name: str, table: schema.Fork) -> Fork:
     key = f"forks.{name}.branches"
-    targets = _targets(scope, table.branches, len(places.stations) + len(places.dispatchers), key)
-    for index in frozenset().union(*map(places.stations_behind, targets)):
+    reachable = len(places.stations) + len(places.dispatchers)
+    listed = [[each] if isinstance(each, str) else each for each in table.branches or [[]]]
+    paths = tuple(_targets(scope, each, reachable, key) for each in listed)
+    needed = scope.optional(table.needed, f"forks.{name}.needed", Domain.COUNT)
+    if needed and (needed.constant or 0) > len(paths):
+        raise StudyError(f"there are only {len(paths)} branches; lower it", needed.key)
+    for index in sorted(
+        {at for path in paths for each in path for at in places.stations_behind(each)}
+    ):
         if places.stations[index].admissions:
             raise StudyError(
                 f"{places.stations[index].name!r} could reject one task of a job, which is not "
                 "supported; remove its capacities and accept keys",
                 key,
             )
-    return Fork(name, targets)
+    return Fork(name, paths, needed)
 
 
 def resolve_transfer(scope: Scope, places: Places, name: str, table: schema.Transfer) -> Transfer:
@@ -103,7 +117,7 @@ def _dispatcher(scope: Scope, reachable: int, name: str, table: schema.Dispatche
     given = {field: value for field, value in table if value is not None}
     # Where the policy is a parameter, the keys of every policy stand side by side.
     if policy == table.policy:
-        for field in given.keys() - {"targets", "policy", *POLICY_KEYS[policy]}:
+        for field in given.keys() - {"targets", "policy", "refresh", *POLICY_KEYS[policy]}:
             raise StudyError(f"the policy {policy!r} does not read it; remove it", f"{key}.{field}")
     read = {field: given.get(field, default) for field, default in POLICY_KEYS[policy].items()}
     for field in (field for field, value in read.items() if value is ...):
@@ -135,6 +149,7 @@ def _dispatcher(scope: Scope, reachable: int, name: str, table: schema.Dispatche
         branches=branches,
         table=rows,
         table_is_partial=is_partial,
+        refresh=scope.optional(table.refresh, f"{key}.refresh", Domain.NON_NEGATIVE),
     )
 
 
@@ -163,7 +178,7 @@ def _setting(
     state += [JOBS, SERVICE_RATE] if field == "score" else []
     found = scope.listed(value, key, _DOMAINS[field], state)
     if not isinstance(value, list):
-        return found if field in ("d", "slope", "arrival_rate") else found * targets
+        return found if field in _SINGLE else found * targets
     if field == "thresholds" and len(found) == targets - 1:
         # The last target takes what is left, so it needs none.
         return (*found, found[-1])

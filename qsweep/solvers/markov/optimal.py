@@ -34,6 +34,7 @@ def optimal_dispatcher(network: Network) -> Dispatcher | None:
         return None
     hidden = [
         *(("a second optimal dispatcher", f"dispatchers.{each.name}") for each in found[1:]),
+        *(("refresh", f"dispatchers.{each.name}") for each in network.dispatchers if each.refresh),
         *(("pools", f"pools.{each.name}") for each in network.pools),
         *(
             ("such arrivals or clients", f"classes.{each.name}")

@@ -56,6 +56,7 @@ class MarkovSolver(Solver):
         | keys.FORKS
         | keys.QUEUE_LENGTHS
         | keys.REAL_SYSTEMS
+        | keys.IDLE_OR_FAST
         | keys.MEAN_WAITS
         | keys.GOODPUT
         | keys.POOL_MEANS

@@ -75,7 +75,8 @@ class Draft:
 
     def add_formula(self, steps: list[Step], fault: int = 0) -> int:
         known = _REMEMBERED * all(
-            each[0] not in (layout.JOBS_AT, layout.POSITION) for each in steps
+            each[0] not in (layout.JOBS_AT, layout.POSITION) and each[::2] != (layout.LISTED, 0)
+            for each in steps
         )
         start, first = (
             self.extend("steps", [*steps, (layout.END, 0, 0.0)]),

@@ -29,7 +29,7 @@ def _record(whole: str = "", real: str = "", is_padded: bool = True) -> np.dtype
 # One of kind STREAM is never due, and is there for its random numbers.
 JOB, ARRIVAL, CLOCK, FAILURE, REPAIR, TRANSFER, PLACEMENT, STREAM = range(8)
 # A client is a timer too, of the kind that says what it waits for.
-PATIENCE, LINGER, TIMEOUT, BACKOFF, BURST, SURGE = range(8, 14)
+PATIENCE, LINGER, TIMEOUT, BACKOFF, BURST, SURGE, REFRESH = range(8, 15)
 # How a queue is ordered. Priorities are levels within the first two.
 IN_ORDER, PREEMPTIVE, LAST_FIRST, AT_RANDOM, SHARING = range(5)
 NEWEST_FIRST, SHORTEST_FIRST, LEAST_LEFT = range(5, 8)
@@ -44,7 +44,7 @@ NOWHERE, FRESH, PAUSED, SERVED, IN_BATCH, DONE, SHUT_OUT, AT_ENTRANCE, FORKED = 
 # In place of the client of a job that nobody waits for any more.
 LATE = -2
 # How a dispatcher chooses.
-SHORTEST, RANKED, SCANNED, SAMPLED, IN_TURN, FIXED, WEIGHTED, ASKED = range(8)
+SHORTEST, RANKED, SCANNED, BIASED, SAMPLED, IN_TURN, FIXED, WEIGHTED, ASKED = range(9)
 # The steps of a formula. Those from NEGATIVE on take operands from the stack.
 STEPS = (
     *("end", "number", "n", "position", "jobs", "listed", "USub", "abs", "exp", "log", "log1p"),
@@ -128,7 +128,7 @@ TABLES = {
     # By queue and class.
     "held": _record("jobs aside", "busy"),
     "lines": _record("first last"),
-    "clocks": _record("timer", "virtual rate since"),
+    "clocks": _record("timer", "virtual rate since dues"),
     # `square` is the mean square, for the host to check the draws by.
     "shapes": _record("kind first_row rows first_jump", "scale spread square"),
     "phases": _record(real="start mean go_on"),
@@ -137,13 +137,17 @@ TABLES = {
     # By place, with the source first, and class.
     "rows": _record("first count"),
     "moves": _record("target job_class completes", "threshold"),
-    "forks": _record("first_branch branches"),
+    # In `indices`, where each branch's path begins. A path ends with NONE.
+    "forks": _record("first_branch branches needed"),
     # By dispatcher and class.
     "choosers": _record(
         "mode first_option options sample turn_holder turn counts_class sees_all"
-        " first_node leaves stream completes fault"
+        " first_node leaves stream completes fault is_stale sees_work first_seen draws"
     ),
-    "options": _record("place queue formula first_station stations shuffled", "rate threshold"),
+    # `seen` is what a dispatcher that is not up to date takes to be there.
+    "options": _record(
+        "place queue formula first_station stations shuffled", "rate threshold seen"
+    ),
     "nodes": _record("ties", "score rate"),
     "memo_keys": np.dtype(np.uint64),
     "memo_chances": np.dtype(np.float64),
@@ -162,14 +166,15 @@ TABLES = {
     # job waits for, and `size` is the draw of its service, whose mean is 1.
     "progress": _record(
         "stage line aim alarm lingering is_ripe server batch members client move route_length"
-        " route_done first_task next_task previous_task pools_held borrowed",
+        " route_done first_task next_task previous_task pools_held borrowed step",
         "since size",
     ),
     # By timer: the route of a job that waits on its way.
     "routes": np.dtype(np.int64),
     # By queue. `ripe` jobs have lingered long enough. The last two link the queues that have to be
-    # looked at again, and are NONE at the others.
-    "waiting": _record("fresh ripe blocked next_released next_gathered"),
+    # looked at again, and are NONE at the others. `unserved` is the work of the jobs in line, and
+    # `dues` the sum of the times at which those in service are due, here or on a clock.
+    "waiting": _record("fresh ripe blocked next_released next_gathered", "unserved dues"),
     # By queue and kind, the fastest first.
     "servers": _record("idle broken", "pace"),
     "pools": _record("room taken entrance drops"),
@@ -185,6 +190,7 @@ FULL_VARIABLE = "QSWEEP_BUILDS_FULL_ENGINE"
 BASIC = {
     "state": {"route_done": 0},
     "classes": {"gap_shape": NONE, "batch": 1},
+    "choosers": {"is_stale": 0, "sees_work": 0},
     "stations": {"most_batch": 0},
     "queues": {"kept": 0, "aside": 0},
     "held": {"aside": 0},

@@ -23,7 +23,7 @@ from qsweep.solvers.simulation.ziggurats import ziggurats
 
 # What only the full engine does or measures.
 FULL_KEYS = keys.REAL_SYSTEMS | keys.CLOCKED | keys.OTHER_GAPS | keys.OTHER_PATIENCE | keys.WAITS
-FULL_KEYS |= keys.GOODPUT | {"stations.discipline=lcfs"}
+FULL_KEYS |= keys.GOODPUT | keys.FLEETS | {"stations.discipline=lcfs"}
 
 
 class Model(NamedTuple):
@@ -139,8 +139,10 @@ def _add_routing(draft: Draft, references: Mapping[int, int]) -> None:
         rows[move.origin].append(move)
     draft.add("forks", len(network.stations) + len(network.dispatchers))
     for fork in network.forks:
+        paths = [draft.extend("indices", [*each, NONE]) for each in fork.paths]
+        needed = draft.whole(fork.needed, len(paths))
         draft.add(
-            "forks", first_branch=draft.extend("indices", fork.targets), branches=len(fork.targets)
+            "forks", first_branch=draft.extend("indices", paths), branches=len(paths), needed=needed
         )
     for place in range(SOURCE, draft.count("forks")):
         for index, own in enumerate(network.classes):

@@ -39,7 +39,8 @@ def first_descent(down: Any, local: Any, up: Any) -> Any:
 
     def next_level(local: Any, down: Any, up: Any) -> tuple[Any, Any]:
         ways = xp.concatenate([down, up], axis=2)
-        found = xp.solve(leaving(local, ways), ways)
+        # The inverse has no negative entry, and a product is quicker than as many more columns.
+        found = xp.solve(leaving(local, ways), np.eye(size) + 0 * local) @ ways
         return found[..., :size], found[..., size:]
 
     def doubled(state: tuple[Any, ...]) -> tuple[tuple[Any, ...], Any]:

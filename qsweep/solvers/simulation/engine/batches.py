@@ -40,11 +40,13 @@ def _formed(sim: Sim, number: int, size: int) -> int:
     own.place, own.tasks, own.work = number, size, mean * sim.progress[first].size
     sim.progress[batch].members = first
     sim.queues[number].aside -= 1
+    sim.waiting[number].unserved += own.work
     for index in range(size):
         job = next_in_line(sim, number) if index else first
         sim.timers[last].next = job
         sim.timers[job].next, last = NONE, job
         end_wait(sim, job, True)
+        sim.waiting[number].unserved -= sim.timers[job].work
         set_aside(sim, job, 1)
         sim.progress[job].stage, sim.progress[job].batch = layout.IN_BATCH, batch
     return batch

@@ -4,8 +4,9 @@ import numpy as np
 
 from qsweep.solvers.simulation import layout
 from qsweep.solvers.simulation.engine.draws import mixed, one_of, uniform
-from qsweep.solvers.simulation.engine.jit import Sim, apart, call_host, compiled
+from qsweep.solvers.simulation.engine.jit import FULL, Sim, apart, call_host, compiled, full_only
 from qsweep.solvers.simulation.engine.rankings import best_ranked, compare, score_of, shortest
+from qsweep.solvers.simulation.engine.views import jobs_seen, work_seen
 from qsweep.solvers.simulation.layout import NONE
 
 
@@ -30,20 +31,6 @@ def choose(sim: Sim, chooser: int) -> int:
 
 
 @compiled
-def _jobs_at(sim: Sim, chooser: int, position: int) -> int:
-    own = sim.choosers[chooser]
-    option, jobs = sim.options[own.first_option + position], 0
-    if option.queue != NONE:
-        return sim.queues[option.queue].jobs
-    for at in range(option.first_station, option.first_station + option.stations):
-        if own.counts_class == NONE:
-            jobs += sim.stations[sim.indices[at]].jobs
-        else:
-            jobs += sim.visits[sim.indices[at] * sim.state.classes + own.counts_class].jobs
-    return jobs
-
-
-@compiled
 def _lowest(sim: Sim, chooser: int) -> int:
     """Among all options, or a sample. That is the start of a shuffle, so it is in no order."""
     own = sim.choosers[chooser]
@@ -56,7 +43,12 @@ def _lowest(sim: Sim, chooser: int) -> int:
             position = there.shuffled
             there.shuffled = here.shuffled
             here.shuffled = position
-        score = score_of(sim, chooser, position, _jobs_at(sim, chooser, position))
+        elif FULL and own.mode == layout.BIASED:
+            position = _another(sim, chooser, at == 0)
+        if FULL and own.sees_work:
+            score = work_seen(sim, chooser, position)
+        else:
+            score = score_of(sim, chooser, position, jobs_seen(sim, chooser, position))
         rate = sim.options[own.first_option + position].rate
         order = compare(score, rate, least, fastest)
         ties = 1 if order < 0 else ties + (order == 0)
@@ -67,19 +59,38 @@ def _lowest(sim: Sim, chooser: int) -> int:
     return best
 
 
+@full_only
+def _another(sim: Sim, chooser: int, is_first: bool) -> int:
+    """By weight, among those that are not in this sample yet. Each notes its last sample."""
+    own = sim.choosers[chooser]
+    own.draws = (own.draws + is_first) & 0x3FFFFFFF
+    while True:
+        position = _drawn(sim, chooser)
+        option = sim.options[own.first_option + position]
+        if option.shuffled != -own.draws or sim.state.fault:
+            option.shuffled = -own.draws
+            return position
+
+
 @apart
 def _by_weight(sim: Sim, chooser: int) -> int:
-    """Each option's threshold is the sum of the weights up to its own."""
     own = sim.choosers[chooser]
     if own.mode != layout.FIXED:
         first, total = _asked(sim, chooser) if own.mode == layout.ASKED else NONE, 0.0
         for at in range(own.options):
             if first == NONE:
-                weight = score_of(sim, chooser, at, _jobs_at(sim, chooser, at))
+                weight = score_of(sim, chooser, at, jobs_seen(sim, chooser, at))
             else:
                 weight = sim.memo_chances[first + at]
             total += weight if weight >= 0 else np.nan
             sim.options[own.first_option + at].threshold = total
+    return _drawn(sim, chooser)
+
+
+@compiled
+def _drawn(sim: Sim, chooser: int) -> int:
+    """Each option's threshold is the sum of the weights up to its own."""
+    own = sim.choosers[chooser]
     low, high = 0, own.options - 1
     total = sim.options[own.first_option + high].threshold
     if not 0 < total < np.inf:
@@ -101,7 +112,7 @@ def _asked(sim: Sim, chooser: int) -> int:
     own, state = sim.choosers[chooser], sim.state
     key = mixed(np.uint64(chooser + 1))
     for at in range(own.options):
-        key = mixed(key + np.uint64(_jobs_at(sim, chooser, at) + 1))
+        key = mixed(key + np.uint64(jobs_seen(sim, chooser, at) + 1))
     for at in range(own.sees_all):
         key = mixed(key + np.uint64(sim.held[at].jobs + 1))
     slot = np.int64(key) & (state.memo_slots - 1)
@@ -109,7 +120,7 @@ def _asked(sim: Sim, chooser: int) -> int:
     if sim.memo_keys[slot] != key:
         sim.memo_keys[slot] = key
         for at in range(own.options):
-            sim.memo_chances[first + at] = _jobs_at(sim, chooser, at)
+            sim.memo_chances[first + at] = jobs_seen(sim, chooser, at)
         if not call_host(state.ask, chooser, first):
             sim.memo_chances[first] = np.nan
     return first

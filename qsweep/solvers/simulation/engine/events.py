@@ -26,6 +26,7 @@ from qsweep.solvers.simulation.engine.passages import follow_passages
 from qsweep.solvers.simulation.engine.pools import hold_pools, obstacle_at, set_out, wait_for_pool
 from qsweep.solvers.simulation.engine.queues import enter, fail, finish, settle, withdraw
 from qsweep.solvers.simulation.engine.servers import mend_server
+from qsweep.solvers.simulation.engine.views import refresh
 from qsweep.solvers.simulation.engine.waits import visit_of
 from qsweep.solvers.simulation.engine.ways import admits, has_room
 from qsweep.solvers.simulation.layout import NONE
@@ -93,6 +94,9 @@ def _begin_traffic(sim: Sim, number: int) -> None:
         timer.work = share * time_of(sim, own.gap_shape, 2 * number)
     elif timer.kind == layout.BURST:
         set_burst(sim, number, share * (own.burst_starts + own.burst_ends) < own.burst_starts)
+    elif timer.kind == layout.REFRESH:
+        # Just after the first jobs have been placed.
+        schedule(sim, number, 1e-12 / timer.rate)
     elif timer.kind == layout.SURGE and sim.state.is_surged:
         set_rate(sim, number, timer.rate)
 
@@ -139,6 +143,11 @@ def _ring(sim: Sim, number: int) -> None:
         time_out(sim, number)
     elif timer.kind == layout.BACKOFF:
         arrive(sim, timer.job_class, 2 * number + 1, number)
+    elif timer.kind == layout.REFRESH:
+        for job_class in range(sim.state.classes):
+            refresh(sim, timer.place + job_class)
+        timer.work = np.rint(sim.state.now * timer.rate) + 1
+        schedule(sim, number, timer.work / timer.rate)
     elif timer.kind == layout.BURST:
         timer.work = exponential(sim, 2 * number)
         set_burst(sim, number, not own.in_burst)

@@ -10,7 +10,7 @@ from qsweep.solvers.simulation.engine.jobs import add_task, drop_job, new_job, s
 from qsweep.solvers.simulation.engine.passages import follow_passages
 from qsweep.solvers.simulation.engine.pools import hold_pools, save_route, set_out, wait_for_pool
 from qsweep.solvers.simulation.engine.queues import enter, settle
-from qsweep.solvers.simulation.engine.removal import end_task
+from qsweep.solvers.simulation.engine.removal import cancel_tasks, end_task
 from qsweep.solvers.simulation.engine.servers import vacate
 from qsweep.solvers.simulation.engine.ways import draw_move, find_way, land
 from qsweep.solvers.simulation.layout import AT_POOL, NO_QUEUE, NONE, REJECTED
@@ -44,7 +44,12 @@ def depart(sim: Sim, served: int) -> None:
     job, origin, queue, move = served, sim.queues[own.place].station, NO_QUEUE, NONE
     if own.parent != NONE:
         job, origin = own.parent, sim.timers[own.parent].place
+    if FULL and job != served and sim.indices[sim.progress[served].step + 1] != NONE:
+        _go_further(sim, served)
+        return
     if job == served or sim.timers[job].tasks == 1:
+        if FULL:
+            cancel_tasks(sim, job, served)
         move = draw_move(sim, origin, job)
         queue = find_way(sim, origin, move, job)
     if FULL and queue == REJECTED and sim.state.refusal == layout.BLOCK:
@@ -54,6 +59,18 @@ def depart(sim: Sim, served: int) -> None:
         settle(sim, own.place)
     else:
         leave(sim, served, move, queue)
+
+
+@full_only
+def _go_further(sim: Sim, task: int) -> None:
+    """To the next place on the path of its branch."""
+    own = sim.timers[task]
+    visit = sim.queues[own.place].station * sim.state.classes + own.job_class
+    sim.visit_totals[visit].departed += 1
+    sim.class_totals[own.job_class].completed += sim.visits[visit].completes
+    vacate(sim, task)
+    settle(sim, own.place)
+    _send_task(sim, task, sim.progress[task].step + 1)
 
 
 @full_only
@@ -146,20 +163,30 @@ def join(sim: Sim, job: int, queue: int) -> None:
 @compiled
 def split(sim: Sim, job: int, place: int) -> None:
     own, fork = sim.timers[job], sim.forks[place]
-    own.place, own.tasks = place, fork.branches
+    own.place, own.tasks = place, fork.needed
     if FULL:
         sim.progress[job].stage = layout.FORKED
     for at in range(fork.first_branch, fork.first_branch + fork.branches):
         task = new_job(sim, own.job_class, 2 * job)
         sim.timers[task].parent = job
-        sim.state.route_length = 0
         if FULL:
             add_task(sim, job, task)
-            set_out(sim, task)
-        queue = land(sim, sim.indices[at], own.job_class, 2 * task + 1)
-        if FULL and queue == REJECTED:
-            drop(sim, job)
+        if not _send_task(sim, task, sim.indices[at]):
             return
-        if FULL:
-            hold_pools(sim, task, sim.state.wanted)
-        join(sim, task, queue)
+
+
+@compiled
+def _send_task(sim: Sim, task: int, step: int) -> bool:
+    """Unless a pool drops it, and with it the whole job."""
+    sim.state.route_length = 0
+    if FULL:
+        sim.progress[task].step = step
+        set_out(sim, task)
+    queue = land(sim, sim.indices[step], sim.timers[task].job_class, 2 * task + 1)
+    if FULL:
+        if queue == REJECTED:
+            drop(sim, sim.timers[task].parent)
+            return False
+        hold_pools(sim, task, sim.state.wanted)
+    join(sim, task, queue)
+    return True

@@ -47,6 +47,7 @@ def enter(sim: Sim, number: int, job: int) -> None:
     count_at(sim, number, own.job_class, 1)
     if FULL:
         begin_wait(sim, job, drawn)
+        sim.waiting[number].unserved += own.work
     is_free = queue.serving < usable_servers(sim, number) and station.most_batch == 0
     if station.order == SHARING or (is_free and queue.serving == queue.jobs - queue.aside - 1):
         start(sim, job, station.order == LAST_FIRST)
@@ -176,6 +177,8 @@ def withdraw(sim: Sim, job: int) -> None:
 
 @compiled
 def leave_queue(sim: Sim, job: int) -> None:
+    if FULL:
+        sim.waiting[sim.timers[job].place].unserved -= sim.timers[job].work
     if sim.timers[job].slot != NONE:
         remove(sim, bag_of(sim, sim.timers[job].place), job)
     else:
@@ -194,6 +197,7 @@ def start(sim: Sim, job: int, is_newest: bool) -> None:
         if sim.progress[job].stage == layout.FRESH:
             end_wait(sim, job, True)
         sim.progress[job].stage = layout.SERVED
+        sim.waiting[own.place].unserved -= own.work
     if station.order != SHARING:
         count_busy(sim, queue.station, own.job_class, 1.0)
     if is_preemptive(station.order):
@@ -210,11 +214,16 @@ def _run(sim: Sim, job: int) -> None:
         _run_on_clock(sim, job, clock_of(sim, own.place, own.job_class))
     else:
         schedule(sim, job, sim.state.now + own.work)
+        if FULL:
+            sim.waiting[own.place].dues += sim.state.now + own.work
 
 
 @apart
 def _run_on_clock(sim: Sim, job: int, clock: int) -> None:
-    push(sim, clock, job, virtual_time(sim, clock) + sim.timers[job].work)
+    due = virtual_time(sim, clock) + sim.timers[job].work
+    push(sim, clock, job, due)
+    if FULL:
+        sim.clocks[clock].dues += due
 
 
 @compiled
@@ -237,15 +246,20 @@ def _halt(sim: Sim, job: int) -> None:
     own = sim.timers[job]
     if sim.stations[sim.queues[own.place].station].clocks:
         _halt_on_clock(sim, job, clock_of(sim, own.place, own.job_class))
-    elif own.slot != NONE:
-        own.work = cancel(sim, job)
+    else:
+        own.work = 0.0 if own.slot == NONE else cancel(sim, job)
+        if FULL:
+            sim.waiting[own.place].dues -= sim.state.now + own.work
     if FULL:
         leave_server(sim, job)
 
 
 @apart
 def _halt_on_clock(sim: Sim, job: int, clock: int) -> None:
-    sim.timers[job].work = max(remove(sim, clock, job) - virtual_time(sim, clock), 0.0)
+    due = remove(sim, clock, job)
+    sim.timers[job].work = max(due - virtual_time(sim, clock), 0.0)
+    if FULL:
+        sim.clocks[clock].dues -= due
 
 
 @apart
@@ -256,6 +270,7 @@ def _interrupt(sim: Sim, job: int) -> None:
     order = sim.stations[sim.queues[own.place].station].order
     if FULL:
         sim.progress[job].stage = layout.PAUSED
+        sim.waiting[own.place].unserved += own.work
     if FULL and order == layout.LEAST_LEFT:
         push(sim, bag_of(sim, own.place), job, own.work)
     else:

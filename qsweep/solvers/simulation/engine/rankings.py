@@ -13,6 +13,7 @@ from qsweep.solvers.simulation.engine.draws import one_of
 from qsweep.solvers.simulation.engine.formulas import evaluate
 from qsweep.solvers.simulation.engine.heaps import make_room
 from qsweep.solvers.simulation.engine.jit import Sim, apart, compiled
+from qsweep.solvers.simulation.engine.views import jobs_seen
 
 
 @compiled
@@ -66,7 +67,7 @@ def rerank(sim: Sim, chooser: int, position: int) -> None:
     own = sim.choosers[chooser]
     option, at = sim.options[own.first_option + position], own.leaves + position
     leaf = sim.nodes[own.first_node + at]
-    leaf.score = score_of(sim, chooser, position, sim.queues[option.queue].jobs)
+    leaf.score = score_of(sim, chooser, position, jobs_seen(sim, chooser, position))
     leaf.rate, leaf.ties = option.rate, 1
     while at > 1:
         at >>= 1

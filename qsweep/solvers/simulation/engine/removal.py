@@ -15,17 +15,25 @@ from qsweep.solvers.simulation.layout import NONE
 
 @full_only
 def remove_job(sim: Sim, job: int) -> None:
-    while sim.progress[job].first_task != NONE:
-        task = sim.progress[job].first_task
-        _take_out(sim, task)
-        end_task(sim, task)
-        drop_job(sim, task)
+    cancel_tasks(sim, job, NONE)
     _take_out(sim, job)
     hold_pools(sim, job, 0)
     end_passages(sim, job)
     count_in_network(sim, sim.timers[job].job_class, -1)
     throttle(sim, sim.timers[job].job_class)
     drop_job(sim, job)
+
+
+@full_only
+def cancel_tasks(sim: Sim, job: int, but: int) -> None:
+    task = sim.progress[job].first_task
+    while task != NONE:
+        following = sim.progress[task].next_task
+        if task != but:
+            _take_out(sim, task)
+            end_task(sim, task)
+            drop_job(sim, task)
+        task = following
 
 
 @full_only
