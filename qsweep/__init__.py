@@ -31,6 +31,7 @@ if TYPE_CHECKING:
         Study,
         Submodel,
         Sweep,
+        Timeline,
         Transfer,
     )
     from qsweep.service.client import Client
@@ -58,6 +59,7 @@ __all__ = [
     "StudyError",
     "Submodel",
     "Sweep",
+    "Timeline",
     "Transfer",
     "aggregate",
     "as_function",

@@ -4,7 +4,7 @@ The rules are plain Python: a station has few states of its own, and each is wor
 `markov/station_states.py` turns them into arrays for the whole network.
 """
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from enum import IntEnum
 from typing import NamedTuple
@@ -74,6 +74,35 @@ class Discipline(Line):
             yield from self._impatience(state)
         if self.station.failures:
             yield from self._failures(state)
+
+    def restaff(self, state: StationState) -> Iterator[Step]:
+        """Any job may lose a server that is taken away. It goes to the head of the line."""
+        station = self.station
+        ways: dict[tuple[StationState, tuple[Atom, ...]], float] = {(state, ()): 1.0}
+        if station.is_shared or station.preempts:
+            yield from self.settle(state)
+            return
+        while ways:
+            earlier, ways = ways, defaultdict(float)
+            for (own, atoms), chance in earlier.items():
+                busy, room = count(own.serving), max(self.usable(own), 0)
+                for job, times, replaced in each_of(own.serving * (busy > room), apart=False):
+                    # With patience it may give up again, like one that has not started.
+                    waiting = (
+                        (
+                            job.plain if station.patience and not job.members else self.paused(job),
+                            1,
+                        ),
+                        *own.waiting,
+                    )
+                    ways[
+                        own._replace(serving=replaced(None), waiting=self.in_order(waiting)), atoms
+                    ] += chance * times / busy
+                if busy < room and own.waiting and not station.batch:
+                    for after, share, more in self.settled(own):
+                        ways[after, tuple(sorted(atoms + more, key=hash))] += chance * share
+                elif busy <= room:
+                    yield Step(own, chance, atoms)
 
     def next_to_leave(self, state: StationState) -> Iterator[Step]:
         """Of a finished batch."""

@@ -30,7 +30,7 @@ MEMORYLESS = Phases(np.ones((1, 1)), np.ones((1, 1)), np.zeros((1, 1)))
 
 
 def check_shapes(network: Network, values: Values) -> None:
-    """Flag the lanes at which the numbers of a distribution, a batch or a fork do not fit together."""
+    """Flag the lanes at which the numbers of a distribution, a batch or a fork do not fit."""
     for shape in network.shapes:
         for quantity in quantities_in(shape):
             values(quantity)

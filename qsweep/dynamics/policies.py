@@ -1,9 +1,9 @@
 """Dispatcher policies, each defined once for chains and for simulation.
 
 An option is a target, or one copy of it. Most policies are a formula for one option, which reads
-`n`, its `service_rate` and `servers`, its `position`, the `last` position and the dispatcher's own keys. The
-others are a function of all that the dispatcher sees. Arrays are [state, option, lane], with length
-1 along whatever they do not depend on.
+`n`, its `service_rate` and `servers`, its `position`, the `last` position and the dispatcher's own
+keys. The others are a function of all that the dispatcher sees. Arrays are [state, option, lane],
+with length 1 along whatever they do not depend on.
 """
 
 import functools

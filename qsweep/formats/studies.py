@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from qsweep.formats.jmva.reader import study_in
+from qsweep.formats.tables.instants import changes_in
 from qsweep.formats.tables.policies import policy_rows
 from qsweep.formats.tables.times import measured_times
 from qsweep.formats.text import decoded, read_bytes
@@ -56,6 +57,8 @@ def read_study(source: StudySource) -> Study:
 
     study = _with_dispatchers(study, anchored).model_copy(update={"sweep": anchored(study.sweep)})
     study = _with_time_files(study, beside)
+    if study.timeline and isinstance(study.timeline.changes, str):
+        study = _with_changes(study, str(path.absolute().parent / study.timeline.changes))
     study._file = str(path)
     return study
 
@@ -74,7 +77,18 @@ def with_table_rows(study: Study) -> Study:
         times = measured_times(Path(str(shape.times)), shape.column, key)
         return shape.model_copy(update={"times": times, "column": None})
 
+    if (timeline := study.timeline) and isinstance(timeline.changes, str):
+        study = _with_changes(
+            study, changes_in(Path(timeline.changes), list(study.parameters), timeline.unit)
+        )
     return _with_time_files(_with_dispatchers(study, filled), measured)
+
+
+def _with_changes(study: Study, changes: object) -> Study:
+    assert study.timeline is not None
+    return study.model_copy(
+        update={"timeline": study.timeline.model_copy(update={"changes": changes})}
+    )
 
 
 def _with_time_files(
@@ -125,6 +139,7 @@ def files_of(study: Study) -> dict[str, str]:
         return shape
 
     _with_time_files(study, noted)
+    tables["timeline.changes"] = study.timeline and study.timeline.changes
     return {key: str(each) for key, each in tables.items() if isinstance(each, str | Path)}
 
 

@@ -5,9 +5,8 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
-from qsweep.formats.tables.numbers import is_number
+from qsweep.formats.tables.instants import instants
 from qsweep.formats.tables.reader import Table
 from qsweep.formats.tables.times import DURATIONS
 from qsweep.model.errors import StudyError
@@ -36,8 +35,6 @@ _SECONDS = {
     "minutes": 60.0,
 }
 _WITH_UNIT = re.compile(rf"(.*?)(?:[\s_(\[]+({'|'.join(_SECONDS)})[)\]]?)?", re.IGNORECASE)
-_CLOCK = re.compile(r"\d+:\d\d(:\d\d)?([.,]\d+)?")
-_DAY = 86_400
 
 
 class Requests(NamedTuple):
@@ -60,7 +57,7 @@ def requests_in(table: Table) -> dict[str, Requests]:
     for name, _ in (arrival, duration):
         for row in (at for at, text in enumerate(table.texts(name)) if not text):
             raise table.error(row, name, "the cell is empty; fill it, or remove the row")
-    times, durations = _instants(table, arrival[0]), table.seconds(duration[0])
+    times, durations = instants(table, arrival[0]), table.seconds(duration[0])
     for row in np.flatnonzero(~((durations >= 0) & (durations < np.inf))).tolist():
         raise table.error(row, duration[0], "give a time of 0 or more")
     times, durations = (times - times.min()) * (arrival[1] or 1), durations * (duration[1] or 1)
@@ -97,30 +94,3 @@ def _column(table: Table, usual: Sequence[str], but: str = "") -> tuple[str, flo
                 _SECONDS.get((parts[2] or "").lower()),
             )
     return next((found[each] for each in usual if each in found), None)
-
-
-def _instants(table: Table, name: str) -> np.ndarray:
-    """From numbers, times of day or dates."""
-    texts = table.texts(name)
-    if is_number(texts[0]):
-        found = table.numbers(name)
-        for row in np.flatnonzero(~np.isfinite(found)).tolist():
-            raise table.error(row, name, "give a finite time")
-        return found
-    if _CLOCK.fullmatch(texts[0]):
-        found = table.seconds(name) * (60 if texts[0].count(":") == 1 else 1)
-        # A log that runs past midnight starts again from 0.
-        return found + _DAY * np.append(0, np.diff(found) < -_DAY / 2).cumsum()
-    readings = [pd.to_datetime(texts, format="ISO8601", utc=True, errors="coerce")]
-    if readings[0].isna().any():
-        readings += [
-            pd.to_datetime(texts, format="mixed", dayfirst=each, utc=True, errors="coerce")
-            for each in (False, True)
-        ]
-    # Whether the day or the month comes first shows in which makes the log shorter.
-    dates = min(readings, key=lambda each: (each.isna().sum(), each.max() - each.min()))
-    for row in np.flatnonzero(dates.isna()).tolist():
-        raise table.error(
-            row, name, f"{texts[row]!r} is no time; write it like 2024-05-31 14:02:05"
-        )
-    return (dates - dates.min()).total_seconds().to_numpy()

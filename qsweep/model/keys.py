@@ -11,6 +11,7 @@ from qsweep.model.fields import Table
 from qsweep.model.network import WITHOUT_PHASES
 from qsweep.model.schema import Fork, Study
 
+_OF_ANY_POLICY = ("targets", "policy", "refresh")
 _TABLES = "stations classes dispatchers forks transfers groups pools passages".split()  # noqa: SIM905
 _CHOICES = ("discipline", "policy", "type")
 
@@ -18,6 +19,7 @@ _CHOICES = ("discipline", "policy", "type")
 _DESCRIBED = {
     "linger": "linger",
     "needed": "needed",
+    "timeline": "a timeline",
     "by_class": "a distribution by class",
     "paths": "a branch of several stations",
 }
@@ -91,6 +93,8 @@ FLEETS = (
     | SPEED_BIAS
 )
 
+TIMELINE = frozenset(["timeline"])
+
 # What may be asked. A solver leaves out a mean whose value is neutral in the networks it takes.
 MEANS = _keys(
     "",
@@ -117,11 +121,7 @@ def keys_in(
     for table in _TABLES:
         for name, entry in getattr(study, table).items():
             for path, key in _given(entry, text):
-                if table != "dispatchers" or path in (
-                    "targets",
-                    "policy",
-                    *read[text(entry.policy)],
-                ):
+                if table != "dispatchers" or path in (*_OF_ANY_POLICY, *read[text(entry.policy)]):
                     found.setdefault(f"{table}.{key}", f"{table}.{name}.{path}")
     return found
 

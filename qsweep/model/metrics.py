@@ -108,6 +108,35 @@ _WITHOUT_TIME = {"queue_length", "utilization", "availability", *_REJECTIONS, *D
 NEEDS_TIME_SCALE = "throughputs and times need the number of jobs completed while measuring"
 
 
+CLOCK = "clock"
+# What has a value at one moment.
+MOMENTARY = (
+    *(
+        "throughput",
+        "queue_length",
+        "utilization",
+        "system_throughput",
+        "loss_rate",
+        "availability",
+    ),
+    *(
+        "rejection_probability",
+        *WAITING_METRICS,
+        *OUTCOMES,
+        "pool_utilization",
+        "pool_queue_length",
+    ),
+    *DISTRIBUTIONS,
+)
+
+
+def variable_in(name: str, has_clock: bool) -> Metric:
+    found = VARIABLES[name]
+    return found._replace(
+        dimensions=(CLOCK,) * (has_clock and bool(found.dimensions)) + found.dimensions
+    )
+
+
 def reported_metrics(study: Study) -> tuple[str, ...]:
     asked = study.report.metrics
     if asked is None:
@@ -133,12 +162,20 @@ def reported_metrics(study: Study) -> tuple[str, ...]:
             raise StudyError(f"{name} needs {needed}; add it", "report.metrics")
         if name == "service_level" and study.report.waits is None:
             raise StudyError(f"{name} needs report.waits; add it", "report.metrics")
+        if study.timeline and name not in MOMENTARY:
+            raise StudyError(
+                f"{name} has no value at one moment; ask for waiting_time or "
+                "queue_length, or remove the timeline",
+                "report.metrics",
+            )
         if name in POOL_METRICS and not study.pools:
             raise StudyError(f"{name} needs a table in pools; add it", "report.metrics")
     return tuple(name for name in OFFERED if name in asked)
 
 
 def _applies(metric: str, study: Study) -> bool:
+    if study.timeline and metric not in MOMENTARY:
+        return False
     stations, classes = study.stations.values(), study.classes.values()
     rejects = any(
         each.capacity is not None

@@ -3,6 +3,7 @@
 Stations, dispatchers and forks are *places*, numbered in that order.
 """
 
+import bisect
 import dataclasses
 import functools
 import hashlib
@@ -336,6 +337,20 @@ class Passage:
 
 
 @dataclass(frozen=True)
+class Timeline:
+    """An *epoch* lasts from one change to the next."""
+
+    clock: tuple[float, ...]  # in rising order
+    starts: tuple[float, ...]  # of the epochs; the first is 0
+    changes: Mapping[str, tuple[Quantity | None, ...]]  # by parameter and epoch; None is its own
+    initial: tuple[tuple[Node, Quantity], ...]  # of closed classes too
+    period: float | None
+
+    def epoch_at(self, time: float) -> int:
+        return bisect.bisect_right(self.starts, time % self.period if self.period else time) - 1
+
+
+@dataclass(frozen=True)
 class Places:
     stations: tuple[Station, ...]
     dispatchers: tuple[Dispatcher, ...]
@@ -372,6 +387,7 @@ class Network(Places):
     pools: tuple[Pool, ...] = ()
     # By class: where a closed job goes when it gives up, if it can.
     homes: tuple[Node | None, ...] = ()
+    timeline: Timeline | None = None
     # As `keys.keys_in` gives them.
     keys: Mapping[str, str] = field(default_factory=dict)
 

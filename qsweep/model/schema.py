@@ -403,6 +403,32 @@ class Optimize(Table):
         return self
 
 
+def _changes(value: Any) -> Any:
+    if isinstance(value, str | Path):
+        return str(value)
+    if isinstance(value, Mapping):
+        return {str(name): within(name, number_list, each) for name, each in value.items()}
+    raise StudyError("give a list `at` and one for each parameter, or the path of a table file")
+
+
+class Timeline(Table):
+    """Follow the system from a start, or through a cycle, in place of its steady state."""
+
+    clock: Spaced
+    initial: dict[str, NumberByClass] = Field(default_factory=dict)
+    changes: Annotated[str | Path | dict[str, list[Any]], BeforeValidator(_changes)] = Field(
+        default_factory=dict
+    )
+    repeat: Number | None = None
+    unit: Literal["seconds", "minutes", "hours", "days"] = "seconds"
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.repeat is not None and self.initial:
+            raise StudyError("a cycle that repeats has forgotten its start; remove it", "initial")
+        return self
+
+
 class Report(Table):
     """Which variables to compute, and where to evaluate distributions."""
 
@@ -454,6 +480,7 @@ class Study(Table):
     pools: dict[str, Pool] = Field(default_factory=dict)
     submodels: dict[str, Submodel] = Field(default_factory=dict)
     passages: dict[str, Passage] = Field(default_factory=dict)
+    timeline: Timeline | None = None
     report: Report = Report()
     sweep: Sweep = Sweep()
     optimize: Optimize | None = None

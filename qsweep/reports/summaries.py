@@ -1,6 +1,8 @@
 """What the commands print: a plan, one point, or the outline of a sweep."""
 
+import itertools
 import json
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import xarray as xr
@@ -8,10 +10,12 @@ from rich.console import Console
 
 from qsweep.model.errors import byte_size
 from qsweep.model.metrics import (
+    CLOCK,
     DERIVATIVES,
     DISTRIBUTIONS,
     ENDS,
     ERROR_ESTIMATE,
+    MOMENTARY,
     OFFERED,
     OPTIMALITY_GAP,
     PASSAGE_METRICS,
@@ -34,7 +38,7 @@ from qsweep.sweeps.receipts import (
 )
 
 _MOST_QUANTILES, _MOST_WAITS = 6, 4
-_MOST_ROWS = 41
+_MOST_ROWS, _MOST_TIMES = 41, 49
 
 
 def print_plan(plan: Plan) -> None:
@@ -72,6 +76,9 @@ def print_point(plan: Plan, result: xr.Dataset) -> None:
     error = float(result[ERROR_ESTIMATE]) if ERROR_ESTIMATE in result else 0.0
     console.print(f"Solved by {method_of(result, error)}")
     _print_shortfall(console, plan, result, error)
+    if plan.study.timeline:
+        print_timeline(console, result)
+        return
     _print_metrics(console, result)
     waits = {name: result[name].values[None] for name in BY_VISIT if name in plan.solver.variables}
     _print_waits(console, plan, waits, {name: _with_margins(result, name) for name in waits})
@@ -142,6 +149,45 @@ def print_sweep(plan: Plan, result: xr.Dataset, total: Receipt, seconds: float) 
     _print_waits(console, plan, waits, {name: _ranges(*each) for name, each in waits.items()})
     ranges = {name: _ranges(*total.ranges[name]) for name in BY_PASSAGE if name in total.ranges}
     _print_passages(console, plan, ranges)
+
+
+def print_timeline(
+    console: Console, result: xr.Dataset, leading: Mapping[str, Sequence[str]] = {}
+) -> None:
+    """A table for each station and class, with a row for each time and these `leading` columns."""
+    times = (
+        np.linspace(0, result.sizes[CLOCK] - 1, min(result.sizes[CLOCK], _MOST_TIMES))
+        .round()
+        .astype(int)
+    )
+    names = [
+        name
+        for name in MOMENTARY
+        if name in result and result[name].dims[1:3] == ("station", "job_class")
+    ]
+    for station, job_class in itertools.product(
+        result["station"].values, result["job_class"].values
+    ):
+        own, columns = result.sel(station=station, job_class=job_class), dict(leading)
+        if not any((own[name] != VARIABLES[name].neutral).any() for name in names):
+            continue
+        for name in names:
+            texts, last = _with_margins(own, name), own[name].dims[-1]
+            if last == CLOCK:
+                columns[name] = texts.tolist()
+                continue
+            for index, label in list(enumerate(own[last].values))[-_MOST_WAITS:]:
+                columns[f"within {label:g}" if last == "wait" else f"p{100 * label:g}"] = texts[
+                    :, index
+                ]
+        console.print(f"{station}, {job_class}")
+        rows = [
+            [_label(own[CLOCK].values[at]), *(each[at] for each in columns.values())]
+            for at in times
+        ]
+        console.print(table_of([CLOCK, *columns], rows, labels=1))
+    if others := [name for name in MOMENTARY if name in result and name not in names]:
+        console.print(f"Store the result with -o for {', '.join(others)}.", soft_wrap=True)
 
 
 def print_measured(result: xr.Dataset, heading: str) -> None:

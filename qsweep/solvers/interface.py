@@ -109,6 +109,22 @@ class Problem(NamedTuple):
     def values_at(self, points: Points) -> Values:
         return Values(self.parameters, points, Batch(points.shape), self.outline.rounding)
 
+    def epochs(self, points: Points) -> list[Values]:
+        """The values in each epoch of the timeline. They share one batch."""
+        timeline, own = self.network.timeline, self.values_at(points)
+        assert timeline is not None
+        found = []
+        for at in range(len(timeline.starts)):
+            changed = {
+                name: own(each[at])[None] for name, each in timeline.changes.items() if each[at]
+            }  # type: ignore[arg-type]
+            found.append(
+                Values(
+                    self.parameters, points.with_values(changed), own.batch, self.outline.rounding
+                )
+            )
+        return found
+
     @property
     def counts(self) -> list[Quantity]:
         """The whole numbers of the network."""

@@ -9,8 +9,9 @@ import numpy as np
 
 from qsweep.model import keys
 from qsweep.model.errors import DeclinedError
-from qsweep.model.metrics import ERROR_ESTIMATE, INTERVALS, IS_APPROXIMATE, VARIABLES
+from qsweep.model.metrics import ERROR_ESTIMATE, INTERVALS, IS_APPROXIMATE, variable_in
 from qsweep.runtime.batch import Batch, Points
+from qsweep.solvers.approximate.mean_field import MeanFieldSolver
 from qsweep.solvers.approximate.mean_values import MeanValueSolver
 from qsweep.solvers.approximate.overlap import OverlapSolver
 from qsweep.solvers.closed_paths.solver import ClosedPathSolver
@@ -25,6 +26,8 @@ from qsweep.solvers.queue_lengths.solver import QueueLengthSolver
 from qsweep.solvers.simulation.solver import SimulationSolver
 from qsweep.solvers.stations.solver import StationsSolver
 from qsweep.solvers.submodels.solver import SubmodelSolver
+from qsweep.solvers.timelines.chain import ChainTimeline
+from qsweep.solvers.timelines.pool import PoolTimeline
 from qsweep.solvers.tree_convolution.solver import TreeConvolutionSolver
 from qsweep.solvers.waits.arrival_theorem import ArrivalTheoremSolver
 from qsweep.solvers.waits.chain_solver import ChainWaitSolver
@@ -64,6 +67,12 @@ _APPROXIMATE = [
         error=0.015,
     ),
     Method(
+        "mean-field",
+        MeanFieldSolver,
+        caveat="a large fleet's limit, corrected for its size",
+        error=0.005,
+    ),
+    Method(
         "simulation",
         SimulationSolver,
         caveat="estimates with confidence intervals",
@@ -93,6 +102,8 @@ METHODS = [
     Method("Markov chain", MarkovSolver, _MARKOV),
     Method("tagged wait", ChainWaitSolver, _MARKOV, needs=keys.WAIT_DISTRIBUTIONS),
     Method("tagged job", PassageSolver, _PRODUCT_FORM + _MARKOV, needs=keys.PASSAGE_TIMES),
+    Method("one pool in time", PoolTimeline, needs=keys.TIMELINE),
+    Method("chain in time", ChainTimeline, _MARKOV, needs=keys.TIMELINE),
     *_APPROXIMATE,
     Method("submodels", SubmodelSolver, tuple(METHOD_NAMES), needs=keys.SUBMODELS),
 ]
@@ -307,7 +318,11 @@ def completed(batch: Batch, problem: Problem, names: Collection[str]) -> Batch:
     }
     batch.metrics = {}
     for name in names:
-        values, metric, variable = found.get(name), name.rpartition("_")[0], VARIABLES[name]
+        values, metric, variable = (
+            found.get(name),
+            name.rpartition("_")[0],
+            variable_in(name, bool(network.timeline)),
+        )
         if values is None and name in INTERVALS and metric in found:
             values = found[metric] * (1.0 if is_exact else np.nan)
             slopes |= {name: slopes[metric]} if metric in slopes else {}

@@ -4,7 +4,7 @@ import itertools
 import json
 import math
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator, Mapping
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +14,7 @@ import pyarrow.parquet
 import xarray as xr
 
 from qsweep.formats.tables.formulas import guarded, unguarded
-from qsweep.model.metrics import REPORT_KEYS, VARIABLES
+from qsweep.model.metrics import CLOCK, REPORT_KEYS, VARIABLES
 
 _CELLS_AT_A_TIME = 4_000_000
 _METADATA_KEY = b"qsweep"
@@ -22,6 +22,8 @@ _LABEL_TYPES: dict[str, type] = dict.fromkeys(REPORT_KEYS, float) | {
     "jobs": int,
     "moment": int,
     "front": int,
+    "rival": int,
+    CLOCK: float,
 }
 _OPTIMA = dict.fromkeys(("slack", "binding"), ("constraint",))
 
@@ -82,7 +84,7 @@ def read_table(path: Path) -> xr.Dataset:
         # A decision may have the name of a variable that is not reported.
         dimensions = dimensions if next(iter(found)) else ()
         if len(next(iter(found))) > len(dimensions):
-            dimensions = ("front", *dimensions, *["goal"] * (name == "objective"))
+            dimensions = _with_leading(name, dimensions, len(next(iter(found))), by_name)
         labels = [list(dict.fromkeys(each)) for each in zip(*found, strict=True)]
         for dimension, each in zip(dimensions, labels, strict=True):
             coordinates[dimension] = (
@@ -93,6 +95,20 @@ def read_table(path: Path) -> xr.Dataset:
         variables[name] = (*sizes, *dimensions), values
     attributes = json.loads((table.schema.metadata or {}).get(_METADATA_KEY, b"{}"))
     return xr.Dataset(variables, coordinates, attributes)
+
+
+def _with_leading(
+    name: str, own: tuple[str, ...], count: int, found: Mapping[str, Collection[tuple]]
+) -> tuple[str, ...]:
+    """The `count` dimensions of a variable of a front, of a timeline or of an optimum's rivals."""
+    if () not in found.get("converged", [()]):
+        return (
+            "front",
+            *[CLOCK] * (count - len(own) - 1 - (name == "objective")),
+            *own,
+            *["goal"] * (name == "objective"),
+        )
+    return (CLOCK, *own) if own else ("rival",)
 
 
 def _with_texts(change: Callable[[str], str], table: pa.Table) -> pa.Table:

@@ -63,7 +63,7 @@ def _fitting(study: Study, problem: Problem) -> Network:
         raise StudyError(f"{obstacle.reason}, which JMVA needs; keep it as TOML", obstacle.key)
     for key in (
         each
-        for each in ("passages", "optimize", "submodels", "relative_times")
+        for each in ("passages", "timeline", "optimize", "submodels", "relative_times")
         if getattr(study, each)
     ):
         raise lacks("this", key)

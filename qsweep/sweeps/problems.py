@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 from qsweep.formats.studies import with_table_rows
 from qsweep.model.errors import StudyError, unknown
-from qsweep.model.metrics import reported_metrics
+from qsweep.model.metrics import CLOCK, reported_metrics
 from qsweep.model.parameters import Parameters, text
 from qsweep.model.quantities import Domain, quantity
 from qsweep.model.resolve import resolve
@@ -46,7 +46,7 @@ def problems_of(study: Study, outline: Outline) -> Iterator[tuple[dict[str, str]
             raise unknown("method", method, METHOD_NAMES, "solver.method")
         if (start := text(study.solver.start, texts)) not in STARTS:
             raise unknown("start", start, STARTS, "solver.start")
-        network = resolve(study, texts)
+        network = resolve(study, texts, outline.report.get(CLOCK, ()), swept)
         visit_graphs(network)
         optimal_dispatcher(network)
         names = dict.fromkeys(each.submodel for each in network.stations if each.submodel)

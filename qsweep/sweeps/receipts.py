@@ -47,13 +47,16 @@ class Receipt:
             else set()
         )
         for name in batch.metrics.keys() & ranged:
-            values = batch.metrics[name]
+            values, times = batch.metrics[name], 1
+            if values.ndim > len(VARIABLES[name].dimensions) + 2:
+                # Each time of a timeline counts like a point.
+                values, times = np.concatenate(list(values), axis=-2), len(values)
             if name in (*BY_STATION, *BY_POOL) and VARIABLES[name].dimensions[1:] == ("job_class",):
                 values = values.sum(axis=1) if values.shape[1] > 1 else values[:, 0]
             ends = [end.reduce(values, axis=(-2, -1)) for end in (np.fmin, np.fmax)]
             receipt.ranges[name] = np.array(ends)
             if queues and name == "utilization":
-                receipt.bottlenecks = busiest(queues, values).sum(axis=(1, 2))
+                receipt.bottlenecks = busiest(queues, values).sum(axis=(1, 2)) / times
         return receipt
 
     @staticmethod

@@ -85,6 +85,7 @@ def solve_again(
     if (
         study.optimize
         or study.submodels
+        or study.timeline
         or study.solver.approximate
         or files_of(study)
         or values.keys() - study.parameters.keys()

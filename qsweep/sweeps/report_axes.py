@@ -7,7 +7,7 @@ import numpy as np
 
 from qsweep.formats.studies import with_table_rows
 from qsweep.model.errors import StudyError
-from qsweep.model.metrics import REPORT_KEYS, VARIABLES, reported_metrics
+from qsweep.model.metrics import CLOCK, REPORT_KEYS, VARIABLES, reported_metrics
 from qsweep.model.parameters import Parameters
 from qsweep.model.quantities import Domain
 from qsweep.model.resolve import resolve
@@ -30,6 +30,7 @@ ALLOWED: dict[str, tuple[Callable[[np.ndarray], np.ndarray], str]] = {
     "time": (lambda x: x >= 0, "times of 0 or more"),
     "quantile": (lambda x: np.abs(x - 0.5) <= 0.4999991, "shares from 0.000001 to 0.999999"),
     "moment": (lambda x: np.isin(x, np.arange(1, 11)), "whole numbers from 1 to 10"),
+    CLOCK: (lambda x: x >= 0, "times of 0 or more"),
     "wait": (lambda x: x >= 0, "times of 0 or more"),
     "laplace": (lambda x: x >= 0, "arguments of 0 or more"),
 }
@@ -51,6 +52,8 @@ def outline_of(study: Study, space: Space) -> Outline:
     if "jobs" in used or study.report.jobs is not None:
         found["jobs"] = tuple(range(_most_jobs(study, space) + 1))
     report = {dimension: values for dimension, values in found.items() if dimension in used}
+    if study.timeline:
+        report[CLOCK] = tuple(sorted(_values(CLOCK, study.timeline.clock, "timeline.clock", space)))
     return Outline(tuple(space.swept), space.texts, report, space.size, space.probe(_SAMPLE))
 
 

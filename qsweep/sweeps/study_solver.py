@@ -10,8 +10,8 @@ from qsweep.model.metrics import (
     ERROR_ESTIMATE,
     INTERVALS,
     IS_APPROXIMATE,
-    VARIABLES,
     reported_metrics,
+    variable_in,
 )
 from qsweep.model.schema import Study
 from qsweep.runtime.batch import Batch, Points
@@ -42,7 +42,10 @@ class StudySolver:
             each.approximations for each in planners
         )
         names += (IS_APPROXIMATE,) * is_mixed
-        used = {"station", "job_class"}.union(*(VARIABLES[name].dimensions for name in names))
+        self.variables = {name: variable_in(name, study.timeline is not None) for name in names}
+        used = {"station", "job_class"}.union(
+            *(each.dimensions for each in self.variables.values())
+        )
         every: dict[str, Sequence[str | float]] = {
             "station": list(study.stations),
             "other_station": list(study.stations),
@@ -52,7 +55,6 @@ class StudySolver:
             **{dimension: list(values) for dimension, values in outline.report.items()},
         }
         self.labels = {dimension: each for dimension, each in every.items() if dimension in used}
-        self.variables = {name: VARIABLES[name] for name in names}
 
     def offer(self, points: Points, requests: int) -> Offer:
         offers = [each.offer(points, requests) for each in self._planners]

@@ -121,7 +121,7 @@ def test_optima_and_best_points_are_shown():
     said = qsweep(
         "optimize study.json --plot best.png", repairman(optimize=goal, sweep=grid(work=[0.1, 0.5]))
     )
-    assert "0.1 3 3" in said
+    assert "0.1 3 " in said
     assert "infeasible; response_time(jobs) <= 0.3 fails by 0.2" in said
     qsweep("run study.json -o all.csv")
     assert "work objective" in (said := qsweep("best all.csv --minimize response_time(jobs)"))

@@ -80,7 +80,7 @@ def test_every_key_of_the_format_is_understood_by_some_method():
         *(getattr(each.solver, "understands", ()) for each in planner.METHODS)
     )
     assert (
-        every | {*OFFERED, "stations.distribution.by_class", "forks.paths"}
+        every | {*OFFERED, "stations.distribution.by_class", "forks.paths", "timeline"}
         == understood - keys.DERIVATIVES
     )
 

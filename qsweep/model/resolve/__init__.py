@@ -1,7 +1,7 @@
 """From a study to its network, refusing whatever does not fit together."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 from qsweep.model.keys import keys_in
 from qsweep.model.network import Network, Places
@@ -18,10 +18,16 @@ from qsweep.model.resolve.passages import resolve_passage
 from qsweep.model.resolve.pools import check_transfers, resolve_pool
 from qsweep.model.resolve.scope import Scope
 from qsweep.model.resolve.stations import resolve_group, resolve_station
+from qsweep.model.resolve.timelines import resolve_timeline
 from qsweep.model.schema import Study
 
 
-def resolve(study: Study, texts: Mapping[str, str] | None = None) -> Network:
+def resolve(
+    study: Study,
+    texts: Mapping[str, str] | None = None,
+    clock: Sequence[float] = (),
+    swept: Sequence[str] = (),
+) -> Network:
     """The network, with `texts` in place of the study's own text parameters."""
     scope = Scope(study, texts or {})
     stations = tuple(resolve_station(scope, *each) for each in study.stations.items())
@@ -44,4 +50,8 @@ def resolve(study: Study, texts: Mapping[str, str] | None = None) -> Network:
         keys=keys_in(study, scope.text, POLICY_KEYS),
     )
     check_transfers(network)
-    return dataclasses.replace(network, homes=find_homes(network))
+    network = dataclasses.replace(network, homes=find_homes(network))
+    if not (study.timeline and clock):
+        return network
+    timeline, keys = resolve_timeline(scope, network, study, clock, swept), {"timeline": "timeline"}
+    return dataclasses.replace(network, timeline=timeline, keys=keys | dict(network.keys))

@@ -16,7 +16,7 @@ _MOST_PANELS = 12
 _MOST_ALONG = 1000
 _MOST_DOTS = 20_000
 # What a curve runs along, and what tells curves apart, besides the parameters.
-_ALONG = ("time", "laplace", "jobs", "front")
+_ALONG = ("clock", "time", "laplace", "jobs", "front")
 _SERIES = (
     "station",
     "other_station",
@@ -57,11 +57,11 @@ def view_of(result: xr.Dataset, choices: Choices) -> View:
     metrics = [str(name) for name in result]
     swept = result["status"].dims
     best = (
-        ["objective"]
+        ["objective"] * ("clock" not in result.dims or bool(swept))
         + ["passage_quantile"] * bool(swept)
         + ["passage_cdf", "passage_tail", "service_level"]
         + ["goodput"] * ("timeout" in result.attrs.get("study", ""))
-        + ["response_time"]
+        + ["response_time", "queue_length"]
     )
     metric = choices.metric or next((name for name in best if name in metrics), metrics[0])
     if metric not in metrics:
@@ -72,7 +72,9 @@ def view_of(result: xr.Dataset, choices: Choices) -> View:
     along = [str(d) for d in data.dims if d in _ALONG and d not in swept]
     # A few target waits are curves along the sweep, and many are a distribution.
     along += ["wait"] * (
-        "wait" not in swept and data.sizes.get("wait", 0) > (MOST_LINES if swept else 1)
+        "wait" not in swept
+        and not along
+        and data.sizes.get("wait", 0) > (MOST_LINES if swept else 1)
     )
     held = dict(_position(data, name, value) for name, value in choices.at.items())
     free = [d for d in (*along, *swept) if d not in held]

@@ -61,7 +61,14 @@ def explore(
     search = Search(rules, queue_bounds)
     starts = search.number(start_states(rules, structure))
     search.number(seed_states(rules.layout, search.states, queue_bounds, level))
-    origin, target, weight, term, kind = search.run(looks_ahead=not queue_bounds)
+    return chain_of(rules, search, factors, starts, looks_ahead=not queue_bounds)
+
+
+def chain_of(
+    rules: Rules, search: Search, factors: Factors, starts: np.ndarray, looks_ahead: bool = False
+) -> MarkovChain:
+    """Of all that the search reaches from the states that it has."""
+    origin, target, weight, term, kind = search.run(looks_ahead)
     states, terms, kinds = search.states, search.terms, search.kinds
     size = len(states)
     order = narrow_order(origin, target, size)

@@ -88,7 +88,7 @@ def _place(rules: Rules, structure: Structure, order: Sequence[int]) -> np.ndarr
         if (state := _placed(rules, paths, station, Job(job_class))) is None:
             return None
         held[column, job_class] += 1
-    return rules.at_rest(Transitions(np.zeros(1, int), state[None], np.ones(1))).state[0]
+    return rules.settled([Transitions(np.zeros(1, int), state[None], np.ones(1))])[0].state[0]
 
 
 def _placed(rules: Rules, paths: Transitions, station: int, job: Job) -> Any:

@@ -18,7 +18,7 @@ from qsweep.dynamics.operational_laws import (
 from qsweep.model.arrays import xp
 from qsweep.model.metrics import DISTRIBUTIONS
 from qsweep.model.quantities import Quantity
-from qsweep.runtime.values import Values, ValuesInProgram, joined, stack, sum_of
+from qsweep.runtime.values import Values, ValuesInProgram, joined, stack
 from qsweep.solvers.interface import Problem
 from qsweep.solvers.markov.chain import MarkovChain
 from qsweep.solvers.markov.factors import Factors
@@ -31,11 +31,11 @@ from qsweep.solvers.markov.tallies import (
     DROPPED,
     FINISHED,
     HELD_UP,
+    JOINED,
     LET_IN,
     LOST,
     REJECTED,
     REPEATED,
-    TRANSFERRED,
     WORKING,
 )
 from qsweep.solvers.markov.totals import Totals
@@ -221,7 +221,7 @@ class Measures:
                 "goodput": xp.where(np.array(is_counted), flow(FINISHED)[0], completed),
             }
         if chain.layout.tracks_waits:
-            entered = sum_of(map(flow, (DEPARTED, REPEATED, ABANDONED, TRANSFERRED)))
+            entered = flow(JOINED) + flows[REPEATED]
             further["waiting_time"] = ratio(mean(UNSERVED), entered)
             further["wait_probability"] = ratio(flow(DELAYED), entered)
             further[VISITS] = entered

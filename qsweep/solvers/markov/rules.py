@@ -22,9 +22,9 @@ from qsweep.solvers.markov.tallies import (
     COMPLETED,
     CUT,
     HELD_UP,
+    JOINED,
     LET_IN,
     LOST,
-    TRANSFERRED,
     WORKING,
 )
 from qsweep.solvers.markov.transitions import Transitions, combined
@@ -58,9 +58,17 @@ class Rules:
         """Every transition out of `states`, those that change nothing included."""
         return self._follow_ups.aged(self._from(states))
 
-    def at_rest(self, transitions: Transitions) -> Transitions:
-        """One way in which all that is under way on these paths can end."""
-        return next(filter(len, self._follow_ups.aged(self._follow_ups.completed([transitions]))))
+    def restaffed(self, states: np.ndarray) -> list[Transitions]:
+        """What becomes of states of another epoch, whose numbers of servers may differ."""
+        paths = Transitions(np.arange(len(states)), states, np.ones(len(states)))
+        for column, at in enumerate(self.layout.station_of):
+            outcomes = self.layout.tables[at].apply(Discipline.restaff, paths.state[:, column])
+            paths = paths.after(outcomes, np.full(len(paths), column))
+        return self.settled([paths])
+
+    def settled(self, paths: list[Transitions]) -> list[Transitions]:
+        """With all done that is under way."""
+        return list(filter(len, self._follow_ups.aged(self._follow_ups.completed(paths))))
 
     def canonical(self, states: np.ndarray) -> np.ndarray:
         """One row for all that are the same state."""
@@ -137,7 +145,7 @@ class Rules:
                 yield sent.counting((LOST, 0, index))
                 continue
             cut = sent[is_cut[sent.notes["path"]]]
-            kept = tuple(each for each in cut.tallies if each[0] not in (LET_IN, HELD_UP))
+            kept = tuple(each for each in cut.tallies if each[0] not in (LET_IN, HELD_UP, JOINED))
             cut = dataclasses.replace(cut, state=before[cut.notes["path"]], tallies=kept)
             yield cut.counting((CUT, 0, 0))
             yield sent[~is_cut[sent.notes["path"]]].counting((COMPLETED, 0, index))
@@ -197,9 +205,7 @@ class Rules:
         outcomes = layout.tables[longer].apply(Discipline.give_up, transitions.read(columns))
         moving = transitions.after(outcomes, columns).times(factor).noting(job=outcomes.job)
         for each, job in self._mover.by_kind(moving):
-            yield from self._mover.transfer(
-                each.counting((TRANSFERRED, longer, job.job_class)), shorter, job
-            )
+            yield from self._mover.transfer(each, shorter, job)
 
 
 def _arrival_rate(values: Values, rate: Quantity, jobs: np.ndarray) -> Undefined:

@@ -16,7 +16,7 @@ from qsweep.solvers.markov.factors import Choices, Factors
 from qsweep.solvers.markov.held_up import HeldUp
 from qsweep.solvers.markov.states import StateLayout
 from qsweep.solvers.markov.structure import Structure
-from qsweep.solvers.markov.tallies import HELD_UP, LET_IN
+from qsweep.solvers.markov.tallies import HELD_UP, JOINED, LET_IN
 from qsweep.solvers.markov.transitions import Transitions, Way
 
 # Transitions, and whether their job was taken.
@@ -136,6 +136,8 @@ class Sender:
         joined = transitions.after(
             table.apply(Discipline.join, transitions.read(columns), jobs), columns
         )
+        if self._layout.tracks_waits:
+            joined = joined.counting((JOINED, station, job.job_class))
         yield self.holding(joined, job), True
 
     def _by_chance(

@@ -4,7 +4,7 @@ Tally = tuple[str, int, int]
 
 # At a station.
 DEPARTED, ADMITTED, REJECTED, REPEATED = "departed", "admitted", "rejected", "repeated"
-ABANDONED, DROPPED, TRANSFERRED, DELAYED = "abandoned", "dropped", "transferred", "delayed"
+ABANDONED, DROPPED, JOINED, DELAYED = "abandoned", "dropped", "joined", "delayed"
 # Its rate is that of busy servers, where no state alone says how many a class has.
 WORKING = "working"
 # At a pool.

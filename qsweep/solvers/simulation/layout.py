@@ -7,7 +7,7 @@ NONE = -1
 ANY = -3
 # The bits of infinity.
 NEVER = 0x7FF << 52
-_WIDE = "ask due key most_entries pools_held borrowed kept_pools wanted due_pools".split()  # noqa: SIM905
+_WIDE = "ask due until key most_entries pools_held borrowed kept_pools wanted due_pools".split()  # noqa: SIM905
 
 
 def _record(whole: str = "", real: str = "", is_padded: bool = True) -> np.dtype:
@@ -54,6 +54,8 @@ STEPS = (
 END, NUMBER, JOBS, POSITION, JOBS_AT, LISTED, NEGATIVE, ABS, EXP, LOG, LOG1P = range(11)
 SQRT, CEIL, FLOOR, ADD, SUBTRACT, MULTIPLY, DIVIDE, FLOOR_DIVIDE, MODULO, POWER = range(11, 21)
 MINIMUM, MAXIMUM, LESS, AT_MOST, GREATER, AT_LEAST, EQUAL, UNEQUAL, WHERE = range(21, 30)
+# Why the engine is called, besides going on.
+BEGINNING, NEW_EPOCH = 1, 2
 # A fault is the number of a cause in the host's list. This one is the first.
 NO_ROOM_FAULT = 1
 
@@ -69,7 +71,7 @@ STATE = _record(
     " most_added is_short fault"
     # Of the calendar.
     " leaves free_leaf hole"
-    " classes stations places transfers passages stages route_length"
+    " classes stations places forks transfers passages stages route_length"
     # What is reported: lengths of a distribution, times, moments, arguments, and `joint_busy`.
     " lengths times moments arguments has_pairs"
     # The host's function for policies that have no formula, and its answers so far.
@@ -80,6 +82,9 @@ STATE = _record(
     # What an event has left to do: see `follow_ups`. The first two are lines.
     " returning leaving arriving arrivals_left to_release due_pools to_gather is_pending"
     " is_full pools waits histograms bins is_surged"
+    # Of a timeline: the bits of the time to stop at, the row of totals that is in use and their
+    # width, whether that row is reported, and the waits of such rows that have not ended.
+    " until window window_width is_watched unfinished"
     # With the label of a stream, it gives the stream its start.
     " key",
     # The totals count time from `origin`.
@@ -121,7 +126,7 @@ TABLES = {
     # By station and class.
     "visits": _record(
         "level speed capacity accept stride last completes jobs shape batch_time histogram",
-        "service_time busy patience weight",
+        "service_time busy patience weight pace",
     ),
     # Servers are `kept` by jobs that are done. Jobs are `aside` if they neither need nor use one.
     "queues": _record("station jobs serving down rank ranked kept aside"),
@@ -166,7 +171,7 @@ TABLES = {
     # job waits for, and `size` is the draw of its service, whose mean is 1.
     "progress": _record(
         "stage line aim alarm lingering is_ripe server batch members client move route_length"
-        " route_done first_task next_task previous_task pools_held borrowed step",
+        " route_done first_task next_task previous_task pools_held borrowed step began is_counted",
         "since size",
     ),
     # By timer: the route of a job that waits on its way.

@@ -32,7 +32,7 @@ _SIGNATURE = ctypes.CFUNCTYPE(ctypes.c_int, *[ctypes.c_void_p] * 3, ctypes.c_int
 _lock = threading.Lock()
 
 
-def engine(tables: Mapping[str, np.ndarray]) -> Callable[[int, int, bool], int]:
+def engine(tables: Mapping[str, np.ndarray]) -> Callable[[int, int, int], int]:
     """`events.run` for such tables. It takes the address of their addresses, and frees the GIL."""
     is_full = bool(tables["state"]["is_full"][0])
     is_plain = not is_full and all(
@@ -43,9 +43,9 @@ def engine(tables: Mapping[str, np.ndarray]) -> Callable[[int, int, bool], int]:
     with _lock:
         function = _SIGNATURE(_linker(is_full).get_function_address(ENTRIES[is_plain]))
 
-    def run(addresses: int, events: int, is_first: bool) -> int:
+    def run(addresses: int, events: int, occasion: int) -> int:
         done, exception = ctypes.c_int64(), ctypes.c_void_p()
-        if function(ctypes.byref(done), ctypes.byref(exception), addresses, events, is_first):
+        if function(ctypes.byref(done), ctypes.byref(exception), addresses, events, occasion):
             raise RuntimeError("the simulator's engine failed; please report the study")
         return done.value
 

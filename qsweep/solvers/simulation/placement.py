@@ -1,4 +1,4 @@
-"""Where the jobs of closed classes start."""
+"""Where the jobs of closed classes start, and those that a timeline begins with."""
 
 from collections import Counter
 
@@ -11,6 +11,20 @@ from qsweep.solvers.simulation.draft import Draft
 
 def add_placements(draft: Draft) -> None:
     """These have to be the last timers. Jobs that fit nowhere go to a full station: a fault."""
+    timeline = draft.network.timeline
+    placements = (
+        [(n.job_class, n.place, draft.whole(jobs)) for n, jobs in timeline.initial]
+        if timeline
+        else _anywhere(draft)
+    )
+    for at, (index, place, jobs) in reversed(list(enumerate(placements))):
+        if jobs:
+            owner = f"classes.{index}.{place}" + f".{at}" * bool(timeline)
+            draft.add_timers(layout.PLACEMENT, owner, job_class=index, place=place, tasks=jobs)
+
+
+def _anywhere(draft: Draft) -> list[tuple[int, int, int]]:
+    """Each is a class, a place and how many."""
     network, held = draft.network, Counter[int]()
     closed = [at for at, each in enumerate(network.classes) if each.population]
     homes = {index: _homes(network, index) for index in closed}
@@ -30,10 +44,7 @@ def add_placements(draft: Draft) -> None:
                     )
             held[place], left = held[place] + jobs, left - jobs
             placements += [(index, place, jobs)] * (jobs > 0)
-    for index, place, jobs in reversed(placements):
-        draft.add_timers(
-            layout.PLACEMENT, f"classes.{index}.{place}", job_class=index, place=place, tasks=jobs
-        )
+    return placements
 
 
 def _homes(network: Network, index: int) -> list[int]:

@@ -45,7 +45,7 @@ def may_collapse(network: Network) -> list[int]:
 
 def surges(network: Network, values: Values) -> dict[int, Surge]:
     """By class, at one point. Each lasts until waits are well past the timeout."""
-    if not (classes := may_collapse(network)):
+    if network.timeline or not (classes := may_collapse(network)):
         return {}
     loads, found = Loads(network, values), {}
     load = float(((loads.open + loads.closed) / loads.servers).max())

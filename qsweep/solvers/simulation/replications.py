@@ -47,7 +47,7 @@ class Replications:
         ]
         keys = np.random.SeedSequence(sampling.seed).generate_state(count, np.uint64).view(np.int64)
         self._stops = [each for each in (threading.Event(), STOP.get()) if each]
-        check = functools.partial(_check, self._stops)
+        check = functools.partial(check_stops, self._stops)
         self._runs = [
             Run(model, self.columns, key, answers, count, is_surged, check)
             for key, is_surged in zip(keys.tolist(), surged, strict=True)
@@ -82,7 +82,7 @@ class Replications:
         goal = min(max(events, self._half * self._length), self.budget)
         try:
             (self._segments, self._length), *_ = list(
-                _pool().map(functools.partial(self._go_on, goal), self._runs, self._totals)
+                threads().map(functools.partial(self._go_on, goal), self._runs, self._totals)
             )
         except BaseException:
             self._stops[0].set()
@@ -101,17 +101,17 @@ class Replications:
         return segments, length
 
 
-def _check(stops: list[threading.Event]) -> None:
+def check_stops(stops: list[threading.Event]) -> None:
     if any(each.is_set() for each in stops):
         raise CancelledError
 
 
 @functools.cache
-def _pool() -> ThreadPoolExecutor:
+def threads() -> ThreadPoolExecutor:
     """One for all points, so that few points and many alike keep each core busy."""
     # A worker of a cluster is held to one core by this variable.
     return ThreadPoolExecutor(1 if os.environ.get("NPROC") == "1" else cores(), "qsweep-simulation")
 
 
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_pool.cache_clear)
+    os.register_at_fork(after_in_child=threads.cache_clear)

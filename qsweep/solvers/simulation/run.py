@@ -1,6 +1,7 @@
 """One replication: its own copy of the tables, which grow with the jobs present."""
 
 import ctypes
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -51,7 +52,7 @@ class Run:
             8 * np.array(list(columns.starts.values())),
         )
         self._state = state = self._tables["state"][0]
-        self._is_new, self._error = True, list[Exception]()
+        self._occasion, self._error = layout.BEGINNING, list[Exception]()
         self._most_timers = int(state["used_timers"] + state["most_added"]) + MOST_JOBS // share
         state["key"], state["is_surged"] = key, is_surged
         self._names = model.names
@@ -68,15 +69,16 @@ class Run:
             self._resize("memo_keys", slots, 0)
             self._resize("memo_chances", slots * width, 0)
 
-    def stretch(self, events: int, totals: np.ndarray) -> None:
-        """Simulate on, and add to `totals`. After a fault there is a `cause` instead."""
-        state = self._state
+    def stretch(self, events: int, totals: np.ndarray, until: float = math.inf) -> int:
+        """Simulate on, and add to `totals`. It returns the events. A fault leaves a `cause`."""
+        state, allowed = self._state, events
         self._addresses[len(TABLES) :] = totals.ctypes.data + self._offsets
+        state["until"] = np.float64(until).view(np.int64)
         while events and not self.cause:
             self._check()
             wanted = min(events, _SLICE)
-            done = self._engine(self._address, wanted, self._is_new)
-            events, self._is_new = events - done, False
+            done = self._engine(self._address, wanted, self._occasion)
+            events, self._occasion = events - done, 0
             if self._error:
                 raise self._error[0]
             if state["fault"]:
@@ -84,11 +86,13 @@ class Run:
             elif state["is_short"]:
                 self._make_room()
             elif done < wanted:
-                # Nothing will ever happen again.
-                state["now"] += state["time_unit"]
+                # Without a time to stop at, nothing will ever happen again.
+                state["now"] = until if until < math.inf else state["now"] + state["time_unit"]
                 break
         self._engine(self._address, 0, False)
-        totals[0], state["origin"] = state["now"] - state["origin"], state["now"]
+        totals[0] += state["now"] - state["origin"]
+        state["origin"] = state["now"]
+        return allowed - events
 
     def look_for_deadlock(self) -> None:
         if self._state["is_full"] and not self.cause and (stuck := deadlocked(self._tables)):

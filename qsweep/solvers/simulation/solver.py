@@ -16,12 +16,15 @@ from qsweep.solvers.markov.optimal import optimal_dispatcher
 from qsweep.solvers.markov.solver import MarkovSolver
 from qsweep.solvers.product_form.conditions import product_form_obstacle
 from qsweep.solvers.simulation.answers import answers_for
-from qsweep.solvers.simulation.estimates import Estimator
+from qsweep.solvers.simulation.estimates import Estimator, Metrics
 from qsweep.solvers.simulation.layout import BINS
 from qsweep.solvers.simulation.replications import Replications, run_count, shortest_run
 from qsweep.solvers.simulation.rounds import simulate
 from qsweep.solvers.simulation.run import MOST_JOBS
 from qsweep.solvers.simulation.tables import FULL_KEYS, model_at
+from qsweep.solvers.simulation.timeline_run import script_of
+from qsweep.solvers.simulation.timelines import simulate_timeline
+from qsweep.solvers.simulation.totals import Columns
 
 METHOD = "simulation"
 MOST_QUEUES, MOST_PHASES = 1_000_000, 1000
@@ -32,6 +35,11 @@ _LIMITS = (
 # Typical events times the square of the precision, and the operations of an event and of a point.
 _EVENTS, _EVENT, _POINT = 1000, 60, 2e7
 _JOB_BYTES = 300
+_RESHAPED = Cause(
+    Status.INVALID,
+    "a change in timeline.changes makes a dispatcher choose in another way; "
+    "keep d below its targets",
+)
 
 
 class SimulationSolver(Solver):
@@ -45,6 +53,10 @@ class SimulationSolver(Solver):
         super().__init__(problem)
         obstacle = product_form_obstacle(problem, everywhere=False)
         self._network, self._visits = with_routing(problem.network, obstacle)
+        if self._network.timeline and optimal_dispatcher(self._network):
+            raise DeclinedError(
+                "the policy 'optimal' is of a steady state; choose another", "timeline"
+            )
         if problem.step is not None:
             raise DeclinedError("a simulation does not discretise time; remove it", "solver.step")
         # The chain in which an optimal dispatcher finds its decisions.
@@ -90,6 +102,10 @@ class SimulationSolver(Solver):
         values = self._problem.values_at(points)
         batch, (sizes, too_large) = values.batch, self._sizes(values)
         batch.flag(too_large, Cause(Status.TOO_LARGE, f"the point {_LIMITS}"))
+        if self._network.timeline:
+            for lane in np.flatnonzero(~batch.failed[0])[:, None]:
+                batch.replace(1, lane, self._through_time(points.take(1, lane)))
+            return batch
         flag_overloads(self._network, values)
         leeways = np.broadcast_to(leeway(self._network, values), sizes.shape)
         for lane in np.flatnonzero(~batch.failed[0]):
@@ -158,8 +174,37 @@ class SimulationSolver(Solver):
                 Estimator(problem, network, values, model, replications.columns, visits),
                 leeway,
             )
-        if isinstance(found, Cause):
-            batch.flag(np.ones(1, bool), found)
-        else:
-            batch.metrics = {name: each[..., None] for name, each in found.items()}
-        return batch
+        return _with(batch, found)
+
+    def _through_time(self, point: Points) -> Batch:
+        problem, network, epochs = self._problem, self._network, self._problem.epochs(point)
+        batch = epochs[0].batch
+        batch.methods = {METHOD}
+        for values in epochs:
+            values.check(network)
+            check_shapes(network, values)
+        models = [model_at(problem, network, each) for each in epochs if not batch.failed.any()]
+        if batch.failed.any():
+            return batch
+        assert network.timeline is not None
+        answers = [answers_for(network, each, None) for each in epochs]
+        if not (script := script_of(network.timeline, models, answers)):
+            return _with(batch, _RESHAPED)
+        visits, columns = (
+            {at: epochs[0](each).item() for at, each in self._visits.items()},
+            Columns(models[0].state),
+        )
+        estimators = [
+            Estimator(problem, network, *each, columns, visits)
+            for each in zip(epochs, models, strict=True)
+        ]
+        with np.errstate(all="ignore"):
+            return _with(batch, simulate_timeline(script, estimators))
+
+
+def _with(batch: Batch, found: Metrics | Cause) -> Batch:
+    if isinstance(found, Cause):
+        batch.flag(np.ones(1, bool), found)
+    else:
+        batch.metrics = {name: each[..., None] for name, each in found.items()}
+    return batch

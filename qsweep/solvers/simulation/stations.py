@@ -114,7 +114,7 @@ def _clocks(draft: Draft, station: Station, queues: np.ndarray, is_grouped: bool
     """A station needs them if its speed can change during a service."""
     shares = station.is_shared and not station.is_delay
     varies = shares or station.speed is not None or station.failures or is_grouped
-    is_by_class = station.speed_depends_on_classes or station.weights
+    is_by_class = station.speed_depends_on_classes or station.weights or draft.network.timeline
     clocks = len(draft.network.classes) if is_by_class else int(bool(varies))
     fields = {"clocks": clocks, "speed": NONE, "class_rates": NONE}
     if clocks:
@@ -209,6 +209,7 @@ def _add_visit(
         speed=draft.add_rule(dict(station.class_speeds).get(job_class), _NO_SPEED),
         service_time=0.0 if time is None else time[0],
         completes=completes,
+        pace=1,
         shape=add_shape(draft, station.shape_for(job_class)),
         batch_time=_batch_time(draft, station, job_class),
         histogram=histogram,

@@ -23,7 +23,7 @@ from qsweep.solvers.simulation.ziggurats import ziggurats
 
 # What only the full engine does or measures.
 FULL_KEYS = keys.REAL_SYSTEMS | keys.CLOCKED | keys.OTHER_GAPS | keys.OTHER_PATIENCE | keys.WAITS
-FULL_KEYS |= keys.GOODPUT | keys.FLEETS | {"stations.discipline=lcfs"}
+FULL_KEYS |= keys.GOODPUT | keys.FLEETS | keys.TIMELINE | {"stations.discipline=lcfs"}
 
 
 class Model(NamedTuple):
@@ -92,6 +92,8 @@ def model_at(problem: Problem, network: Network, values: Values) -> Model:
         most_added=(4 if is_full else 1)
         * (4 + max((len(each.targets) for each in network.forks), default=0)),
         places=places,
+        forks=len(network.forks),
+        until=layout.NEVER,
         stages=draft.count("stops") // places,
         # One more stands for all that are longer.
         lengths=lengths + bool(lengths),

@@ -65,17 +65,22 @@ def _move_junctions(outer: dict[str, Any], inner: dict[str, Any], inside: set[st
         *_MEMBERS.items()
     ]:
         for key in [
-            key for key, each in outer.get(table, {}).items() if inside.issuperset(each[members])
+            key for key, each in outer.get(table, {}).items() if inside >= _names(each[members])
         ]:
             inner.setdefault(table, {})[key] = outer[table].pop(key)
             inside.update([key] if table in ("dispatchers", "forks") else [])
     for table, members in _MEMBERS.items():
         for key, each in outer.get(table, {}).items():
-            if len(inside.intersection(each[members])) > (table == "dispatchers"):
+            if len(inside & _names(each[members])) > (table == "dispatchers"):
                 raise StudyError(
                     "it lies partly in the aggregate; take all of its stations, or none",
                     f"{table}.{key}",
                 )
+
+
+def _names(members: Iterable[str | list[str]]) -> set[str]:
+    """A fork's branch may be a path."""
+    return {name for each in members for name in ([each] if isinstance(each, str) else each)}
 
 
 def _retarget(outer: dict[str, Any], key: str, inside: set[str], name: str) -> tuple[str, Row]:

@@ -5,10 +5,11 @@ import numpy as np
 import pytest
 
 import qsweep
-from qsweep.model.metrics import OFFERED
+from qsweep.model.metrics import OFFERED, POOL_METRICS, WAITING_METRICS
 from random_networks import random_mix
 from studies import dispatched, grid
 
+LEFT_OUT = ("optimality_gap", *POOL_METRICS, *WAITING_METRICS)
 CYCLE = {"start": ["think", "*"], "end": ["*", "think"]}
 POLICIES = {
     "random": {"weights": ["1 + jobs(s1)", 1, "rate"]},
@@ -58,7 +59,7 @@ def open_with_losses():
             "rest": {"start": ["*", "web"], "end": ["*", "sink"], "job_class": "b"},
         },
         "report": {"times": [0.5, 3], "moments": [2], "laplace": [1], "jobs": 3}
-        | {"metrics": [name for name in OFFERED if name != "optimality_gap"]},
+        | {"metrics": [name for name in OFFERED if name not in LEFT_OUT]},
     }
 
 

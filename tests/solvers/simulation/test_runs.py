@@ -106,7 +106,7 @@ def test_a_later_process_finds_the_engine_in_the_cache_without_numba():
     study = queue(solver=ROUGH)
     expected = qsweep.simulate(study)["response_time"].item()
     # This process may have loaded the engine while the cache was somewhere else.
-    native._machine_code()
+    native._machine_code(False)
     code = (
         f"import sys, qsweep; qsweep.sweep({study}); assert 'llvmlite' not in sys.modules; "
         f"print(qsweep.simulate({study})['response_time'].item()); "

@@ -67,7 +67,7 @@ CASES = [
     ("erlang-a", two(patience={"a": 1}, capacity=5), WAITS),
     ("pollaczek-khinchine", one(distribution={"scv": 2}), WAITS),
     ("pollaczek-khinchine", one(distribution=CYCLIC), WAITS),
-    ("pollaczek-khinchine", two(distribution={"a": {"scv": 0.5}}), MEAN_WAITS),
+    ("pollaczek-khinchine", two(service_time=0.3, distribution={"a": {"scv": 0.5}}), MEAN_WAITS),
     ("pollaczek-khinchine", two(discipline="priority", priorities=["a", "b"]), WAITS),
     ("pollaczek-khinchine", two(discipline="priority-preemptive", priorities=["a", "b"]), WAITS),
     ("cobham", two(discipline="priority", priorities=["a", "b"], servers=2), WAITS),

@@ -4,13 +4,13 @@ Unlike a heap's, its path to the root does not depend on the times, so the proce
 branch and fetches all levels at once. A free leaf is due never, and names the next free one.
 """
 
-from qsweep.solvers.simulation.engine.jit import Sim, apart, bits_of, compiled, float_of
+from qsweep.solvers.simulation.engine.jit import FULL, Sim, apart, bits_of, compiled, float_of
 from qsweep.solvers.simulation.layout import NEVER, NONE
 
 
 @compiled
 def is_empty(sim: Sim) -> bool:
-    return sim.calendar[1].due == NEVER
+    return sim.calendar[1].due >= (sim.state.until if FULL else NEVER)
 
 
 @compiled

@@ -53,6 +53,8 @@ def retime(sim: Sim, number: int) -> None:
         own = speed * _class_speed(sim, number, job_class) if sim.heaps[clock].size else 0.0
         if FULL and station.is_weighted:
             own *= min(level * sim.visits[queue.station * classes + job_class].weight, 1.0)
+        if FULL:
+            own *= sim.visits[queue.station * classes + job_class].pace
         _set_speed(sim, clock, own)
 
 

@@ -6,7 +6,8 @@ from qsweep.solvers.simulation import layout
 from qsweep.solvers.simulation.engine.draws import mixed, one_of, uniform
 from qsweep.solvers.simulation.engine.jit import FULL, Sim, apart, call_host, compiled, full_only
 from qsweep.solvers.simulation.engine.rankings import best_ranked, compare, score_of, shortest
-from qsweep.solvers.simulation.engine.views import jobs_seen, work_seen
+from qsweep.solvers.simulation.engine.views import jobs_seen
+from qsweep.solvers.simulation.engine.work_views import work_seen
 from qsweep.solvers.simulation.layout import NONE
 
 

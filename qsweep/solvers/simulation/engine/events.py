@@ -3,7 +3,7 @@
 import numpy as np
 
 from qsweep.solvers.simulation import layout
-from qsweep.solvers.simulation.engine.arrivals import set_arrival_rate, set_burst
+from qsweep.solvers.simulation.engine.arrivals import set_arrival_rate, set_burst, throttle
 from qsweep.solvers.simulation.engine.batches import finish_batch
 from qsweep.solvers.simulation.engine.calendar import (
     close_hole,
@@ -14,7 +14,12 @@ from qsweep.solvers.simulation.engine.calendar import (
 )
 from qsweep.solvers.simulation.engine.clients import give_up, time_out
 from qsweep.solvers.simulation.engine.clocks import clock_of
-from qsweep.solvers.simulation.engine.counts import count_down, count_in_network, end_stretch
+from qsweep.solvers.simulation.engine.counts import (
+    count_down,
+    count_in_network,
+    end_stretch,
+    note_vacancy,
+)
 from qsweep.solvers.simulation.engine.draws import exponential, mixed, time_of, uniform
 from qsweep.solvers.simulation.engine.follow_ups import follow_up
 from qsweep.solvers.simulation.engine.heaps import item_at
@@ -24,23 +29,25 @@ from qsweep.solvers.simulation.engine.lines import last_to_be_served
 from qsweep.solvers.simulation.engine.moves import arrive, depart, join, split
 from qsweep.solvers.simulation.engine.passages import follow_passages
 from qsweep.solvers.simulation.engine.pools import hold_pools, obstacle_at, set_out, wait_for_pool
-from qsweep.solvers.simulation.engine.queues import enter, fail, finish, settle, withdraw
+from qsweep.solvers.simulation.engine.queues import enter, fail, finish, restaff, settle, withdraw
 from qsweep.solvers.simulation.engine.servers import mend_server
-from qsweep.solvers.simulation.engine.views import refresh
 from qsweep.solvers.simulation.engine.waits import visit_of
 from qsweep.solvers.simulation.engine.ways import admits, has_room
+from qsweep.solvers.simulation.engine.work_views import refresh
 from qsweep.solvers.simulation.layout import NONE
 
 
 @compiled
-def run(sim: Sim, events: int, is_first: int) -> int:
+def run(sim: Sim, events: int, occasion: int) -> int:
     """Up to this many events, and with none asked for, the end of a stretch. It returns how many.
 
     It stops early at a fault, if the host has to make room, or if nothing is left to happen.
     """
     state = sim.state
-    if is_first:
+    if occasion == layout.BEGINNING:
         _begin(sim)
+    if FULL and occasion == layout.NEW_EPOCH:
+        _begin_epoch(sim)
     if events == 0:
         end_stretch(sim)
     for done in range(events):
@@ -83,6 +90,25 @@ def _begin(sim: Sim) -> None:
     last = sim.state.used_timers - 1
     if sim.timers[last].kind == layout.PLACEMENT:
         schedule(sim, last, 0.0)
+
+
+@full_only
+def _begin_epoch(sim: Sim) -> None:
+    """The host has put new numbers in the tables."""
+    state = sim.state
+    for job_class in range(state.classes):
+        own = sim.classes[job_class]
+        if sim.timers[own.timer + 1].kind == layout.BURST:
+            set_burst(sim, own.timer + 1, own.in_burst != 0)
+        set_arrival_rate(sim, job_class)
+    for chooser in range((state.places - state.stations - state.forks) * state.classes):
+        if sim.choosers[chooser].mode == layout.RANKED:
+            sim.nodes[sim.choosers[chooser].first_node + 1].ties = 0
+    last = sim.stations[state.stations - 1]
+    for number in range(last.first_queue + last.copies):
+        restaff(sim, number, 2 * sim.classes[0].timer + 1)
+        note_vacancy(sim, number)
+    state.due_pools, state.is_pending = (1 << state.pools) - 1, 1
 
 
 @full_only
@@ -196,6 +222,8 @@ def _place(sim: Sim, number: int) -> None:
     timer = sim.timers[number]
     job = new_job(sim, timer.job_class, 2 * number + 1)
     count_in_network(sim, timer.job_class, 1)
+    if FULL:
+        throttle(sim, timer.job_class)
     timer.tasks -= 1
     if timer.tasks or sim.timers[number - 1].kind == layout.PLACEMENT:
         schedule(sim, number if timer.tasks else number - 1, 0.0)

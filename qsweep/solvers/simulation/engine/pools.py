@@ -26,7 +26,7 @@ def obstacle_at(sim: Sim, place: int) -> int:
     for at in range(gate.first_needed, gate.first_needed + gate.needed):
         number = sim.indices[at]
         pool = sim.pools[number]
-        is_spent = pool.taken == pool.room or sim.lines[pool.entrance].first != NONE
+        is_spent = pool.taken >= pool.room or sim.lines[pool.entrance].first != NONE
         if is_spent and not state.wanted >> number & 1:
             state.lacking, state.refusal, state.refuser = number, layout.DROP, gate.first_queue
             return layout.REJECTED if pool.drops else layout.AT_POOL
@@ -71,7 +71,7 @@ def let_in(sim: Sim, number: int) -> int:
     """The first job at the entrance, if it can have the pool now."""
     pool = sim.pools[number]
     job = sim.lines[pool.entrance].first
-    if job == NONE or pool.taken == pool.room:
+    if job == NONE or pool.taken >= pool.room:
         return NONE
     leave_entrance(sim, job)
     totals = sim.pool_totals[_entrance(sim, number, job)]

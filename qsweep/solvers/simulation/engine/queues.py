@@ -24,7 +24,7 @@ from qsweep.solvers.simulation.engine.servers import (
     leave_server,
     take_server,
 )
-from qsweep.solvers.simulation.engine.waits import begin_wait, end_wait, set_alarms
+from qsweep.solvers.simulation.engine.waits import begin_wait, clear_alarms, end_wait, set_alarms
 from qsweep.solvers.simulation.layout import AT_RANDOM, IN_ORDER, LAST_FIRST, NONE, SHARING
 
 
@@ -162,12 +162,30 @@ def _fail_unequal(sim: Sim, number: int, index: int) -> None:
         _run(sim, job)
 
 
+@full_only
+def restaff(sim: Sim, number: int, stream: int) -> None:
+    """After a change of its numbers. A job that loses its server may give up again."""
+    queue = sim.queues[number]
+    station = sim.stations[queue.station]
+    while station.order != SHARING and queue.serving > max(usable_servers(sim, number), 0):
+        if is_preemptive(station.order):
+            _interrupt(sim, first_to_yield(sim, number))
+            continue
+        job = served_at(sim, number, one_of(sim, stream, queue.serving))
+        _interrupt(sim, job)
+        if not station.most_batch:
+            set_alarms(sim, job)
+    settle(sim, number)
+
+
 @compiled
 def withdraw(sim: Sim, job: int) -> None:
     """Take out a job that waits, or that shares a server."""
     own = sim.timers[job]
     if FULL and sim.progress[job].stage == layout.FRESH:
         end_wait(sim, job, False)
+    if FULL:
+        clear_alarms(sim, job)
     if sim.stations[sim.queues[own.place].station].order == SHARING:
         stop(sim, job)
     else:
@@ -196,6 +214,7 @@ def start(sim: Sim, job: int, is_newest: bool) -> None:
     if FULL:
         if sim.progress[job].stage == layout.FRESH:
             end_wait(sim, job, True)
+        clear_alarms(sim, job)
         sim.progress[job].stage = layout.SERVED
         sim.waiting[own.place].unserved -= own.work
     if station.order != SHARING:

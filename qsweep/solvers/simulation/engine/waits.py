@@ -8,6 +8,8 @@ from qsweep.solvers.simulation.engine.jobs import drop_job, new_job
 from qsweep.solvers.simulation.engine.passages import ROUNDING, bin_of
 from qsweep.solvers.simulation.layout import NONE
 
+_WAIT_FIELDS = len(layout.TOTALS["wait_totals"])
+
 
 @full_only
 def visit_of(sim: Sim, job: int) -> int:
@@ -19,6 +21,8 @@ def visit_of(sim: Sim, job: int) -> int:
 def begin_wait(sim: Sim, job: int, size: float) -> None:
     own = sim.progress[job]
     own.stage, own.since, own.size = layout.FRESH, sim.state.now, size
+    own.began, own.is_counted = sim.state.window, sim.state.is_watched
+    sim.state.unfinished += own.is_counted
     sim.waiting[sim.timers[job].place].fresh += 1
 
 
@@ -39,15 +43,24 @@ def end_wait(sim: Sim, job: int, is_served: bool) -> None:
     own, line, visit = sim.progress[job], sim.waiting[sim.timers[job].place], visit_of(sim, job)
     line.fresh -= 1
     line.ripe -= own.is_ripe
-    silence(sim, own.alarm)
-    silence(sim, own.lingering)
-    own.alarm, own.lingering, own.is_ripe = NONE, NONE, 0
-    totals, wait = sim.wait_totals[visit], sim.state.now - own.since
+    clear_alarms(sim, job)
+    sim.state.unfinished -= own.is_counted
+    # It counts in the row of totals in which it began.
+    shift = (own.began - sim.state.window) * sim.state.window_width
+    totals, wait = sim.wait_totals[visit + shift // _WAIT_FIELDS], sim.state.now - own.since
     totals.ended += 1
     totals.waited += wait
     totals.delayed += wait > 0 or not is_served
     if is_served and sim.visits[visit].histogram != NONE:
-        _record_start(sim, sim.visits[visit].histogram, wait)
+        _record_start(sim, sim.visits[visit].histogram, wait, shift)
+
+
+@full_only
+def clear_alarms(sim: Sim, job: int) -> None:
+    own = sim.progress[job]
+    silence(sim, own.alarm)
+    silence(sim, own.lingering)
+    own.alarm, own.lingering, own.is_ripe = NONE, NONE, 0
 
 
 @full_only
@@ -67,9 +80,9 @@ def _alarm(sim: Sim, job: int, kind: int, time: float) -> int:
 
 
 @full_only
-def _record_start(sim: Sim, histogram: int, wait: float) -> None:
+def _record_start(sim: Sim, histogram: int, wait: float, shift: int) -> None:
     state = sim.state
-    first, low, high = histogram * (state.waits + 1 + state.bins), 0, state.waits
+    first, low, high = shift + histogram * (state.waits + 1 + state.bins), 0, state.waits
     while low < high:
         middle = (low + high) >> 1
         is_longer = wait * (1 - ROUNDING) > sim.waits[middle]
