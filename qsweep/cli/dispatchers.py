@@ -71,20 +71,22 @@ def compare(
     overwrite: Overwrite = False,
     approximate: Approximate = False,
 ) -> None:
-    """Compare all the policies that apply: mean, 99th percentile and distance from the optimum."""
+    """Compare all the policies that apply: mean, 99th percentile and distance from the best."""
     with reporting_errors(study):
         read = study_from(study, settings)
         from qsweep.api import sweep
+        from qsweep.model.schema import allowing
         from qsweep.optimization.dispatcher_comparison import comparison_of
+        from qsweep.optimization.dispatcher_ranking import ranked
         from qsweep.reports import plots
         from qsweep.reports.choices import print_comparison
 
         drawing = picture and plots.picture_at(picture, overwrite)
-        comparison = comparison_of(read, dispatcher)
-        table = comparison.table(
-            sweep(comparison.study, ray=ray, progress=True, approximate=approximate)
+        table, comparison = ranked(
+            comparison_of(allowing(read, approximate), dispatcher),
+            lambda each: sweep(each, ray=ray, progress=True),
         )
-        print_comparison(table, comparison.axis, comparison.lacks_optimal)
+        print_comparison(table, comparison.axis, comparison.left_out)
         if drawing:
             from qsweep.reports.plots.policies import save_comparison
 

@@ -8,10 +8,14 @@ import numpy as np
 
 from qsweep.model.errors import StudyError, unknown
 from qsweep.model.expressions import Expression, parse
-from qsweep.model.metrics import OFFERED, REPORT_KEYS
+from qsweep.model.metrics import CLOCK, OFFERED, REPORT_KEYS
+from qsweep.model.spans import Span
 
 # A label may have brackets of its own, one deep.
 _CALL = re.compile(rf"(?<![\w.])({'|'.join(OFFERED)})\s*\(((?:[^()]|\([^()]*\))*)\)")
+_OVER_TIME = re.compile(rf"(?<![\w.])(worst|mean)\s*\(\s*(?:{_CALL.pattern}|(\w+))\s*\)")
+# The worst of these is their lowest.
+_WANTED = ("service_level", "availability", "throughput", "system_throughput", "goodput")
 _BETWEEN_LABELS = re.compile(r"[,:](?![^()]*\))")
 # These add up over the classes, so the class may be left out.
 _SUMS = (
@@ -26,6 +30,8 @@ class MetricReference(NamedTuple):
 
     metric: str
     labels: tuple[str | float | Expression | None, ...]
+    # On a timeline: "worst", a weight for each time, or None for all the times.
+    when: str | tuple[float, ...] | None = None
 
     @property
     def varying(self) -> tuple[str, Expression] | None:
@@ -37,6 +43,8 @@ class MetricReference(NamedTuple):
 
     def of(self, values: Any, labels: Mapping[str, Sequence[Any]], at: Any = None) -> Any:
         """`values` has the metric's own dimensions first. `at` is each point's varying label."""
+        if CLOCK in labels:
+            values = np.moveaxis(values, 0, len(self.labels))
         for dimension, label in zip(OFFERED[self.metric].dimensions, self.labels, strict=True):
             if label is None:
                 values = values.sum(axis=0)
@@ -49,6 +57,11 @@ class MetricReference(NamedTuple):
                 values = np.where(np.isclose(listed[nearest], at, 1e-12, 0), found, np.nan)
             else:
                 values = values[list(labels[dimension]).index(label)]
+        if isinstance(self.when, tuple):
+            counted = np.flatnonzero(self.when)
+            return np.tensordot(np.take(self.when, counted), values[counted], 1)
+        if self.when:
+            return values.min(axis=0) if self.metric in _WANTED else values.max(axis=0)
         return values
 
 
@@ -69,9 +82,11 @@ class Goals:
         parameters: Collection[str],
         number: Callable[[str, str], float | Expression],
         within: str = "",
+        span: Span | None = None,
     ) -> None:
         """`wanted` has `minimize`, `maximize` and `subject_to`; `names` the text labels."""
         self._names, self._parameters, self._number = names, parameters, number
+        self._span = span
         self.readings: dict[str, MetricReference] = {}
         self.parameters: set[str] = set()
         listed = [
@@ -90,7 +105,7 @@ class Goals:
     def report(self) -> dict[str, tuple[float, ...]]:
         """The times, quantiles and so on that are read. A usual one stands for each that varies."""
         found: dict[str, set[Any]] = {}
-        for metric, labels in self.readings.values():
+        for metric, labels, _ in self.readings.values():
             for dimension, label in zip(OFFERED[metric].dimensions, labels, strict=True):
                 if isinstance(label, Expression):
                     label = 0.5 if dimension == "quantile" else 1.0
@@ -109,13 +124,26 @@ class Goals:
         return Constraint(text.replace(":", ", "), larger, smaller, whole.tree[0] == "Eq")
 
     def _parse(self, text: str, key: str) -> Expression:
-        def named(call: re.Match[str]) -> str:
+        means: dict[str, Expression] = {}
+
+        def named(metric: str, arguments: str, how: str = "") -> str:
             name = f"_metric_{len(self.readings)}"
-            self.readings[name] = self._reading(call[1], call[2], key)
+            self.readings[name] = self._timed(metric, arguments, how, key)
+            return name
+
+        def over_time(call: re.Match[str]) -> str:
+            if self._span is None:
+                raise StudyError(f"{call[1]}(...) is over a timeline; add one, or remove it", key)
+            if call[2]:
+                return named(call[2], call[3], call[1])
+            if call[1] == "worst":
+                raise StudyError("worst(...) takes a metric with its labels; give one", key)
+            means[name := f"_mean_{call[4]}"] = self._span.mean_of(call[4], key)
             return name
 
         try:
-            expression = parse(_CALL.sub(named, text), key)
+            plain = _CALL.sub(lambda call: named(call[1], call[2]), _OVER_TIME.sub(over_time, text))
+            expression = _substituted(parse(plain, key), means)
         except StudyError as error:
             problem = re.sub(
                 r"^cannot read the expression .*?; ", f"cannot read {text!r}; ", error.problem
@@ -131,6 +159,28 @@ class Goals:
                 raise unknown("parameter", name, sorted(self._parameters), key)
             self.parameters.add(name)
         return expression
+
+    def _timed(self, metric: str, arguments: str, how: str, key: str) -> MetricReference:
+        """On a timeline it is read `how` its wrapper says, or at the time of its last label."""
+        if self._span is None:
+            return self._reading(metric, arguments, key)
+        clock = self._names[CLOCK]
+        if how:
+            when = how if how == "worst" else tuple(self._span.weights(clock).tolist())
+            return self._reading(metric, arguments, key)._replace(when=when)
+        *own, last = _BETWEEN_LABELS.split(arguments)
+        try:
+            reading, time = self._reading(metric, ",".join(own), key), self._number(last, key)
+        except StudyError:
+            self._reading(metric, arguments, key)
+            time = None
+        if not isinstance(time, float) or not np.isclose(clock, time, 1e-9, 0).any():
+            raise StudyError(
+                f"say when: end the labels of {metric} with a time of timeline.clock, "
+                "or put it in worst(...) or mean(...)",
+                key,
+            )
+        return reading._replace(when=tuple(1.0 * np.isclose(clock, time, 1e-9, 0)))
 
     def _reading(self, metric: str, arguments: str, key: str) -> MetricReference:
         dimensions = OFFERED[metric].dimensions
@@ -152,6 +202,16 @@ class Goals:
                     dimension.replace("job_", ""), text, self._names.get(dimension, ()), key
                 )
         return MetricReference(metric, (*labels, None)[: len(dimensions)])
+
+
+def _substituted(expression: Expression, parts: Mapping[str, Expression]) -> Expression:
+    def tree_of(node: Any) -> Any:
+        if isinstance(node, tuple):
+            return (node[0], *map(tree_of, node[1:]))
+        return parts[node].tree if node in parts else node
+
+    names = (expression.names - parts.keys()).union(*(each.names for each in parts.values()))
+    return Expression(tree_of(expression.tree), frozenset(names)) if parts else expression
 
 
 def _listed(texts: str | Sequence[str] | None) -> Sequence[str]:

@@ -366,12 +366,19 @@ class Shares(Table):
     shares: list[str] = Field(min_length=2)
 
 
+class ByPeriod(Interval):
+    """A whole number that is chosen anew for each period of the timeline."""
+
+    by_period: Literal[True]
+
+
 def _decision(value: Any) -> Any:
     if isinstance(value, Interval | Shares):
         return value
     if isinstance(value, Mapping):
         fields = {str(key): entry for key, entry in value.items()}
-        return Shares(**fields) if "shares" in fields else Interval(**fields)
+        kind = Shares if "shares" in fields else ByPeriod if "by_period" in fields else Interval
+        return kind(**fields)
     if is_list(value):
         return number_list(value)
     raise StudyError("give a table with min and max, a list of choices, or a table with shares")
@@ -389,7 +396,9 @@ Texts = Annotated[str | list[str], BeforeValidator(_texts)]
 class Optimize(Table):
     """What to choose, and what for."""
 
-    over: dict[str, Annotated[Interval | Shares | list[Number], BeforeValidator(_decision)]]
+    over: dict[
+        str, Annotated[ByPeriod | Interval | Shares | list[Number], BeforeValidator(_decision)]
+    ]
     minimize: Texts | None = None
     maximize: Texts | None = None
     subject_to: Texts | None = None

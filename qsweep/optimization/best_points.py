@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from qsweep.formats.studies import read_study
+from qsweep.formats.studies import read_study, with_table_rows
 from qsweep.model.errors import StudyError
 from qsweep.model.expressions import Expression
 from qsweep.model.goals import Goals
-from qsweep.model.metrics import OFFERED
+from qsweep.model.metrics import CLOCK, OFFERED
 from qsweep.model.parameters import Parameters
 from qsweep.model.quantities import Domain, quantity
+from qsweep.model.spans import Span, span_of
 from qsweep.optimization.fronts import undominated
 from qsweep.optimization.slack import SLACK, size_of
 
@@ -33,11 +34,8 @@ def best_points(result: xr.Dataset, wanted: dict[str, Any], count: int | None) -
         if each.dims[:1] and each.dims[0] in dimensions
     ]
     swept = [name for name in swept if name != "point" and result[name].dtype.kind in "iuf"]
-    parameters = (
-        Parameters(read_study(json.loads(result.attrs["study"])))
-        if "study" in result.attrs
-        else None
-    )
+    study = read_study(json.loads(result.attrs["study"])) if "study" in result.attrs else None
+    parameters = study and Parameters(study)
     labels = {
         str(name): result[name].values.tolist() for name in result.dims if name not in dimensions
     }
@@ -47,8 +45,11 @@ def best_points(result: xr.Dataset, wanted: dict[str, Any], count: int | None) -
             return parameters.label(text, key, swept)
         return float(quantity(text, key, Domain.FINITE, ()).expression({}))
 
-    goals = Goals(wanted, labels, parameters.numbers if parameters else swept, number)
-    for metric, own in goals.readings.values():
+    span = Span(None, labels[CLOCK][-1], (0.0,), {}) if CLOCK in labels else None
+    if span and study:
+        span = span_of(with_table_rows(study), swept, span.end)
+    goals = Goals(wanted, labels, parameters.numbers if parameters else swept, number, span=span)
+    for metric, own, _ in goals.readings.values():
         pairs = zip(OFFERED[metric].dimensions, own, strict=True)
         if metric not in result or any(
             isinstance(each, str | float) and each not in labels[d] for d, each in pairs

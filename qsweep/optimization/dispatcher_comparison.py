@@ -1,8 +1,6 @@
-"""Every policy that a dispatcher could have, side by side."""
+"""The study that has every policy that a dispatcher could have, side by side."""
 
-from typing import Any, NamedTuple
-
-import xarray as xr
+from typing import Any, NamedTuple, Self
 
 from qsweep.formats.studies import read_study, with_table_rows
 from qsweep.model.errors import StudyError, unknown
@@ -18,20 +16,30 @@ _PERCENTILE = 0.99
 class Comparison(NamedTuple):
     study: Study
     axis: str  # the parameter that holds the policy
-    lacks_optimal: str  # why, if so
+    left_out: dict[str, str]  # by policy, why
 
-    def table(self, result: xr.Dataset) -> xr.Dataset:
-        """The passage's mean and 99th percentile, and the mean's excess over the optimum."""
-        own = result.isel(passage=0, quantile=0, drop=True)
-        found = {"mean": own["passage_mean"], "p99": own["passage_quantile"]}
-        if not self.lacks_optimal:
-            excess = found["mean"] / found["mean"].sel({self.axis: OPTIMAL}, drop=True) - 1
-            found["percent_above_optimal"] = 100 * excess.where(~(abs(excess) < 1e-7), 0)
-        return xr.Dataset(found | {"status": result["status"]}, attrs=result.attrs)
+    @property
+    def policies(self) -> list[Any]:
+        return list(self.study.sweep.grid[self.axis])  # type: ignore[arg-type]
+
+    def only(self, policies: list[str]) -> Self:
+        sweep = self.study.sweep
+        sweep = sweep.model_copy(update={"grid": sweep.grid | {self.axis: policies}})
+        parameters = self.study.parameters | {self.axis: policies[0]}
+        return self._replace(
+            study=self.study.model_copy(update={"sweep": sweep, "parameters": parameters})
+        )
+
+    def without(self, policy: str, why: str) -> Self:
+        found = self.only([each for each in self.policies if each != policy])
+        return found._replace(left_out=self.left_out | {policy: why})
 
 
 def comparison_of(study: Study, name: str | None) -> Comparison:
+    """With every policy whose keys the dispatcher has, or can do without."""
     study = with_table_rows(study)
+    if study.timeline:
+        raise StudyError("policies are compared in the steady state; remove it", "timeline")
     if name is None and len(study.dispatchers) != 1:
         advice = "choose one with --dispatcher" if study.dispatchers else "add one"
         raise StudyError(f"policies are compared at one dispatcher; {advice}", "dispatchers")
@@ -59,16 +67,15 @@ def comparison_of(study: Study, name: str | None) -> Comparison:
         "response": _response(network)
     }
     fields["report"] = {"metrics": ["passage_mean", "passage_quantile"], "quantiles": [_PERCENTILE]}
-    lacks_optimal = ""
-    try:
-        optimal_dispatcher(resolve(read_study(fields), {axis: OPTIMAL}))
-    except StudyError as error:
-        lacks_optimal = error.problem.partition(";")[0]
-        policies.remove(OPTIMAL)
     grid = fields.setdefault("sweep", {}).setdefault("grid", {})
     grid.pop(axis, None)
     grid[axis] = policies
-    return Comparison(read_study(fields), axis, lacks_optimal)
+    found = Comparison(read_study(fields), axis, {})
+    try:
+        optimal_dispatcher(resolve(found.study, {axis: OPTIMAL}))
+    except StudyError as error:
+        found = found.without(OPTIMAL, error.problem.partition(";")[0])
+    return found
 
 
 def _response(network: Network) -> dict[str, list[str]]:

@@ -115,14 +115,17 @@ class Evaluator:
             batch.replace(1, lanes, self.metrics(self.points(designs.take(lanes))))
         return batch
 
-    def may_be_feasible(self, designs: Designs) -> np.ndarray:
-        """[design]: whether it meets the constraints that need no solving and no descent."""
+    def may_be_feasible(self, designs: Designs, is_final: bool = False) -> np.ndarray:
+        """[design]: whether it meets the constraints that need no solving.
+
+        Unless the design `is_final`, a descent may yet meet those on continuous decisions.
+        """
         known = self.parameters.evaluate(self.points(designs).values)
         found = np.ones((1, len(designs.owners)), bool)
         for each in self.goals.constraints:
             names = each.larger.names
-            if names <= known.keys() and not self.parameters.sources(
-                names, self.decisions.continuous
+            if names <= known.keys() and (
+                is_final or not self.parameters.sources(names, self.decisions.continuous)
             ):
                 missed = each.smaller(known) - each.larger(known)
                 found &= (np.abs(missed) if each.is_equality else missed) <= SLACK * size_of(

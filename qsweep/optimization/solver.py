@@ -1,18 +1,22 @@
 """An optimisation in the shape of a solver, to be chunked, stored and spread like a sweep."""
 
 import functools
+from collections.abc import Sequence
+from typing import Any, ClassVar
 
 import numpy as np
 
+from qsweep.formats.studies import with_table_rows
 from qsweep.model.goals import Goals
-from qsweep.model.metrics import ERROR_ESTIMATE, REPORT_KEYS, Metric
+from qsweep.model.metrics import CLOCK, ERROR_ESTIMATE, REPORT_KEYS, Metric
 from qsweep.model.parameters import Parameters
 from qsweep.model.quantities import Domain
 from qsweep.model.schema import Report, Study
+from qsweep.model.spans import span_of
 from qsweep.optimization.continuous import Descent, Found
 from qsweep.optimization.decisions import EXHAUSTIVE, Decisions
 from qsweep.optimization.discrete import Search
-from qsweep.optimization.evaluator import Designs, Evaluator
+from qsweep.optimization.evaluator import Designs, Evaluator, Functions
 from qsweep.optimization.fronts import fronts
 from qsweep.optimization.goal_metrics import GoalMetrics
 from qsweep.optimization.slack import SLACK
@@ -34,19 +38,21 @@ _UNDEFINED = Cause(
 )
 
 
-def goals_of(study: Study, varying: tuple[str, ...]) -> Goals:
+def goals_of(study: Study, varying: tuple[str, ...], clock: Sequence[float] = ()) -> Goals:
     assert study.optimize is not None
     parameters, stations = Parameters(study), list(study.stations)
-    names = {
+    names: dict[str, Sequence[Any]] = {
         "station": stations,
         "other_station": stations,
         "job_class": list(study.classes),
         "passage": list(study.passages),
         "resource": list(study.pools),
+        CLOCK: clock,
     }
 
     number = functools.partial(parameters.label, swept=varying)
-    return Goals(dict(study.optimize), names, parameters.numbers, number, "optimize.")
+    span = span_of(with_table_rows(study), varying, clock[-1]) if clock else None
+    return Goals(dict(study.optimize), names, parameters.numbers, number, "optimize.", span)
 
 
 def goal_study(study: Study, goals: Goals) -> Study:
@@ -58,38 +64,31 @@ def goal_study(study: Study, goals: Goals) -> Study:
     return study.model_copy(update={"report": Report.model_validate(fields)})
 
 
-def widened(outline: Outline, decisions: Decisions) -> Outline:
+def widened(outline: Outline, decisions: Decisions, needs_slopes: bool) -> Outline:
     """The decisions vary too."""
     return outline._replace(
         swept=(*outline.swept, *decisions.names),
         texts={**outline.texts, **decisions.texts},
         size=1,
-        differentiates=bool(decisions.continuous),
+        differentiates=needs_slopes and bool(decisions.continuous),
     )
 
 
 class OptimizingSolver:
     shared: frozenset[str] = frozenset()
+    needs_slopes: ClassVar[bool] = True
 
     def __init__(self, study: Study, outline: Outline, evaluated: Outline) -> None:
         """`outline` is for what is reported at the optimum, `evaluated` for what the goals read."""
         assert study.optimize is not None
         self._study, self._size = study, outline.size
         self.decisions = decisions = Decisions(study, outline.swept)
-        self._outline = outline = widened(outline, decisions)
-        self.goals = goals = goals_of(study, outline.swept)
+        self._outline = outline = widened(outline, decisions, self.needs_slopes)
+        self.goals = goals = goals_of(study, outline.swept, outline.report.get(CLOCK, ()))
         self._parameters = Parameters(study)
         self._final = final = reporting_solver(study, outline)
-        evaluated, reporting = widened(evaluated, decisions), goal_study(study, goals)
-
-        def solver_for(more: ReportAxes) -> StudySolver:
-            axes = {
-                name: tuple(sorted({*each, *more.get(name, ())}))
-                for name, each in evaluated.report.items()
-            }
-            return StudySolver(reporting, evaluated._replace(report=axes))
-
-        self._metrics = GoalMetrics(goals, self._parameters, solver_for)
+        self._evaluated = widened(evaluated, decisions, self.needs_slopes)
+        self._metrics = self._metrics_of(study)
         self._goal_solver = self._metrics.solver
         self.approximation, self.delay_stations = final.approximation, final.delay_stations
 
@@ -134,6 +133,24 @@ class OptimizingSolver:
                 dimensions=("front",) * bool(self._front) + each.dimensions
             )
 
+    def check(self) -> None:
+        """Refuse the goals that this kind of search cannot reach."""
+
+    def simulates(self, points: Points) -> bool:
+        return "simulation" in self._one_design(points).method
+
+    def _metrics_of(self, study: Study, goals: Goals | None = None) -> GoalMetrics:
+        evaluated, reporting = self._evaluated, goal_study(study, self.goals)
+
+        def solver_for(more: ReportAxes) -> StudySolver:
+            axes = {
+                name: tuple(sorted({*each, *more.get(name, ())}))
+                for name, each in evaluated.report.items()
+            }
+            return StudySolver(reporting, evaluated._replace(report=axes))
+
+        return GoalMetrics(goals or self.goals, self._parameters, solver_for)
+
     def offer(self, points: Points, requests: int) -> Offer:
         decisions, found = self.decisions, self._one_design(points)
         runs = min(decisions.combinations, EXHAUSTIVE[bool(decisions.continuous)]) * max(
@@ -165,7 +182,7 @@ class OptimizingSolver:
     @functools.cached_property
     def _search(self) -> Search:
         problems, names = self._goal_solver.problems, list(self.decisions.discrete)
-        if self.decisions.is_exhaustive or self.decisions.continuous:
+        if self.decisions.is_exhaustive or self.decisions.continuous or self._study.timeline:
             return Search(self._descent, False, Monotony(frozenset(), {}), 0)
         operations = self._one_design(Points({}, (1, 1))).lane_operations + _DESIGN_OPERATIONS
         return Search(
@@ -206,10 +223,19 @@ class OptimizingSolver:
     def _stabiliser(self) -> Stabiliser:
         return Stabiliser(self._study, self._outline, self.decisions)
 
-    def _report(self, evaluator: Evaluator, found: Found) -> Batch:
+    def _chosen(self, designs: Designs) -> dict[str, np.ndarray]:
+        """A text is its position among the choices."""
+        return self.decisions.values(designs.units, designs.picks) | {
+            name: designs.picks[:, list(self.decisions.discrete).index(name)]
+            for name in self.decisions.texts
+        }
+
+    def _report(
+        self, evaluator: Evaluator, found: Found, functions: Functions | None = None
+    ) -> Batch:
         designs, constraints = found.designs, self.goals.constraints
         batch = self._final.solve(evaluator.points(designs))
-        functions = evaluator.functions(designs)
+        functions = functions or evaluator.functions(designs)
         objectives, larger, smaller = (each[..., 0] for each in functions[:3])
         batch.flag(np.isinf(found.violation), _UNDEFINED)
         slack, sizes = larger - smaller, np.maximum(functions.sizes, 1e-300)
@@ -220,13 +246,8 @@ class OptimizingSolver:
             message = f"the nearest design fails {constraints[worst].text!r}{amount}"
             batch.flag(np.arange(len(slack)) == lane, Cause(Status.INFEASIBLE, message))
 
-        chosen = self.decisions.values(designs.units, designs.picks)
-        chosen |= {
-            name: designs.picks[:, list(self.decisions.discrete).index(name)]
-            for name in self.decisions.texts
-        }
-        signed = (objectives * self.goals.signs).T
-        own = chosen | {
+        signed = signed = (objectives * self.goals.signs).T
+        own = self._chosen(designs) | {
             "objective": signed if self._front else signed[0],
             "converged": found.converged,
         }

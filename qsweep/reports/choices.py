@@ -7,12 +7,25 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from qsweep.model.metrics import CLOCK
+from qsweep.optimization.dispatcher_ranking import SEEDS
+from qsweep.optimization.fleet_bounds import BOUNDS
+from qsweep.optimization.sampled import RIVAL
 from qsweep.optimization.solver import PROVEN, OptimizingSolver
+from qsweep.optimization.staffing import PERIOD, StaffingSolver
+from qsweep.reports.summaries import print_timeline, with_margins
 from qsweep.reports.text import method_of, new_console, number, table_of, titled_console
 from qsweep.runtime.batch import Status
 from qsweep.sweeps.plan import Plan
 
 _MOST_ROWS = 40
+_MEASURES = {
+    "mean": "mean",
+    "mean_percent_above_best": "% above best",
+    "p99": "p99",
+    "p99_percent_above_best": "% above best",
+    "percent_above_optimal": "percent_above_optimal",
+}
 
 
 def print_optima(plan: Plan, result: xr.Dataset) -> None:
@@ -27,7 +40,9 @@ def print_optima(plan: Plan, result: xr.Dataset) -> None:
         count = f"{failure['points']:,} " * (plan.space.size > 1)
         console.print(f"{count}{failure['status']}: {failure['cause']}", soft_wrap=True)
     # A decision that is itself the goal is shown once.
-    chosen = (each for each in plan.solver.decisions.names if each not in goals.texts)
+    chosen = (
+        each for each in plan.solver.decisions.names if each not in goals.texts and each in result
+    )
     rows, names = [], [*plan.space.swept, *chosen]
     for one in _some(result, result["converged"].dims):
         if one["status"] == 0 and one["converged"].isnull():
@@ -51,14 +66,27 @@ def print_optima(plan: Plan, result: xr.Dataset) -> None:
         if not one["status"]:
             local = (
                 "a local optimum"
-                if plan.solver.decisions.continuous and one["converged"]
+                if plan.solver.decisions.continuous and one["converged"] and RIVAL not in one.dims
                 else "the best found"
             )
             notes.append("proven" if is_proven else local)
         cells = [_cell(one[name]) for name in names]
-        rows.append([*cells, *map(number, one["objective"].values.ravel()), "; ".join(notes)])
+        rows.append([*cells, *with_margins(one, "objective").ravel(), "; ".join(notes)])
+        for rival in (one.isel({RIVAL: at}) for at in range(one.sizes.get(RIVAL, 0))):
+            if rival[f"{RIVAL}_objective"].notnull():
+                cells = [_cell(rival.get(f"{RIVAL}_{name}", rival[name])) for name in names]
+                value = number(rival[f"{RIVAL}_objective"].item())
+                rows.append([*cells, value, "cannot be told from the best"])
     headers = [*names, *goals.texts, ""]
     console.print(table_of(headers, rows, labels=0, plain=True))
+    if isinstance(plan.solver, StaffingSolver) and plan.space.size == 1 and not result["status"]:
+        # The period that holds each time.
+        clock, timeline = result[CLOCK].values, result[PERIOD].values
+        own = np.searchsorted(timeline, clock, "right") - 1
+        staff = {
+            name: list(map(number, result[name].values[own])) for name in plan.solver.by_period
+        }
+        print_timeline(console, result, staff)
     if result["converged"].size > _MOST_ROWS:
         console.print(
             f"These are {len(rows)} of {result['converged'].size:,}; store them all with -o."
@@ -75,22 +103,42 @@ def print_best(best: xr.Dataset) -> None:
     new_console().print(table_of([*swept, *goals], rows, labels=0, plain=True))
 
 
-def print_comparison(table: xr.Dataset, axis: str, lacks_optimal: str) -> None:
+def print_comparison(table: xr.Dataset, axis: str, left_out: dict[str, str]) -> None:
     console, others = new_console(), [each for each in table["status"].dims if each != axis]
     swept = [str(name) for name in table.coords if name != axis]
-    measures = [str(name) for name in table if name != "status"]
+    measures = [name for name in _MEASURES if name in table]
     rows = []
     for point in _some(table, others, _MOST_ROWS // 4):
-        for one in (
-            point.isel({axis: at}) for at in np.argsort(point["mean"].values, kind="stable")
-        ):
-            cells = [number(one[name].item()) for name in measures]
+        place = [_cell(point[name]) for name in swept]
+        for at in np.argsort(point["mean"].values, kind="stable"):
+            one = point.isel({axis: at})
+            cells = [_estimate(one, name) for name in measures]
             if one["status"]:
                 cells = [Status(int(one["status"])).label] + [""] * (len(cells) - 1)
-            rows.append([*(_cell(one[name]) for name in (*swept, axis)), *cells])
-    console.print(table_of([*swept, axis, *measures], rows, labels=len(swept) + 1))
-    if lacks_optimal:
-        console.print(f"There is no optimum to compare with: {lacks_optimal}.", soft_wrap=True)
+            rows.append([*place, _cell(one[axis]), *cells])
+        for name, meaning in BOUNDS.items():
+            if name in point and point[name].notnull():
+                cells = [number(point[name].item())] + [""] * (len(measures) - 1)
+                rows.append([*place, f"bound: {meaning}", *cells])
+    headers = [*swept, axis, *map(_MEASURES.__getitem__, measures)]
+    console.print(table_of(headers, rows, labels=len(swept) + 1))
+    if "mean_margin" in table:
+        console.print(
+            f"Simulated on {SEEDS} common seeds. The percentages compare runs of the same seed.",
+            soft_wrap=True,
+        )
+    for policy, why in left_out.items():
+        what = (
+            "There is no optimum to compare with"
+            if policy == "optimal"
+            else f"{policy} is left out"
+        )
+        console.print(f"{what}: {why}.", soft_wrap=True)
+
+
+def _estimate(one: xr.Dataset, name: str) -> str:
+    value, margin = one[name].item(), float(one.get(f"{name}_margin", 0))
+    return f"{value:.4g} \u00b1{margin:.2g}" if margin > 0 else number(value)
 
 
 def _some(

@@ -81,8 +81,8 @@ def print_point(plan: Plan, result: xr.Dataset) -> None:
         return
     _print_metrics(console, result)
     waits = {name: result[name].values[None] for name in BY_VISIT if name in plan.solver.variables}
-    _print_waits(console, plan, waits, {name: _with_margins(result, name) for name in waits})
-    found = {name: _with_margins(result, name) for name in BY_PASSAGE if name in result}
+    _print_waits(console, plan, waits, {name: with_margins(result, name) for name in waits})
+    found = {name: with_margins(result, name) for name in BY_PASSAGE if name in result}
     _print_passages(console, plan, found)
     report = plan.study.report
     for name, variable in plan.solver.variables.items():
@@ -172,7 +172,7 @@ def print_timeline(
         if not any((own[name] != VARIABLES[name].neutral).any() for name in names):
             continue
         for name in names:
-            texts, last = _with_margins(own, name), own[name].dims[-1]
+            texts, last = with_margins(own, name), own[name].dims[-1]
             if last == CLOCK:
                 columns[name] = texts.tolist()
                 continue
@@ -213,7 +213,7 @@ def _print_metrics(console: Console, result: xr.Dataset) -> None:
         ]
         if not names:
             continue
-        texts = [_with_margins(result, name) for name in names]
+        texts = [with_margins(result, name) for name in names]
         # A class that never visits a station has no row there.
         is_shown = np.nansum([result[name] for name in names], axis=0) != 0
         rows = [
@@ -232,7 +232,7 @@ def _print_metrics(console: Console, result: xr.Dataset) -> None:
 def _print_variable(console: Console, result: xr.Dataset, name: str) -> None:
     """A column for each label of its first dimension, and a row for each of the others."""
     first, *others = map(str, result[name].dims)
-    texts = _with_margins(result, name)
+    texts = with_margins(result, name)
     places = list(np.ndindex(texts.shape[1:]))
     shown = np.linspace(0, len(places) - 1, min(len(places), _MOST_ROWS)).round().astype(int)
     rows = [
@@ -311,7 +311,7 @@ def _points(plan: Plan) -> str:
     return f"{plan.space.size:,} ({axes})" if axes else "1"
 
 
-def _with_margins(result: xr.Dataset, name: str) -> np.ndarray:
+def with_margins(result: xr.Dataset, name: str) -> np.ndarray:
     values = result[name].values
     low, high = (result.get(f"{name}_{end}", result[name]).values for end in ENDS)
     margins = np.fmax(high - values, values - low)

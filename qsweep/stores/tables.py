@@ -24,6 +24,7 @@ _LABEL_TYPES: dict[str, type] = dict.fromkeys(REPORT_KEYS, float) | {
     "front": int,
     "rival": int,
     CLOCK: float,
+    "period": float,
 }
 _OPTIMA = dict.fromkeys(("slack", "binding"), ("constraint",))
 
@@ -100,7 +101,7 @@ def read_table(path: Path) -> xr.Dataset:
 def _with_leading(
     name: str, own: tuple[str, ...], count: int, found: Mapping[str, Collection[tuple]]
 ) -> tuple[str, ...]:
-    """The `count` dimensions of a variable of a front, of a timeline or of an optimum's rivals."""
+    """The `count` dimensions of a variable of a front, a timeline, the rivals or the periods."""
     if () not in found.get("converged", [()]):
         return (
             "front",
@@ -108,7 +109,7 @@ def _with_leading(
             *own,
             *["goal"] * (name == "objective"),
         )
-    return (CLOCK, *own) if own else ("rival",)
+    return (CLOCK, *own) if own else ("rival" if name.startswith("rival_") else "period",)
 
 
 def _with_texts(change: Callable[[str], str], table: pa.Table) -> pa.Table:

@@ -37,7 +37,7 @@ def save_lines(lines: Sequence[Line], path: Path) -> None:
 
 def save_comparison(table: xr.Dataset, axis: str, path: Path) -> None:
     """A panel for each measure: lines against another parameter if there is one, else bars."""
-    names = [str(each) for each in table if each != "status"]
+    names = [each for each in ("mean", "p99", "percent_above_optimal") if each in table]
     is_swept = table["status"].size > table.sizes[axis]
     with matplotlib.rc_context(STYLE):
         figure = Figure(figsize=(4.3 * len(names) + 1.5, 4.2), layout="constrained")

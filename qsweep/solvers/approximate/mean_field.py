@@ -9,8 +9,8 @@ from qsweep.kernels.mean_field import Fleet, mean_field
 from qsweep.model import keys
 from qsweep.model.arrays import xp
 from qsweep.model.errors import DeclinedError
+from qsweep.model.fleets import is_fleet
 from qsweep.model.metrics import ERROR_ESTIMATE
-from qsweep.model.network import SINK, SOURCE
 from qsweep.runtime import compiled
 from qsweep.runtime.batch import Batch, Cause, Points, Status, overload
 from qsweep.runtime.lanes import alike_lanes
@@ -57,15 +57,7 @@ class MeanFieldSolver(Solver):
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
-        network, count = problem.network, len(problem.network.stations)
-        steps = {(each.origin.place, each.target.place) for each in network.moves}
-        if (
-            len(network.classes) != 1
-            or len(network.dispatchers) != 1
-            or network.classes[0].arrivals_depend_on_jobs
-            or steps != {(SOURCE, count), *((at, SINK) for at in range(count))}
-            or sorted(network.dispatchers[0].targets) != list(range(count))
-        ):
+        if not is_fleet(network := problem.network):
             raise DeclinedError(
                 "the mean field is for one stream that a dispatcher spreads over all stations"
             )
