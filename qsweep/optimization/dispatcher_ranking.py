@@ -21,6 +21,7 @@ from qsweep.sweeps.space import Space, simulated
 SEEDS = 6
 # Of an exact answer for all policies at one point.
 _MOST_SECONDS = 20
+_MOST_FOR_SYSTEM_TIME = 6
 _SIMULATED_ONLY = "least-work"
 
 Sweep = Callable[[Study], xr.Dataset]
@@ -62,6 +63,15 @@ def _is_quick(comparison: Comparison) -> bool:
 def _simulable(comparison: Comparison) -> Comparison:
     if OPTIMAL in comparison.policies and not _is_quick(comparison.only([OPTIMAL])):
         comparison = comparison.without(OPTIMAL, "its exact chain is out of reach")
+    problem = _problem(comparison)
+    copies = map(
+        problem.values_at(problem.outline.sample),
+        (each.copies for each in problem.network.stations),
+    )
+    if sum(each.max() for each in copies) > _MOST_FOR_SYSTEM_TIME:
+        comparison = comparison.without(
+            "min-system-time", "it takes too long among so many servers"
+        )
     for policy in comparison.policies[1:]:
         try:
             Plan(simulated(comparison.only([policy]).study), dry=True)
@@ -82,10 +92,13 @@ def _paired(comparison: Comparison, sweep: Sweep) -> xr.Dataset:
         "precision": min(sampling.precision * SEEDS**0.5, 0.5),
         "events": max(sampling.events // SEEDS, 1000 * sampling.replications),
     }
-    runs = [
-        _measures(sweep(simulated(comparison.study, seed=seed_of(sampling.seed, each), **keys)))
-        for each in range(SEEDS)
-    ]
+    runs, left = list[xr.Dataset](), comparison.policies
+    for each in range(SEEDS):
+        own = simulated(comparison.only(left).study, seed=seed_of(sampling.seed, each), **keys)
+        runs.append(_measures(sweep(own)).reindex({axis: comparison.policies}))
+        # A policy that has failed twice at every point will have no answer.
+        failed = xr.concat(runs, "_seed")["mean"].isnull().sum("_seed") > 1
+        left = [policy for policy in left if not failed.sel({axis: policy}).all()] or left
     table, every = runs[0].copy(), xr.concat(runs, "_seed")
 
     def estimate(name: str, values: xr.DataArray) -> None:
@@ -98,7 +111,7 @@ def _paired(comparison: Comparison, sweep: Sweep) -> xr.Dataset:
         best = table[name].fillna(np.inf).argmin(axis)
         lead = every[name].drop_vars(axis).isel({axis: best})
         estimate(f"{name}_percent_above_best", 100 * (every[name] - lead) / table[name].min(axis))
-    table["status"] = every["status"].max("_seed").where(table["mean"].isnull(), 0)
+    table["status"] = every["status"].max("_seed").where(table["mean"].isnull(), 0).astype(int)
     return table
 
 

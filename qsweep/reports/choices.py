@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from rich.console import Console
 
 from qsweep.model.metrics import CLOCK
 from qsweep.optimization.dispatcher_ranking import SEEDS
@@ -80,17 +81,22 @@ def print_optima(plan: Plan, result: xr.Dataset) -> None:
     headers = [*names, *goals.texts, ""]
     console.print(table_of(headers, rows, labels=0, plain=True))
     if isinstance(plan.solver, StaffingSolver) and plan.space.size == 1 and not result["status"]:
-        # The period that holds each time.
-        clock, timeline = result[CLOCK].values, result[PERIOD].values
-        own = np.searchsorted(timeline, clock, "right") - 1
-        staff = {
-            name: list(map(number, result[name].values[own])) for name in plan.solver.by_period
-        }
-        print_timeline(console, result, staff)
+        _print_periods(console, result, plan.solver.by_period)
     if result["converged"].size > _MOST_ROWS:
         console.print(
             f"These are {len(rows)} of {result['converged'].size:,}; store them all with -o."
         )
+
+
+def _print_periods(console: Console, result: xr.Dataset, decisions: list[str]) -> None:
+    """A row for each period, with the metrics at its middle time."""
+    starts = result[PERIOD].values
+    periods = np.searchsorted(starts, result[CLOCK].values, "right") - 1
+    first, past = (np.searchsorted(periods, range(len(starts)), side) for side in ("left", "right"))
+    middles = np.minimum((first + past) // 2, len(periods) - 1)
+    columns = {"period from": starts} | {name: result[name].values for name in decisions}
+    texts = {name: [f"{each:g}" for each in values] for name, values in columns.items()}
+    print_timeline(console, result.isel({CLOCK: middles}), texts, len(starts))
 
 
 def print_best(best: xr.Dataset) -> None:

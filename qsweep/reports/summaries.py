@@ -152,13 +152,14 @@ def print_sweep(plan: Plan, result: xr.Dataset, total: Receipt, seconds: float) 
 
 
 def print_timeline(
-    console: Console, result: xr.Dataset, leading: Mapping[str, Sequence[str]] = {}
+    console: Console,
+    result: xr.Dataset,
+    leading: Mapping[str, Sequence[str]] = {},
+    most: int = _MOST_TIMES,
 ) -> None:
     """A table for each station and class, with a row for each time and these `leading` columns."""
     times = (
-        np.linspace(0, result.sizes[CLOCK] - 1, min(result.sizes[CLOCK], _MOST_TIMES))
-        .round()
-        .astype(int)
+        np.linspace(0, result.sizes[CLOCK] - 1, min(result.sizes[CLOCK], most)).round().astype(int)
     )
     names = [
         name

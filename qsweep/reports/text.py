@@ -47,7 +47,7 @@ def method_of(result: xr.Dataset, error: float) -> str:
     quality = f"exact to an estimated {error:.0e}" if error > 0 else "exact"
     if not result.attrs["exact"]:
         quality = f"approximate: {result.attrs['approximation']}"
-        if "simulation" in result.attrs["method"]:
+        if "simulation" in result.attrs["method"] and error:
             quality += f", the widest within {100 * error:.2g}%"
     return f"{result.attrs['method']} ({quality})"
 
