@@ -15,7 +15,7 @@ ON_ONE_CORE: tuple[str, ...] = (
     "linear_routing",
     "optimization",
 )
-ON_ONE_CORE += ("stations", "first_answers", "simulation", "approximation")
+ON_ONE_CORE += ("stations", "first_answers", "simulation", "approximation", "fleets")
 ON_EVERY_CORE = ("processes", "cluster", "service", "accuracy", "prediction")
 
 

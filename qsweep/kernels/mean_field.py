@@ -11,7 +11,7 @@ A W + W A' + Q = 0, and shift the mean by -A^-1 (B : W / 2) / N, where B is the 
 Arrays have the lane first, as matrix routines want it. A *slot* is a kind with a number of jobs.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -69,7 +69,7 @@ def mean_field(sampled: int, levels: int, fleet: Fleet) -> tuple[Array, Array, A
         )
         return fleet.load * own * slopes[0] - _times(serving, s), arriving - serving
 
-    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def step(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         """Euler's implicit method, whose steps lengthen until it is Newton's."""
         s, length, _, count = state
         drift, jacobian = linearised(s)
@@ -153,10 +153,10 @@ def _lyapunov(jacobian: Array, noise: Array) -> Array:
     return total
 
 
-def _exceeds(values: Array, way: int) -> Array:
+def _exceeds(values: Any, way: int) -> Array:
     """[lane, slot, other slot]: whether the other's value is higher, or with `way` -1 lower."""
     return way * (values[:, None] - values[..., None]) > _TIE * values[..., None]
 
 
-def _times(matrices: Array, vectors: Array) -> Array:
+def _times(matrices: Any, vectors: Array) -> Array:
     return (matrices * vectors[:, None]).sum(axis=2)

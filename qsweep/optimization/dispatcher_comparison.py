@@ -20,7 +20,7 @@ class Comparison(NamedTuple):
 
     @property
     def policies(self) -> list[Any]:
-        return list(self.study.sweep.grid[self.axis])  # type: ignore[arg-type]
+        return list(self.study.sweep.grid[self.axis])
 
     def only(self, policies: list[str]) -> Self:
         sweep = self.study.sweep

@@ -95,13 +95,10 @@ class SampledSolver(OptimizingSolver):
         found = Found(
             designs, means[:, 0], shortfall, np.full(len(means), is_confirmed), behind < 0
         )
-        average = [
-            mean_and_margin(np.array(each), confidence)[0][:1]
-            for each in list(zip(*runs, strict=True))[:4]
-        ]
+        parts = [mean_and_margin(np.array(each), confidence)[0] for each in zip(*runs, strict=True)]
         winner = found.take(np.zeros(1, int))
         batch = self._report(
-            self._evaluator(points), winner, Functions(*average, np.zeros(1, bool))
+            self._evaluator(points), winner, Functions._make(each[:1] for each in parts)
         )
 
         sign, objective = self.goals.signs[0], batch.metrics["objective"]

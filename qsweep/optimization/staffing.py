@@ -93,7 +93,7 @@ class StaffingSolver(OptimizingSolver):
             raise StudyError(
                 "beside by_period no other decision is possible; sweep it", "optimize.over"
             )
-        for at in np.flatnonzero(~self._holds.any(axis=1)):
+        for at in np.flatnonzero(~self._holds.any(axis=1)).tolist():
             raise StudyError(
                 f"no time lies in the period from {self.labels[PERIOD][at]:g}; add one",
                 f"timeline.{CLOCK}",

@@ -180,7 +180,7 @@ def print_timeline(
             for index, label in list(enumerate(own[last].values))[-_MOST_WAITS:]:
                 columns[f"within {label:g}" if last == "wait" else f"p{100 * label:g}"] = texts[
                     :, index
-                ]
+                ].tolist()
         console.print(f"{station}, {job_class}")
         rows = [
             [_label(own[CLOCK].values[at]), *(each[at] for each in columns.values())]

@@ -116,8 +116,8 @@ class Problem(NamedTuple):
         found = []
         for at in range(len(timeline.starts)):
             changed = {
-                name: own(each[at])[None] for name, each in timeline.changes.items() if each[at]
-            }  # type: ignore[arg-type]
+                name: own(new)[None] for name, each in timeline.changes.items() if (new := each[at])
+            }
             found.append(
                 Values(
                     self.parameters, points.with_values(changed), own.batch, self.outline.rounding

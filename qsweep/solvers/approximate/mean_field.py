@@ -32,7 +32,7 @@ _TOO_SMALL = Cause(Status.NOT_CONVERGED, "at this load the fleet is too small fo
 
 
 class MeanFieldSolver(Solver):
-    understands = (
+    understands = frozenset(
         {
             f"stations.{each}"
             for each in (
@@ -79,7 +79,10 @@ class MeanFieldSolver(Solver):
         problem, values = self._problem, self._problem.values_at(points)
         batch = values.batch
         batch.methods.add(METHOD)
-        batch.flag(self._fleet(values)[0].load[:, 0] >= FULL_LOAD, overload(self._dispatcher.name))
+        batch.flag(
+            np.asarray(self._fleet(values)[0].load[:, 0]) >= FULL_LOAD,
+            overload(self._dispatcher.name),
+        )
         batch.flag(self._is_past_limits(values), Cause(Status.TOO_LARGE, f"the point {_LIMITS}"))
         for (sampled,), lanes in alike_lanes(
             [values(self._dispatcher.settings["d"][0])], ~batch.failed[0]

@@ -107,7 +107,7 @@ class TimelineRun(Run):
         )
         self._script, self._keys, self._cycles = script, keys, 0
         # A row has to be a whole number of the records that waits are counted in.
-        width = -(-columns.width // (fields := len(layout.TOTALS["wait_totals"]))) * fields
+        width = -(-columns.width // (fields := layout.TOTALS["wait_totals"].itemsize // 8)) * fields
         self.totals = np.zeros((len(script.timeline.clock) + 1, width))
         self._state["window_width"] = width
 

@@ -111,7 +111,7 @@ def _initial(rules: Rules, structure: Structure, empty: np.ndarray) -> list[Tran
     turns = [0] * len(layout.tables)
     for (place, job_class), jobs in layout.network.timeline.initial:
         for _ in range(structure.of(jobs)):
-            is_station, sent = place < len(turns), []
+            is_station, sent = place < len(turns), list[Any]()
             for own in paths:
                 if is_station:
                     own = own.noting(

@@ -8,7 +8,7 @@ from qsweep.solvers.simulation.engine.jobs import drop_job, new_job
 from qsweep.solvers.simulation.engine.passages import ROUNDING, bin_of
 from qsweep.solvers.simulation.layout import NONE
 
-_WAIT_FIELDS = len(layout.TOTALS["wait_totals"])
+_WAIT_FIELDS = layout.TOTALS["wait_totals"].itemsize // 8
 
 
 @full_only
