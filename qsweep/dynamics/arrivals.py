@@ -1,10 +1,12 @@
 """Arrivals that are not Poisson, as a small chain: the phase of the gap, and whether in a burst."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from qsweep.dynamics.atoms import FINISHED, Atom, Shape, one_over, value_of
 from qsweep.model.network import JobClass
+from qsweep.model.quantities import Quantity
+from qsweep.runtime.values import Values
 
 
 class ArrivalStep(NamedTuple):
@@ -22,6 +24,17 @@ class Arrivals(NamedTuple):
     def states(self) -> int:
         return self.phases * (2 if self.job_class.bursts else 1)
 
+    def firsts(self) -> Iterator[tuple[int, tuple[Atom, ...]]]:
+        """At the start of a timeline a gap begins, in a burst as often as in the long run."""
+        bursts, shape = (
+            self.job_class.bursts,
+            Shape.of(self.job_class.arrival_distribution, self.phases),
+        )
+        for spell in range(2 if bursts else 1):
+            rates = bursts.ending_rates[:: 1 - 2 * spell] if bursts else ()
+            share: tuple[Atom, ...] = ((_share_of_time, *rates),) if bursts else ()
+            yield from ((spell * self.phases + at, share + drawn) for at, drawn in shape.firsts())
+
     def steps(self, state: int) -> Iterator[ArrivalStep]:
         own, (spell, phase) = self.job_class, divmod(state, self.phases)
         shape, first = Shape.of(own.arrival_distribution, self.phases), spell * self.phases
@@ -33,3 +46,8 @@ class Arrivals(NamedTuple):
         for to, atoms in shape.steps(phase):
             for following, drawn in shape.firsts() if to == FINISHED else [(to, ())]:
                 yield ArrivalStep(first + following, pace + atoms + drawn, True, to == FINISHED)
+
+
+def _share_of_time(values: Values, own: Quantity, other: Quantity) -> Any:
+    """Of a spell that ends at the rate `own`."""
+    return values(other) / (values(own) + values(other))

@@ -1,4 +1,4 @@
-"""Find the best design from noisy runs, by iterated racing (Birattari and others, 2010).
+"""Find the best design from noisy runs, by iterated racing.
 
 All designs of a race run on the same seeds, so their differences are sharper than their values. A
 design drops out once it is clearly worse than the leader or clearly infeasible. New ones are drawn

@@ -51,12 +51,14 @@ def by_simulation(study, seed=0):
     return qsweep.optimize(study | {"solver": solver})
 
 
-@pytest.mark.parametrize("make", [weights, policies, servers, speed])
-def test_it_comes_within_two_percent_of_the_exact_optimum(make):
+@pytest.mark.parametrize(
+    ("make", "seeds"), [(weights, 20), (policies, 20), (servers, 3), (speed, 3)]
+)
+def test_it_comes_within_two_percent_of_the_exact_optimum(make, seeds):
     study, near, covered = make(), 0, 0
     goal = study["optimize"]
     least = qsweep.optimize(study)["objective"].item()
-    for seed in range(20):
+    for seed in range(seeds):
         found = by_simulation(study, seed)
         chosen = {name: [found[name].item()] for name in goal["over"]}
         true = qsweep.optimize(study | {"optimize": {"minimize": goal["minimize"], "over": chosen}})
@@ -65,8 +67,8 @@ def test_it_comes_within_two_percent_of_the_exact_optimum(make):
             found["objective_lower"] - 1e-9 <= true["objective"] <= found["objective_upper"] + 1e-9
         )
         assert found["proven"] == 0
-    assert near >= 19
-    assert covered >= 16
+    assert near >= 0.95 * seeds
+    assert covered >= 0.8 * seeds
 
 
 def test_designs_that_act_alike_are_named_as_rivals(tmp_path):

@@ -20,10 +20,11 @@ from qsweep.runtime.values import FULL_LOAD, Values, stack
 from qsweep.solvers.interface import Offer, Problem, Solver, costs_at
 
 METHOD = "mean-field"
-MOST_SAMPLED, _MOST_ROWS, _FIRST_LEVELS, _TILE, _COMPILING = 16, 400, 8, 32, 3e9
+MOST_SAMPLED, _MOST_ROWS, _FIRST_LEVELS, _TILE, _COMPILING = 16, 200, 8, 32, 3e9
 # The share of the jobs that may find a queue at the last level.
 _CUT = 1e-5
-_LIMITS = f"samples over {MOST_SAMPLED} servers, or a third of its fleet"
+_FEWEST_SERVERS = 20
+_LIMITS = f"samples over {MOST_SAMPLED} servers or a third of its fleet, or the fleet is too small"
 _TOO_LONG = Cause(
     Status.NOT_CONVERGED,
     "the mean field has no queues of a bounded length; slow servers may be overloaded",
@@ -79,10 +80,9 @@ class MeanFieldSolver(Solver):
         problem, values = self._problem, self._problem.values_at(points)
         batch = values.batch
         batch.methods.add(METHOD)
-        batch.flag(
-            np.asarray(self._fleet(values)[0].load[:, 0]) >= FULL_LOAD,
-            overload(self._dispatcher.name),
-        )
+        fleet = Fleet(*map(np.asarray, self._fleet(values)[0]))
+        batch.flag(np.less_equal(FULL_LOAD, fleet.load[:, 0]), overload(self._dispatcher.name))
+        batch.flag(_overloads_some(fleet, values(self._dispatcher.settings["d"][0])), _TOO_LONG)
         batch.flag(self._is_past_limits(values), Cause(Status.TOO_LARGE, f"the point {_LIMITS}"))
         for (sampled,), lanes in alike_lanes(
             [values(self._dispatcher.settings["d"][0])], ~batch.failed[0]
@@ -107,7 +107,7 @@ class MeanFieldSolver(Solver):
                     )
                 lanes, levels = (
                     lanes[batch.has(_TOO_LONG)[0, lanes]],
-                    levels * 3 // 2 if levels % 3 else levels * 4 // 3,
+                    levels * 2 if levels > _FIRST_LEVELS else levels * 3 // 2,
                 )
         if problem.may_approximate and ERROR_ESTIMATE in batch.metrics:
             batch.flag(batch.metrics[ERROR_ESTIMATE] > problem.sampling.precision, _TOO_SMALL)
@@ -115,7 +115,9 @@ class MeanFieldSolver(Solver):
 
     def _is_past_limits(self, values: Values) -> np.ndarray:
         servers = sum(values(each.copies) for each in self._network.stations)
-        return values(self._dispatcher.settings["d"][0]) > np.minimum(MOST_SAMPLED, servers / 3)
+        most = np.minimum(MOST_SAMPLED, servers / 3)
+        is_small = self._problem.may_approximate & np.less(servers, _FEWEST_SERVERS)
+        return is_small | (values(self._dispatcher.settings["d"][0]) > most)
 
     def _fleet(self, values: Values) -> tuple[Fleet, Any]:
         """And the rates of its kinds, [kind, lane]."""
@@ -175,6 +177,19 @@ class MeanFieldSolver(Solver):
             | {name: each[None, None] for name, each in whole.items()}
             | {ERROR_ESTIMATE: xp.fixed(error)[None]}
         )
+
+
+def _overloads_some(fleet: Fleet, sampled: np.ndarray) -> np.ndarray:
+    """Whether some kinds cannot serve even the jobs that sample no other.
+
+    The worst set is of the kinds that are sampled most for their speed.
+    """
+    order = np.argsort(fleet.rates / fleet.weights, axis=1)
+    chance, capacity = (
+        np.take_along_axis(fleet.shares * each, order, axis=1).cumsum(axis=1)
+        for each in (fleet.weights, fleet.rates)
+    )
+    return (fleet.load * chance ** np.reshape(sampled, (-1, 1)) >= capacity).any(axis=1)
 
 
 def _kernel(sizes: tuple[int, int], fleet: Fleet) -> Any:

@@ -15,6 +15,8 @@ from qsweep.solvers.simulation.totals import Columns
 
 # A window is this share of the shortest time in which a station's state changes much.
 _WINDOW = 0.05
+# Flows are counted in a window. What is present is read in this first share of it.
+_INSTANT = 1e-4
 
 
 # A table, a field, its rows and their values.
@@ -74,16 +76,21 @@ def _differences(before: Model, after: Model) -> Iterator[Change]:
 
 
 def _stretches(timeline: Timeline, window: float) -> list[tuple[float, int, int | None]]:
-    """The last row of totals takes all that is not reported. The end of a cycle is its start."""
+    """The rows of totals are the windows, their instants, and one for all that is not reported.
+
+    The end of a cycle is its start.
+    """
     clock = [each % timeline.period if timeline.period else each for each in timeline.clock]
     marks = sorted({*clock, *timeline.starts, timeline.period or np.inf})
     found: list[tuple[float, int, int | None]] = []
     for early, late in itertools.pairwise(marks):
         epoch = timeline.starts.index(early) if early in timeline.starts else None
         if early in clock:
-            found.append((min(early + window, late), clock.index(early), epoch))
+            row, span = clock.index(early), min(window, late - early)
+            found.append((early + _INSTANT * span, len(clock) + row, epoch))
+            found.append((min(early + window, late), row, None))
         if early not in clock or early + window < late:
-            found.append((late, len(clock), None if early in clock else epoch))
+            found.append((late, 2 * len(clock), None if early in clock else epoch))
     return found
 
 
@@ -108,7 +115,7 @@ class TimelineRun(Run):
         self._script, self._keys, self._cycles = script, keys, 0
         # A row has to be a whole number of the records that waits are counted in.
         width = -(-columns.width // (fields := layout.TOTALS["wait_totals"].itemsize // 8)) * fields
-        self.totals = np.zeros((len(script.timeline.clock) + 1, width))
+        self.totals = np.zeros((2 * len(script.timeline.clock) + 1, width))
         self._state["window_width"] = width
 
     def replicate(self, most_events: int) -> int:
@@ -123,8 +130,8 @@ class TimelineRun(Run):
         for end, row, epoch in script.stretches:
             if epoch or (epoch == 0 and offset):
                 self._begin(epoch)
-            state["window"], state["is_watched"] = row, row != spare
-            if period or state["now"] <= script.timeline.clock[-1]:
+            state["window"], state["is_watched"] = row, row < spare // 2
+            if period or row != spare or state["now"] < script.timeline.clock[-1]:
                 events += self.stretch(most_events - events, self.totals[row], offset + end)
             # After the last window, only until its waits have ended.
             step = state["time_unit"]

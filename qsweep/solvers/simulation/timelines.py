@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from qsweep.model.metrics import ERROR_ESTIMATE
+from qsweep.model.metrics import DISTRIBUTIONS, ERROR_ESTIMATE, POOL_METRICS
 from qsweep.runtime.batch import DIVERGES, Cause, Status
 from qsweep.runtime.stopping import STOP
 from qsweep.solvers.simulation.estimates import Estimates, Estimator, Metrics
@@ -16,6 +16,7 @@ from qsweep.solvers.simulation.timeline_run import Script, TimelineRun
 _RUNS, _MOST_GROWTH = 16, 4
 # What the host does for each stretch of time, in events.
 _STRETCH = 300
+_PRESENT = {"queue_length", "utilization", "availability", *POOL_METRICS, *DISTRIBUTIONS}
 _TOO_LONG = Cause(
     Status.NOT_CONVERGED, "the budget does not cover the timeline often enough; raise solver.events"
 )
@@ -93,17 +94,18 @@ def _estimates(script: Script, estimators: Sequence[Estimator], totals: np.ndarr
     """By metric, [clock, ..., 1]."""
     timeline, kept = script.timeline, np.vstack([np.ones(len(totals)), 1 - np.eye(len(totals))])
     clock = [each % timeline.period if timeline.period else each for each in timeline.clock]
-    parts = [
-        estimators[timeline.epoch_at(each)](kept @ totals[:, clock.index(each)], 1.0)
-        for each in clock
-    ]
     asked = {*estimators[0].problem.metrics, "queue_length"}
-    return Estimates(
-        *(
-            {name: np.stack([each[name] for each in own]) for name in asked & own[0].keys()}
-            for own in zip(*parts, strict=True)
-        )
-    )
+    found = Estimates(*({} for _ in Estimates._fields))
+    for first, names in ((0, asked - _PRESENT), (len(clock), asked & _PRESENT)):
+        parts = [
+            estimators[timeline.epoch_at(each)](kept @ totals[:, first + clock.index(each)], 1.0)
+            for each in clock
+        ]
+        for whole, own in zip(found, zip(*parts, strict=True), strict=True):
+            whole |= {
+                name: np.stack([each[name] for each in own]) for name in names & own[0].keys()
+            }
+    return found
 
 
 def _error(found: Estimates) -> float:

@@ -94,7 +94,9 @@ def _epoch(
     factors.explore_with(values)
     rules = Rules(network, structure, level, frozenset(), factors, tracks_waits=True)
     search, empty = Search(rules), np.zeros((1, rules.layout.width), np.int32)
-    begun = search.edges(_initial(rules, structure, empty), empty) if is_first else joined([])
+    begun = (
+        search.edges(_initial(rules, structure, factors, empty), empty) if is_first else joined([])
+    )
     entered = joined([])
     if before:
         states = rules.layout.adopt(before.layout, before.states)
@@ -105,9 +107,19 @@ def _epoch(
     return Epoch(chain, terms, begun._replace(target=first), entered._replace(target=second))
 
 
-def _initial(rules: Rules, structure: Structure, empty: np.ndarray) -> list[Transitions]:
+def _initial(
+    rules: Rules, structure: Structure, factors: Factors, empty: np.ndarray
+) -> list[Transitions]:
     layout, paths = rules.layout, [Transitions(np.zeros(1, int), empty, np.ones(1))]
     assert layout.network.timeline is not None
+    for index, column in layout.gaps.items():
+        firsts = [(to, factors.product(atoms)) for to, atoms in layout.arrivals[index].firsts()]
+        paths = [
+            own.times(factor).with_column(column, to)
+            for own in paths
+            for to, factor in firsts
+            if factors.matter(factor)
+        ]
     turns = [0] * len(layout.tables)
     for (place, job_class), jobs in layout.network.timeline.initial:
         for _ in range(structure.of(jobs)):

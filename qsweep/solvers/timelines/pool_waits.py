@@ -114,6 +114,7 @@ class ArrivingJob(Spread):
             )
             yield rates, waiting, after * waits * np.isfinite(span), (after * ~waits).sum(axis=0)
             goes_on = np.isfinite(span) & (horizon >= ends[epoch] - now)
-            waiting, horizon = after * waits * goes_on, np.where(goes_on, horizon - span, 0)
+            waiting = after * waits * goes_on
+            horizon = np.where(goes_on, horizon - np.where(goes_on, span, 0), 0)
             epoch = np.where(goes_on, (epoch + 1) % len(ends), epoch)
             now = np.array(timeline.starts)[epoch]

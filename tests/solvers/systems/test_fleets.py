@@ -101,10 +101,11 @@ def test_the_mean_field_of_a_huge_fleet_is_the_supermarket_model(d):
     assert not found.attrs["exact"]
 
 
-def test_the_correction_is_that_of_gast_and_van_houdt():
-    """Their table has 2.3527 + 3.98 / N jobs a server at a load of 0.9, sampled with replacement."""
-    found = qsweep.solve(fleet("power-of-d", [100], load=0.9) | MEAN_FIELD)
-    assert found["queue_length"].item() / 100 == pytest.approx(2.3527 + 0.0398, abs=0.01)
+def test_the_correction_removes_most_of_a_small_fleets_error():
+    study = fleet("power-of-d", [30], load=0.8)
+    true = qsweep.simulate(study | {"solver": {"precision": 0.003}})["response_time"].item()
+    limit = sum(0.8 ** (2**n - 1) for n in range(1, 12)) / 0.8
+    assert abs(qsweep.solve(study | MEAN_FIELD)["response_time"] - true) < (true - limit) / 4
 
 
 @pytest.mark.parametrize("keys", [{}, {"by_speed": True}, {"speed_bias": 1, "d": 3}])

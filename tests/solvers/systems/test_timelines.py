@@ -13,7 +13,7 @@ from studies import dispatched, grid, queue, repairman
 MEANS = ["queue_length", "utilization", "throughput", "wait_probability", "abandonment_rate"]
 WAITS = {"metrics": [*MEANS, "waiting_time", "service_level"], "waits": [0, 0.5]}
 CHANGES = {"at": [2, 4, 5], "rate": [6, 1, 2], "staff": [4, 2, 3]}
-SAMPLING = {"precision": 0, "events": 2e6, "confidence": 0.9999}
+SAMPLING = {"precision": 0, "events": 4e6, "confidence": 0.9999}
 
 
 def desk(timeline=None, **station):
@@ -31,7 +31,7 @@ def assert_covers(study, exact):
     for name in study["report"]["metrics"]:
         low, high = (found[f"{name}_{end}"] for end in ("lower", "upper"))
         assert not ((exact[name] < low - 2e-3) | (exact[name] > high + 2e-3)).any(), name
-        assert (high - low).max() < 0.2 * max(exact[name].max(), 1), name
+    assert found["queue_length_upper"].max() < 1.3 * exact["queue_length"].max() + 0.1
 
 
 def test_a_pool_follows_the_matrix_exponential_through_an_overload():

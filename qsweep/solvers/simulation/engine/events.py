@@ -116,8 +116,10 @@ def _begin_traffic(sim: Sim, number: int) -> None:
     timer = sim.timers[number]
     own, share = sim.classes[timer.job_class], uniform(sim, 2 * number + 1)
     if timer.kind == layout.ARRIVAL and own.gap_shape != NONE:
-        # Part of a gap, so that streams with constant gaps are not in step.
-        timer.work = share * time_of(sim, own.gap_shape, 2 * number)
+        # Part of a gap, so that streams with constant gaps are not in step. A timeline, whose
+        # runs end at a time, starts with a whole one.
+        part = share if sim.state.until == layout.NEVER else 1.0
+        timer.work = part * time_of(sim, own.gap_shape, 2 * number)
     elif timer.kind == layout.BURST:
         set_burst(sim, number, share * (own.burst_starts + own.burst_ends) < own.burst_starts)
     elif timer.kind == layout.REFRESH:
