@@ -3,7 +3,6 @@
 import os
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import nullcontext
-from pathlib import Path
 
 import xarray as xr
 
@@ -143,7 +142,7 @@ def best(
 
     With one objective they are the `count` best, or the best alone; with several, the Pareto front.
     """
-    opened = result if isinstance(result, xr.Dataset) else open_result(Path(result))
+    opened = result if isinstance(result, xr.Dataset) else open_result(result)
     wanted = {"minimize": minimize, "maximize": maximize, "subject_to": subject_to}
     return best_points(opened, wanted, count)
 

@@ -1,7 +1,7 @@
 # A sweep on Kubernetes with the KubeRay operator. NOT RUN by this project, which has no Kubernetes:
 # adapt it, and try it small first.
 #
-# It needs an image with qsweep installed, and a ReadWriteMany claim named qsweep-data that holds
+# It needs an image with qsweep[cluster] installed, and a ReadWriteMany claim named qsweep-data that holds
 # study.toml. A job that is retried resumes from the store.
 # This is your own Ray, with Ray's defaults: see "Your own cluster" in docs/clusters.md.
 apiVersion: ray.io/v1
@@ -13,6 +13,8 @@ spec:
   backoffLimit: 3
   shutdownAfterJobFinishes: true
   rayClusterSpec:
+    # The sweep asks for the cores that it can use, and gives them back.
+    enableInTreeAutoscaling: true
     headGroupSpec:
       # The head's cores are the driver's.
       rayStartParams: { num-cpus: "0" }
@@ -27,7 +29,9 @@ spec:
           volumes: &volumes [{ name: data, persistentVolumeClaim: { claimName: qsweep-data } }]
     workerGroupSpecs:
       - groupName: cpu
-        replicas: 4
+        replicas: 1
+        minReplicas: 0
+        maxReplicas: 16
         rayStartParams: {}
         template:
           spec:
@@ -38,9 +42,11 @@ spec:
                 resources: { limits: { cpu: 16, memory: 32Gi } }
                 volumeMounts: *mounts
             volumes: *volumes
-      # For GPUs, raise replicas and install qsweep with its cuda extra.
+      # For GPUs, raise maxReplicas and install qsweep with its cuda extra.
       - groupName: gpu
         replicas: 0
+        minReplicas: 0
+        maxReplicas: 0
         rayStartParams: {}
         template:
           spec:

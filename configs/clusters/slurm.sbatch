@@ -3,12 +3,14 @@
 #
 #   sbatch slurm.sbatch study.toml /shared/result.zarr
 #
-# Every node needs the same qsweep on its PATH. A job that is requeued resumes from the store.
+# Every node needs the same qsweep[cluster] on its PATH. A job that is requeued resumes from the store.
 # This is your own Ray, with Ray's defaults: see "Your own cluster" in docs/clusters.md.
 #SBATCH --job-name=qsweep
 #SBATCH --nodes=4
 #SBATCH --ntasks-per-node=1
 #SBATCH --exclusive
+#SBATCH --mem=0
+#SBATCH --no-kill
 #SBATCH --time=04:00:00
 #SBATCH --requeue
 set -euo pipefail
@@ -24,7 +26,7 @@ ray start --head --node-ip-address="$head" --port=6379 --include-dashboard=false
 # The sweep starts at once, and each node gets work when it joins.
 if ((SLURM_JOB_NUM_NODES > 1)); then
     others=$((SLURM_JOB_NUM_NODES - 1))
-    srun --nodes=$others --ntasks=$others --exclude="$SLURMD_NODENAME" \
+    srun --no-kill --kill-on-bad-exit=0 --nodes=$others --ntasks=$others --exclude="$SLURMD_NODENAME" \
         ray start --address="$head:6379" --block &
 fi
 

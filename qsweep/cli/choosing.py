@@ -60,7 +60,7 @@ def optimize(
 
 
 def best(
-    result: Annotated[Path, typer.Argument(metavar="RESULT", help="What qsweep run -o wrote.")],
+    result: Annotated[str, typer.Argument(metavar="RESULT", help="What qsweep run -o wrote.")],
     minimize: Annotated[
         Expressions, typer.Option(help="An expression; repeat it for a Pareto front.")
     ] = None,
@@ -69,7 +69,7 @@ def best(
     count: Annotated[int, typer.Option(min=1, help="The most points to show.")] = 10,
 ) -> None:
     """Show the best feasible points of a stored sweep, without solving again."""
-    with reporting_errors(result):
+    with reporting_errors(Path(result)):
         from qsweep import api
         from qsweep.reports.choices import print_best
 

@@ -13,7 +13,7 @@ from qsweep.cli.options import (
 
 
 def plot(
-    result: Annotated[Path, typer.Argument(metavar="RESULT", help="What qsweep run -o wrote.")],
+    result: Annotated[str, typer.Argument(metavar="RESULT", help="What qsweep run -o wrote.")],
     out: Annotated[
         Path | None, typer.Option("--out", "-o", help="A .png, .svg or .pdf. [default: RESULT.png]")
     ] = None,
@@ -36,11 +36,12 @@ def plot(
     overwrite: Overwrite = False,
 ) -> None:
     """Draw a result as lines or as a heat map."""
-    with reporting_errors(result):
+    with reporting_errors(Path(result)):
         from qsweep.reports import plots
         from qsweep.stores.files import open_result
 
         opened = open_result(result)
-        destination = plots.picture_at(out or result.with_suffix(".png"), overwrite)
+        beside = Path(Path(result).name if "://" in result else result).with_suffix(".png")
+        destination = plots.picture_at(out or beside, overwrite)
         plots.draw(opened, destination, plots.Choices(metric, x, y, by, pairs_in(at, "--at"), log))
     typer.echo(f"Wrote {destination.path}")

@@ -5,10 +5,12 @@ from collections import Counter
 from dataclasses import dataclass, field
 from typing import Any
 
+from qsweep.cluster.connection import is_listening
 from qsweep.cluster.worker import Worker
 from qsweep.model.errors import StudyError
 
 LOG = logging.getLogger("qsweep.cluster")
+RESUMES = "run the same command again, which resumes a .zarr output"
 # A node on which this many workers have failed to start is left alone.
 _MOST_FALSE_STARTS = 3
 
@@ -22,6 +24,7 @@ class Hand:
     has_gpu: bool
     starting: Any  # the call that prepares it, until that has returned
     running: list[Any] = field(default_factory=list)  # its calls, oldest first
+    chunks_a_call: int = 1
 
 
 class Pool:
@@ -30,12 +33,27 @@ class Pool:
         self._orders = ray.put(orders)
         self._class = ray.remote(Worker)
         self._false_starts: Counter[str] = Counter()
-        self._last_error = ""
+        self._last_error, self._has_head = "", True
+        # By way of ray:// the head's own port may be out of reach.
+        is_direct = not ray.util.client.ray.is_connected()
+        self._head = ray.get_runtime_context().gcs_address if is_direct else ""
         self.hands: list[Hand] = []
         if device == "gpu" and not any(
             each["Resources"].get("GPU", 0) >= 1 for each in self._nodes()
         ):
             raise StudyError('the cluster has no GPU; add one, or use "cpu"', "device")
+
+    def request(self, workers: int) -> None:
+        """Ask an autoscaler for that many. A cluster that has none takes no notice."""
+        from ray.autoscaler.sdk import request_resources
+
+        request_resources(bundles=[{"GPU" if self._device == "gpu" else "CPU": 1}] * workers)
+
+    def check_head(self) -> None:
+        """Without its head, each call to Ray would hang for a minute and then end the process."""
+        if self._head and not is_listening(self._head):
+            self._has_head = False
+            raise ConnectionError(f"Ray's head at {self._head} has stopped; {RESUMES}")
 
     def grow(self, most: int) -> None:
         """Up to `most` workers: GPUs first, and spread over the nodes."""
@@ -52,7 +70,7 @@ class Pool:
         taken = Counter((hand.node, hand.has_gpu) for hand in self.hands)
         for _, rank, node, has_gpu in sorted(places):
             # One that waits for a core which others hold must not keep a free one from being used.
-            if rank >= taken[node, has_gpu] and (len(self.hands) < most or not self._any_ready):
+            if rank >= taken[node, has_gpu] and (len(self.hands) < most or not self.has_ready):
                 if len(self.hands) >= most and taken[node, has_gpu]:
                     continue
                 actor = self._class.options(
@@ -73,6 +91,10 @@ class Pool:
             self._false_starts[hand.node] += 1
             self._last_error = str(error).strip().splitlines()[-1]
             self.drop(hand)
+            if self._false_starts[hand.node] == _MOST_FALSE_STARTS:
+                LOG.warning(
+                    "qsweep: a node is left out, as no worker starts there (%s)", self._last_error
+                )
         else:
             hand.starting = None
             LOG.info(
@@ -85,14 +107,16 @@ class Pool:
         self._ray.kill(hand.actor)
 
     def close(self) -> None:
-        for hand in list(self.hands):
-            self.drop(hand)
+        if self._has_head:
+            for hand in list(self.hands):
+                self.drop(hand)
+            self.request(0)
 
     def is_alive(self, node: str) -> bool:
         return any(each["NodeID"] == node for each in self._nodes())
 
     @property
-    def _any_ready(self) -> bool:
+    def has_ready(self) -> bool:
         return any(hand.starting is None for hand in self.hands)
 
     def _nodes(self) -> list[dict[str, Any]]:

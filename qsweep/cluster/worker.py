@@ -2,6 +2,8 @@
 
 import os
 import pickle
+import time
+from importlib import metadata
 from typing import TYPE_CHECKING, Any
 
 from qsweep.runtime.machine import settle_in
@@ -33,20 +35,39 @@ class Worker:
         from qsweep.runtime.devices import devices_of
         from qsweep.solvers.markov import limits
 
+        version, orders = pickle.loads(orders)
+        if (own := metadata.version("qsweep")) != version:
+            raise ImportError(f"it has qsweep {own}, and the driver {version}")
         recipe, writer, self._queues, limits.MOST_STATES = pickle.loads(orders)
         platform = devices_of(device)[0].platform
         self._solver = recipe.solver()
         self._writer = writer if writer and writer.is_shared() else None
         return {"pid": os.getpid(), "platform": platform, "writes": self._writer is not None}
 
-    def solve(self, chunk: "Chunk", pieces: int) -> "Batch | Receipt":
-        """The receipt if it has stored the chunk itself."""
-        from qsweep.sweeps.executor import solve_in_pieces
+    def solve_some(self, chunks: "list[Chunk]", pieces: int) -> "tuple[list[Any], float]":
+        """What `solve` gives, up to the first that the driver has to store; and the seconds."""
         from qsweep.sweeps.receipts import Receipt
 
-        batch = solve_in_pieces(self._solver, chunk.points(), pieces)
+        found, began = [], time.monotonic()
+        for chunk in chunks:
+            found.append(self.solve(chunk, pieces))
+            if not isinstance(found[-1], Receipt):
+                break
+        return found, time.monotonic() - began
+
+    def solve(self, chunk: "Chunk", pieces: int) -> "Batch | Receipt":
+        """The receipt if it has stored the chunk itself."""
+        from qsweep.sweeps.executor import solve_chunk
+        from qsweep.sweeps.receipts import Receipt
+
+        batch = solve_chunk(self._solver, chunk, pieces)
         if self._writer is None:
             return batch
         receipt = Receipt.of(batch, self._queues)
-        self._writer.write(chunk, batch, receipt)
+        try:
+            self._writer.write(chunk, batch, receipt)
+        except OSError:
+            # This node has lost the store. If the disk is full, the driver will find that too.
+            self._writer = None
+            return batch
         return receipt

@@ -21,4 +21,6 @@ def doing(text: str) -> Iterator[Callable[[str], None]]:
 
 
 def activity() -> str:
-    return ", ".join(dict.fromkeys(text for own in list(_by_thread.values()) for text in own[-1:]))
+    return ", ".join(
+        dict.fromkeys(text for own in list(_by_thread.values()) for text in own[-1:] if text)
+    )

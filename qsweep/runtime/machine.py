@@ -1,32 +1,54 @@
 """What this process may use of its machine."""
 
+import contextlib
 import functools
 import gc
+import math
 import os
+from collections.abc import Iterator
 from pathlib import Path
 
 import psutil
 
 _LARGEST_REUSED = 33_000_000
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+CGROUPS, OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
 
 def cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+    """Those that it may run on, or fewer if a container's quota says so."""
+    visible = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return max(round(min(visible or 1, cpu_quota())), 1)
+
+
+@functools.cache
+def cpu_quota() -> float:
+    quotas = list(_limits("", "cpu.max"))
+    quotas += _limits("cpu", "cpu.cfs_quota_us", "cpu.cfs_period_us")
+    return min((each[0] / each[1] for each in quotas if each[0] > 0), default=math.inf)
 
 
 @functools.cache
 def usable_memory() -> int:
     """Half of the memory: the most that a result, or all workers together, may take."""
-    limits = [psutil.virtual_memory().total]
-    for name in _CONTAINER_LIMITS:
-        try:
-            limits.append(int(Path(name).read_text()))
-        except (OSError, ValueError):
-            continue
-    return min(limits) // 2
+    limits = [*_limits("", "memory.max"), *_limits("memory", "memory.limit_in_bytes")]
+    return min([psutil.virtual_memory().total, *(each[0] for each in limits)]) // 2
+
+
+def _limits(controller: str, *names: str) -> Iterator[list[int]]:
+    """The numbers in these files, in this process's control group and each one above it.
+
+    Version 2 of control groups has no folder for each `controller`.
+    """
+    groups = [Path()]
+    with contextlib.suppress(OSError):
+        for line in OWN_CGROUPS.read_text().splitlines():
+            _, controllers, path = line.split(":", 2)
+            if controller in controllers.split(","):
+                groups = [own := Path(path.lstrip("/")), *own.parents]
+    for group in groups:
+        with contextlib.suppress(OSError, ValueError):
+            texts = ((CGROUPS / controller / group / name).read_text() for name in names)
+            yield [int(each) for each in " ".join(texts).split()]
 
 
 @functools.cache

@@ -44,15 +44,18 @@ def save_result(result: xr.Dataset, path: Path, overwrite: bool) -> None:
         _writer(_suffix(path))(result, draft)
 
 
-def open_result(path: Path) -> xr.Dataset:
+def open_result(location: str | os.PathLike[str]) -> xr.Dataset:
+    path, is_url = Path(location), "://" in os.fspath(location)
     suffix = _suffix(path)
-    if not path.exists():
+    if is_url and suffix != ".zarr":
+        raise StudyError("only a .zarr result can be a URL; download it", file=os.fspath(location))
+    if not (is_url or path.exists()):
         raise StudyError("there is no such result; check the path", file=str(path))
     try:
         if suffix == ".zarr":
-            from qsweep.stores.zarr_store import open_zarr
+            from qsweep.stores.zarr_reading import open_zarr
 
-            result = open_zarr(path)
+            result = open_zarr(os.fspath(location) if is_url else path)
         elif suffix == ".nc":
             result = xr.open_dataset(path, engine="h5netcdf")
         else:
@@ -60,10 +63,12 @@ def open_result(path: Path) -> xr.Dataset:
 
             result = read_table(path)
         result["status"]
-    except (OSError, ValueError, KeyError) as error:
+    except StudyError:
+        raise
+    except (OSError, ValueError, KeyError, ImportError) as error:
         raise StudyError(
             f"this is not a whole qsweep result ({error}); write one with qsweep run -o",
-            file=str(path),
+            file=os.fspath(location),
         ) from None
     if result.attrs.get("format_version", RESULT_FORMAT) > RESULT_FORMAT:
         raise StudyError("a newer qsweep wrote this result; upgrade qsweep", file=str(path))

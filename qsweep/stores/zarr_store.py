@@ -1,8 +1,10 @@
 """A Zarr result that outlives its run: claim it, resume it, and finish it."""
 
 import contextlib
+import errno
 import os
 import secrets
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -11,9 +13,12 @@ import xarray as xr
 import zarr
 
 from qsweep.model.errors import StudyError
+from qsweep.runtime.activity import doing
 from qsweep.runtime.batch import Batch
-from qsweep.stores.contents import choices_of, describe_size
+from qsweep.stores.contents import choices_of, data_variables, describe_size
 from qsweep.stores.destination import Destination, require_room
+from qsweep.stores.integrity import has_checksums
+from qsweep.stores.zarr_reading import UNFINISHED, open_zarr
 from qsweep.stores.zarr_writer import (
     PROGRESS,
     ZarrWriter,
@@ -22,10 +27,9 @@ from qsweep.stores.zarr_writer import (
 )
 from qsweep.sweeps.chunks import Chunk
 from qsweep.sweeps.plan import Plan
-from qsweep.sweeps.receipts import Receipt
+from qsweep.sweeps.receipts import VERSION, Receipt
 
-# The attribute that marks a store as partial. It holds the shape of the sweep's chunks.
-UNFINISHED = "unfinished_chunks"
+_NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP)
 
 
 class ZarrStore:
@@ -57,33 +61,70 @@ class ZarrStore:
 
     def open(self, attributes: dict[str, Any]) -> dict[str, Receipt]:
         plan, found = self._plan, self._attributes()
-        if not found or UNFINISHED in found:
-            self._take_lock()
-            found = self._attributes()
         if found and not plan.wrote(found):
             raise self._of_another_study()
-        if found and UNFINISHED not in found:
+        is_whole = bool(found) and UNFINISHED not in found
+        if is_whole and self._is_sound(found):
             return {"": Receipt.of_result(found, plan.space.size)}
+        self._take_lock()
+        if (found := self._attributes()) and not plan.wrote(found):
+            raise self._of_another_study()
 
         plan.box = tuple(found.get(UNFINISHED, plan.box))
         claim = attributes | {UNFINISHED: list(plan.box)}
         group = zarr.open_group(
             self._location, mode="a", zarr_format=3, attributes=claim, use_consolidated=False
         )
+        is_begun = is_whole or PROGRESS in group
+        if is_whole:
+            group.attrs.put(found | {UNFINISHED: list(plan.box)})
+        # An earlier release may not have had every variable. Its chunks are then solved again.
+        create_variables(
+            group,
+            plan,
+            but=[each for each in data_variables(plan) if is_begun and _holds(group, each)],
+        )
+        if not (is_begun and ZarrWriter(self._location, {}, "").has_labels()):
+            create_coordinates(group, plan, with_points=not is_begun)
         if PROGRESS not in group:
-            create_variables(group, plan)
-            create_coordinates(group, plan)
-            group.create_group(PROGRESS)
-        else:
-            # An earlier release may not have had every variable. Its chunks then read as missing.
-            create_variables(
-                group,
-                plan,
-                but=[name for name in plan.solver.variables if name in group] + ["status"],
-            )
+            group.create_group(PROGRESS, overwrite=False)
         self.writer = ZarrWriter(self._location, choices_of(plan), secrets.token_hex(8))
         self.writer.announce()
-        return self.writer.receipts()
+        return self._sound_receipts(self.writer, found.get("qsweep_version", ""))
+
+    def _is_sound(self, found: dict[str, Any]) -> bool:
+        """Of a store that was finished. The plan takes over the shape of its chunks."""
+        plan, reader = self._plan, ZarrWriter(self._location, {}, "")
+        group = zarr.open_group(self._location, mode="r", use_consolidated=False)
+        if not _holds(group, "status"):
+            return False
+        status: Any = group["status"]
+        plan.box = tuple(status.chunks)
+        if has_checksums(status) and not all(_holds(group, each) for each in plan.solver.variables):
+            return found.get("qsweep_version") != VERSION and reader.has_labels()
+        with doing("checking the store"):
+            return reader.has_labels() and all(map(reader.is_intact, plan.chunk_names()))
+
+    def _sound_receipts(self, writer: ZarrWriter, version: str) -> dict[str, Receipt]:
+        """A receipt without a version is of the release that began the store."""
+        found = writer.receipts()
+        with doing("checking the store"):
+            damaged = [name for name in found if not writer.is_intact(name)]
+        for name in damaged:
+            writer.discard(name)
+            del found[name]
+        if damaged:
+            self._say(f"{len(damaged):,} damaged or incomplete chunks are solved again")
+        for receipt in found.values():
+            receipt.versions = receipt.versions or {version}
+        if others := {each for one in found.values() for each in one.versions} - {VERSION}:
+            self._say(f"qsweep {' and '.join(sorted(others))} began it, and {VERSION} goes on")
+        if found or damaged:
+            writer.keep_receipts(found)
+        return found
+
+    def _say(self, news: str) -> None:
+        warnings.warn(f"{self._out}: {news}", stacklevel=2)
 
     def write(self, chunk: Chunk, batch: Batch, receipt: Receipt) -> None:
         assert self.writer is not None
@@ -92,6 +133,7 @@ class ZarrStore:
 
     def finish(self, attributes: dict[str, Any], is_whole: bool) -> xr.Dataset:
         if self.writer:
+            self.writer.keep_receipts(self.writer.receipts())
             group = zarr.open_group(self._location, mode="r+", use_consolidated=False)
             group.attrs.put(attributes | ({} if is_whole else {UNFINISHED: list(self._plan.box)}))
         if not is_whole:
@@ -116,7 +158,7 @@ class ZarrStore:
         if self._path:
             Path(self._location, PROGRESS).mkdir(parents=True, exist_ok=True)
             self._lock = filelock.FileLock(
-                Path(self._location, PROGRESS, "lock"), thread_local=False
+                Path(self._location, PROGRESS, "lock"), thread_local=False, fallback_to_soft=False
             )
             try:
                 self._lock.acquire(blocking=False)
@@ -124,6 +166,10 @@ class ZarrStore:
                 raise StudyError(
                     "another run is writing it; wait for that, or stop it", file=self._out
                 ) from None
+            except (OSError, NotImplementedError) as error:
+                if getattr(error, "errno", errno.ENOLCK) not in _NO_LOCKS:
+                    raise
+                self._lock = None
 
     def _attributes(self) -> dict[str, Any]:
         try:
@@ -157,7 +203,9 @@ class ZarrStore:
         )
 
 
-def open_zarr(location: str | Path) -> xr.Dataset:
-    """The store, read only where it is indexed."""
-    where = location.absolute() if isinstance(location, Path) else location
-    return xr.open_dataset(where, engine="zarr", chunks=None, consolidated=False)
+def _holds(group: zarr.Group, name: str) -> bool:
+    try:
+        return name in group
+    except ValueError:
+        # Its description is damaged.
+        return False

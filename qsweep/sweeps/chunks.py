@@ -25,7 +25,7 @@ class Chunk(NamedTuple):
 
     @property
     def name(self) -> str:
-        return _name(part.start for part in self.box)
+        return name_of(part.start for part in self.box)
 
     @property
     def size(self) -> int:
@@ -73,14 +73,18 @@ def fit_box(shape: list[int], most_points: float) -> list[int]:
     return box[::-1]
 
 
+def corners(space: Space, box: tuple[int, ...]) -> Iterator[tuple[int, ...]]:
+    return itertools.product(*(range(0, *each) for each in zip(space.shape, box, strict=True)))
+
+
 def chunks_of(
-    space: Space, box: tuple[int, ...], shared: tuple[int, ...], skip: Container[str]
+    space: Space, box: tuple[int, ...], shared: tuple[int, ...], skip: Container[str], width: int
 ) -> Iterator[Chunk]:
+    """At most `width` lanes are solved at a time."""
     requests = math.prod(box[axis] for axis in shared)
-    room = requests, math.prod(box) // requests
-    starts = [range(0, size, step) for size, step in zip(space.shape, box, strict=True)]
-    for corner in itertools.product(*starts):
-        if _name(corner) in skip:
+    room = requests, min(math.prod(box) // requests, width)
+    for corner in corners(space, box):
+        if name_of(corner) in skip:
             continue
         parts = tuple(
             slice(start, min(start + step, size))
@@ -92,5 +96,5 @@ def chunks_of(
         yield Chunk(parts, columns, shared, room, "point" in space.dimensions)
 
 
-def _name(corner: Iterable[int]) -> str:
+def name_of(corner: Iterable[int]) -> str:
     return "-".join(map(str, corner)) or "0"

@@ -1,5 +1,6 @@
 """What an executor is given, and the one that uses every core of this process."""
 
+import dataclasses
 import itertools
 import threading
 from collections.abc import Callable, Iterator
@@ -59,6 +60,17 @@ Executor = Callable[[Work], None]
 _THREADS_A_GPU = 2
 
 
+def solve_chunk(solver: PlanSolver, chunk: Chunk, pieces: int = 1) -> Batch:
+    points, width = chunk.points(), chunk.room[1]
+    if points.shape[1] <= width:
+        return solve_in_pieces(solver, points, pieces)
+    batch = Batch(points.shape)
+    for lanes in np.split(np.arange(points.shape[1]), range(width, points.shape[1], width)):
+        part = dataclasses.replace(points.take(1, lanes), room=chunk.room)
+        batch.replace(1, lanes, solve_in_pieces(solver, part, pieces))
+    return batch
+
+
 def solve_in_pieces(solver: PlanSolver, points: Points, pieces: int = 1) -> Batch:
     """What runs out of memory is halved, down to single points."""
     if pieces == 1 or points.shape == (1, 1):
@@ -87,7 +99,7 @@ def run_in_process(work: Work) -> None:
         if not hasattr(own, "device"):
             own.device = next(turns)
         with jax.default_device(own.device):
-            return chunk, solve_in_pieces(plan.solver, chunk.points())
+            return chunk, solve_chunk(plan.solver, chunk)
 
     def solve_and_store(chunk: Chunk) -> None:
         work.deliver(*solve(chunk))

@@ -14,7 +14,7 @@ from qsweep.model.errors import StudyError
 from qsweep.model.schema import DEFAULT_EVENTS, Study
 from qsweep.runtime.machine import cores, usable_memory
 from qsweep.solvers.planner import caveat_of
-from qsweep.sweeps.chunks import Chunk, chunks_of, fit_box, shared_axes
+from qsweep.sweeps.chunks import Chunk, chunks_of, corners, fit_box, name_of, shared_axes
 from qsweep.sweeps.recipe import Recipe
 from qsweep.sweeps.report_axes import fitting_times
 from qsweep.sweeps.space import Space
@@ -31,6 +31,7 @@ _BYTE_OPERATIONS = 3
 # Python with JAX, and the compiler at work.
 _PROCESS_BYTES = 400e6
 _RELEASED_EVENTS = 20_000_000
+MOST_FILES, _WIDEST_BYTES = 48_000, 1e9
 
 
 def fingerprint_of(text: str, optimizes: bool) -> str:
@@ -88,8 +89,21 @@ class Plan:
         extents = dict(zip([*shared, *others], heights + widths, strict=True))
         # A store that is resumed puts its own in place of this.
         self.box = tuple(extents[axis] for axis in range(len(space.shape)))
-        self.worker_bytes = lane_bytes * math.prod(widths) + offer.workspace_bytes
+        self._width = math.prod(widths)
+        self.worker_bytes = lane_bytes * self._width + offer.workspace_bytes
+        self._widen(others, requests)
         self._lanes = space.size / requests
+
+    def _widen(self, others: list[int], requests: int) -> None:
+        """Each chunk is a file for each array. One that is wider is solved in several goes."""
+        files, lanes = len(self.solver.variables) + len(self.space.swept) + 2, self._width
+        shape, lane_bytes = [self.space.shape[axis] for axis in others], requests * self.point_bytes
+        most = min(math.prod(shape), _WIDEST_BYTES / lane_bytes)
+        while self.chunk_count * files > MOST_FILES and lanes < most:
+            lanes = int(min(1.3 * lanes + 1, most + 1))
+            widths = dict(zip(others, fit_box(shape, lanes), strict=True))
+            self.box = tuple(widths.get(axis, own) for axis, own in enumerate(self.box))
+        self.worker_bytes += 2 * lane_bytes * (lanes - self._width)
 
     def shape_of(self, variable: str) -> tuple[int, ...]:
         """At one point."""
@@ -156,4 +170,7 @@ class Plan:
         return fingerprint_of(text, self.optimizes)
 
     def chunks(self, skip: Container[str] = ()) -> Iterator[Chunk]:
-        return chunks_of(self.space, self.box, self._shared, skip)
+        return chunks_of(self.space, self.box, self._shared, skip, self._width)
+
+    def chunk_names(self) -> Iterator[str]:
+        return map(name_of, corners(self.space, self.box))

@@ -4,6 +4,7 @@ import json
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from importlib.metadata import version
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,7 @@ BY_STATION = (
 BY_VISIT = ("waiting_time", "wait_probability", "service_level", "waiting_quantile")
 BY_POOL = ("pool_utilization", "pool_queue_length")
 BY_PASSAGE = ("passage_mean", "passage_quantile")
+VERSION = version("qsweep")
 
 
 @dataclass
@@ -36,11 +38,13 @@ class Receipt:
     # busiest.
     ranges: dict[str, np.ndarray] = field(default_factory=dict)
     bottlenecks: np.ndarray = field(default_factory=lambda: np.zeros(1))
+    versions: set[str] = field(default_factory=set)  # of qsweep
 
     @staticmethod
     def of(batch: Batch, queues: Sequence[bool] | None) -> "Receipt":
         """`queues` says which stations are no delay. Without it there are no ranges."""
         receipt = Receipt(batch.shape[0] * batch.shape[1], batch.failures(), set(batch.methods))
+        receipt.versions.add(VERSION)
         ranged = (
             {*BY_CLASS, *BY_STATION, *BY_VISIT, *BY_POOL, *BY_PASSAGE, ERROR_ESTIMATE}
             if queues
@@ -75,6 +79,7 @@ class Receipt:
         self.points += other.points
         self.failures.update(other.failures)
         self.methods |= other.methods
+        self.versions |= other.versions
         self.bottlenecks = self.bottlenecks + other.bottlenecks
         for name, (low, high) in other.ranges.items():
             lowest, highest = self.ranges.get(name, (np.nan, np.nan))
@@ -84,14 +89,14 @@ class Receipt:
         failures = [[*cause, count] for cause, count in self.failures.items()]
         ranges = {name: each.tolist() for name, each in self.ranges.items()}
         fields = self.points, failures, sorted(self.methods), ranges, self.bottlenecks.tolist()
-        return json.dumps(fields)
+        return json.dumps((*fields, sorted(self.versions)))
 
     @staticmethod
     def from_json(text: str | bytes) -> "Receipt":
-        points, failures, methods, ranges, bottlenecks = json.loads(text)
+        points, failures, methods, ranges, bottlenecks, *versions = json.loads(text)
         causes = Counter({Cause(Status(code), message): count for code, message, count in failures})
         arrays = {name: np.array(each) for name, each in ranges.items()}
-        return Receipt(points, causes, set(methods), arrays, np.array(bottlenecks))
+        return Receipt(points, causes, set(methods), arrays, np.array(bottlenecks), set(*versions))
 
 
 def busiest(queues: Sequence[bool], utilization: np.ndarray) -> np.ndarray:

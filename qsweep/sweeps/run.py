@@ -3,7 +3,6 @@
 import json
 import threading
 from collections.abc import Callable
-from importlib.metadata import version
 from typing import Any
 
 import jax
@@ -13,9 +12,7 @@ import xarray as xr
 from qsweep.model.metrics import NEEDS_TIME_SCALE, RESULT_FORMAT
 from qsweep.sweeps.executor import Executor, Store, Work
 from qsweep.sweeps.plan import Plan
-from qsweep.sweeps.receipts import Receipt
-
-_VERSION = version("qsweep")
+from qsweep.sweeps.receipts import VERSION, Receipt
 
 
 def run_plan(
@@ -51,7 +48,7 @@ def _attributes(plan: Plan, total: Receipt) -> dict[str, Any]:
         {"status": cause.status.label, "cause": cause.message, "points": count}
         for cause, count in sorted(total.failures.items())
     ]
-    approximation = plan.approximation(total.methods)
+    approximation, earlier = plan.approximation(total.methods), sorted(total.versions - {VERSION})
     if plan.study.solver.approximate and not total.points:
         approximation = approximation or "solver.approximate allows it"
     return {
@@ -64,7 +61,8 @@ def _attributes(plan: Plan, total: Receipt) -> dict[str, Any]:
         "failures": json.dumps(causes),
         "study": plan.study.model_dump_json(exclude_defaults=True),
         "fingerprint": plan.fingerprint,
-        "qsweep_version": _VERSION,
+        "qsweep_version": VERSION,
+        **({"earlier_versions": ", ".join(earlier)} if earlier else {}),
         "jax_version": jax.__version__,
         "numpy_version": np.__version__,
     }
