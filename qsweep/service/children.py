@@ -1,22 +1,15 @@
-"""The server's side of its child processes: two for small requests, and one for the current job."""
+"""The server's side of its child processes, and the two that answer small requests."""
 
-import contextlib
 import multiprocessing
 import queue
-import shutil
-import threading
-import time
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 from qsweep.service import tasks
-from qsweep.service.jobs import Job, Jobs
-from qsweep.service.settings import Limits, Refusal, Settings
+from qsweep.service.settings import Limits, Refusal
 
 _ANSWERERS = 2
-_MOST_CRASHES = 3
-_POLL_SECONDS = 0.2
+_STARTING_SECONDS = 300
 
 
 class Child:
@@ -26,6 +19,13 @@ class Child:
         self._process = context.Process(target=task, args=(theirs, *arguments), daemon=True)
         self._process.start()
         theirs.close()
+        self._is_ready = False
+
+    def is_ready(self, seconds: float) -> bool:
+        """Whether it has started within that time, which it says by a first message."""
+        if not self._is_ready and self.pipe.poll(seconds):
+            self._is_ready = self.pipe.recv() is None
+        return self._is_ready
 
     def stop(self, patience: float = 0) -> None:
         self._process.terminate()
@@ -46,12 +46,12 @@ class Answerers:
     def ask(self, action: str, body: bytes, approximate: bool) -> Any:
         child = self._idle.get()
         try:
+            if not child.is_ready(_STARTING_SECONDS):
+                raise EOFError
             child.pipe.send((action, body, approximate))
-            answer = None
-            while answer is None:
-                if not child.pipe.poll(self._limits.solve_seconds):
-                    raise TimeoutError
-                answer = child.pipe.recv()
+            if not child.pipe.poll(self._limits.solve_seconds):
+                raise TimeoutError
+            answer = child.pipe.recv()
         except (OSError, EOFError) as error:
             child.stop()
             self._all.discard(child)
@@ -71,74 +71,3 @@ class Answerers:
     def close(self) -> None:
         for child in list(self._all):
             child.stop()
-
-
-class Runner:
-    """Runs the queued jobs one at a time, each on every core or on Ray."""
-
-    def __init__(self, settings: Settings, jobs: Jobs) -> None:
-        self._settings, self._jobs = settings, jobs
-        self.wake, self._closing = threading.Event(), threading.Event()
-        self._current, self._changed = "", threading.Condition()
-        self._thread = threading.Thread(target=self._run, daemon=True)
-        self._thread.start()
-
-    def store_of(self, name: str) -> Path:
-        return self._settings.folder / "results" / f"{name}.zarr"
-
-    def cancel(self, name: str) -> None:
-        """Returns once nothing writes its result."""
-        self._jobs.end(name, "cancelled")
-        with self._changed:
-            self._changed.wait_for(lambda: self._current != name)
-
-    def delete(self, name: str) -> None:
-        self.cancel(name)
-        shutil.rmtree(self.store_of(name), ignore_errors=True)
-        self._jobs.remove(name)
-
-    def close(self) -> None:
-        self._closing.set()
-        self.wake.set()
-        self._thread.join()
-
-    def _run(self) -> None:
-        while not self._closing.is_set():
-            with self._changed:
-                started = self._jobs.start_next()
-                self._current = started[0].id if started else ""
-                self._changed.notify_all()
-            if started is None:
-                self.wake.wait()
-                self.wake.clear()
-            elif not any(self._attempt(started[0].id, started[1]) for _ in range(_MOST_CRASHES)):
-                self._jobs.end(
-                    started[0].id, "failed", "its process kept dying; it may need more memory"
-                )
-
-    def _attempt(self, name: str, study: str) -> bool:
-        """False if its process died."""
-        job, settings = self._jobs.get(name), self._settings
-        child = Child(
-            tasks.run_job, settings.limits, job.kind, study, str(self.store_of(name)), settings.ray
-        )
-        try:
-            with contextlib.suppress(EOFError, OSError):
-                self._follow(job, child)
-                return True
-            return False
-        finally:
-            child.stop(patience=5)
-
-    def _follow(self, job: Job, child: Child) -> None:
-        done, error, most = job.done, None, self._settings.limits.job_seconds
-        began = time.monotonic() - job.seconds
-        while self._jobs.get(job.id).state == "running" and not self._closing.wait(_POLL_SECONDS):
-            while error is None and child.pipe.poll():
-                news = child.pipe.recv()
-                done, error = (done, news) if isinstance(news, str) else (max(done, news), None)
-            self._jobs.advance(job.id, done, seconds := time.monotonic() - began)
-            if error is None and seconds > most:
-                error = f"it ran for the limit of {most:g} s; split the sweep"
-            if error is not None:
-                self._jobs.end(job.id, "failed" if error else "done", error)

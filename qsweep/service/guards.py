@@ -1,16 +1,17 @@
 """Refuse foreign pages, foreign names, missing tokens and large bodies before any route runs."""
 
+import json
 import secrets
 import socket
 from collections.abc import Awaitable, Callable
 from urllib.parse import urlsplit
 
 from fastapi import Request, Response
-from fastapi.responses import JSONResponse
 
 from qsweep.service.settings import Refusal, Settings, is_loopback
 
 _PUBLIC = ("/", "/page.js", "/page.css")
+_LATER = {"Retry-After": "5"}
 _HEADERS = {
     "Content-Security-Policy": (
         "default-src 'self'; img-src 'self' blob: data:; frame-ancestors 'none'"
@@ -22,8 +23,10 @@ _HEADERS = {
 
 def refused(refusal: Refusal) -> Response:
     message = ": ".join(filter(None, (refusal.key, refusal.problem)))
-    headers = {401: {"WWW-Authenticate": "Bearer"}, 429: {"Retry-After": "5"}}.get(refusal.status)
-    return JSONResponse({"error": message, "key": refusal.key}, refusal.status, headers)
+    headers = {401: {"WWW-Authenticate": "Bearer"}, 429: _LATER, 503: _LATER}.get(refusal.status)
+    # As ASCII, since a message may quote any text.
+    body = json.dumps({"error": message, "key": refusal.key})
+    return Response(body, refusal.status, headers, "application/json")
 
 
 class Guard:
@@ -45,6 +48,9 @@ class Guard:
         return response
 
     def _check(self, request: Request) -> None:
+        # A probe knows neither a name nor the token, and learns nothing.
+        if request.scope["path"] == "/health":
+            return
         host, origin = request.headers.get("host", "").lower(), request.headers.get("origin")
         try:
             name = urlsplit(f"//{host}").hostname or ""
@@ -52,11 +58,14 @@ class Guard:
             name = ""
         # A page elsewhere could otherwise reach this server through a name of its own.
         if "@" in host or not (is_loopback(name) or name in self._names):
-            raise Refusal(403, "this is not a name of the server; allow it with --name", "Host")
+            raise Refusal(403, "this is not a name of the server; its operator can add it", "Host")
         if origin is not None and origin.lower() not in (f"http://{host}", f"https://{host}"):
             raise Refusal(403, "pages from elsewhere may not use this server", "Origin")
-        given = request.headers.get("authorization", "").encode()
-        wanted = f"Bearer {self._settings.token}".encode()
+        scheme, _, token = request.headers.get("authorization", "").partition(" ")
+        given, wanted = (
+            f"{scheme.lower()} {token.strip()}".encode(),
+            f"bearer {self._settings.token}".encode(),
+        )
         if (
             self._settings.token
             and request.scope["path"] not in _PUBLIC

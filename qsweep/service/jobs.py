@@ -73,13 +73,26 @@ class Jobs:
     def newest(self, count: int, skip: int) -> list[Job]:
         return self._select("ORDER BY rowid DESC LIMIT ? OFFSET ?", count, skip)
 
-    def start_next(self) -> tuple[Job, str] | None:
-        """The oldest that waits, and its study."""
-        with self._lock:
-            for job in self._select("WHERE state = 'queued' ORDER BY rowid LIMIT 1"):
-                self._run("UPDATE jobs SET state = 'running' WHERE id = ?", job.id)
-                return job, self._run("SELECT study FROM jobs WHERE id = ?", job.id)[0][0]
-        return None
+    def counts(self) -> dict[str, int]:
+        """By state."""
+        return dict(self._run("SELECT state, count(*) FROM jobs GROUP BY state"))
+
+    def queued(self) -> list[str]:
+        """The oldest first."""
+        return [
+            each
+            for (each,) in self._run("SELECT id FROM jobs WHERE state = 'queued' ORDER BY rowid")
+        ]
+
+    def start(self, name: str) -> str:
+        """Its study, or nothing if it no longer waits."""
+        statement = (
+            "UPDATE jobs SET state = 'running' WHERE id = ? AND state = 'queued' RETURNING study"
+        )
+        return "".join(study for (study,) in self._run(statement, name))
+
+    def put_back(self, name: str) -> None:
+        self._run("UPDATE jobs SET state = 'queued' WHERE id = ? AND state = 'running'", name)
 
     def advance(self, name: str, done: int, seconds: float) -> None:
         self._run("UPDATE jobs SET done = ?, seconds = ? WHERE id = ?", done, seconds, name)

@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import dataclasses
 import shutil
+import sqlite3
 import tempfile
 from collections.abc import AsyncIterator, Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -14,16 +15,20 @@ from typing import Annotated, Any, Literal
 import xarray as xr
 from fastapi import APIRouter, Depends, FastAPI, Query, Request, Response
 from fastapi.exceptions import RequestValidationError
-from fastapi.responses import FileResponse
+from fastapi.responses import FileResponse, PlainTextResponse
+from pydantic import BaseModel
 from starlette.background import BackgroundTask
 from starlette.concurrency import run_in_threadpool
+from starlette.exceptions import HTTPException
 
 from qsweep.model.errors import StudyError
 from qsweep.reports.plots import Choices
 from qsweep.service import downloads
-from qsweep.service.children import Answerers, Runner
+from qsweep.service.children import Answerers
 from qsweep.service.guards import Guard, body_of, refused
 from qsweep.service.jobs import Job, Jobs
+from qsweep.service.monitoring import Monitor
+from qsweep.service.runner import Runner
 from qsweep.service.settings import Refusal, Settings
 from qsweep.stores.files import open_result
 
@@ -46,27 +51,29 @@ class Service:
         self.settings, self.limits, self.jobs = settings, settings.limits, jobs
         self.answerers, self.runner = Answerers(settings.limits), Runner(settings, jobs)
         # Threads of their own, so that waiting solves never hold up a status request.
-        self._threads, self._waiting = ThreadPoolExecutor(4), 0
+        self._threads, self.waiting = ThreadPoolExecutor(4), 0
 
     async def ask(self, action: str, request: Request, approximate: bool) -> Any:
         body = await body_of(request, self.limits.body_bytes)
-        if self._waiting >= self.limits.waiting_solves:
+        if self.waiting >= self.limits.waiting_solves:
             raise Refusal(
-                429, f"{self._waiting} requests are waiting, which is the limit; try again"
+                429, f"{self.waiting} requests are waiting, which is the limit; try again"
             )
-        self._waiting += 1
+        self.waiting += 1
         try:
             return await asyncio.wrap_future(
                 self._threads.submit(self.answerers.ask, action, body, approximate)
             )
         finally:
-            self._waiting -= 1
+            self.waiting -= 1
 
     def result(self, name: str) -> xr.Dataset:
+        store = self.runner.store_of(self.jobs.get(name).id)
         try:
-            return open_result(self.runner.store_of(self.jobs.get(name).id))
-        except StudyError:
-            raise Refusal(409, "the job has no result yet; see its state") from None
+            return open_result(store)
+        except StudyError as error:
+            problem = "its result is damaged; submit it again" if "damaged" in error.problem else ""
+            raise Refusal(409, problem or "the job has no result yet; see its state") from None
 
     def file(self, name: str, write: Callable[[Path], None]) -> FileResponse:
         folder = Path(tempfile.mkdtemp(dir=self.settings.folder / "downloads"))
@@ -85,7 +92,14 @@ async def _service(request: Request) -> Service:
 
 
 Served = Annotated[Service, Depends(_service)]
-router = APIRouter()
+
+
+class Error(BaseModel):
+    error: str
+    key: str
+
+
+router = APIRouter(responses={each: {"model": Error} for each in ("4XX", "5XX", 422)})
 
 
 @router.post("/solve", openapi_extra=_STUDY)
@@ -116,9 +130,7 @@ async def submit(
     await run_in_threadpool(service.jobs.check_room, most)
     found = await service.ask(kind, request, approximate)
     fields = {key: found[key] for key in ("kind", "title", "study", "points")}
-    job = await run_in_threadpool(service.jobs.add, **fields, most=most)
-    service.runner.wake.set()
-    return job
+    return await run_in_threadpool(service.runner.add, found["seconds"], **fields, most=most)
 
 
 @router.get("/jobs")
@@ -195,6 +207,21 @@ def plot(
     return service.file(f"{name}.png", lambda path: downloads.draw(whole, path, choices))
 
 
+@router.get("/health")
+def health(service: Served) -> dict[str, str]:
+    """200 while it can take and run jobs, and 503 otherwise. It needs no token."""
+    service.jobs.queued()
+    if not service.runner.is_alive:
+        raise Refusal(503, "jobs have stopped running; restart the server")
+    return {"status": "ok"}
+
+
+@router.get("/metrics", response_class=PlainTextResponse)
+def metrics(request: Request, service: Served) -> Response:
+    """Requests, their times and the jobs by state, for Prometheus."""
+    return request.app.state.monitor.report(service.jobs.counts(), service.waiting)
+
+
 @router.get("/limits")
 def limits(service: Served) -> dict[str, float]:
     """What this server refuses."""
@@ -231,8 +258,17 @@ def create_app(settings: Settings, jobs: Jobs) -> FastAPI:
             return refused(Refusal(422, first["msg"], str(first["loc"][-1])))
         if isinstance(error, StudyError):
             return refused(Refusal(422, error.problem, error.key))
-        assert isinstance(error, Refusal)
-        return refused(error)
+        if isinstance(error, HTTPException):
+            response = refused(
+                Refusal(error.status_code, f"{error.detail.lower()}; see /openapi.json")
+            )
+            response.headers.update(error.headers or {})
+            return response
+        if isinstance(error, sqlite3.Error):
+            return refused(Refusal(503, f"the job database failed ({error}); try again"))
+        return refused(
+            error if isinstance(error, Refusal) else Refusal(500, "the server failed; see its log")
+        )
 
     # The pages that show OpenAPI load their scripts from elsewhere.
     app = FastAPI(
@@ -244,6 +280,15 @@ def create_app(settings: Settings, jobs: Jobs) -> FastAPI:
     )
     app.include_router(router)
     app.middleware("http")(Guard(settings))
-    for kind in (Refusal, StudyError, RequestValidationError):
+    app.state.monitor = Monitor()
+    app.middleware("http")(app.state.monitor)
+    for kind in (
+        Refusal,
+        StudyError,
+        RequestValidationError,
+        HTTPException,
+        sqlite3.Error,
+        Exception,
+    ):
         app.add_exception_handler(kind, as_refusal)
     return app

@@ -1,6 +1,7 @@
 """How a server is set up, and the limits that it states."""
 
 import ipaddress
+import re
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -8,6 +9,7 @@ from qsweep.model.errors import StudyError
 
 TOKEN_VARIABLE = "QSWEEP_TOKEN"
 _SHORTEST_TOKEN = 16
+_FLAG = re.compile(r"(?<![\w-])--(metric|at|by|x|y|log)\b")
 
 
 @dataclass(frozen=True)
@@ -18,6 +20,7 @@ class Limits:
     waiting_solves: int = 64
     job_points: int = 100_000_000
     job_seconds: float = 86_400
+    turn_seconds: float = 60
     queued_jobs: int = 100
     states: int = 250_000
     # Of a result that is built in memory: an answer to /solve, or any download but Zarr.
@@ -53,5 +56,8 @@ class Refusal(Exception):
     """A request that gets this HTTP status."""
 
     def __init__(self, status: int, problem: str, key: str = "") -> None:
+        # Messages are written for the command line, whose flags are a request's parameters here.
+        problem = problem.replace("add --approximate", "add approximate=true to the request")
+        problem, key = (_FLAG.sub(r"\1", each) for each in (problem, key))
         super().__init__(status, problem, key)
         self.status, self.problem, self.key = status, problem, key

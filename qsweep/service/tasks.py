@@ -15,6 +15,11 @@ from qsweep.service.settings import Limits, Refusal
 
 _SECONDS_TO_STOP = 5
 _LOCK_TRIES = 2 * _SECONDS_TO_STOP + 5
+PAUSED = "paused"
+
+
+class _Pause(Exception):
+    pass
 
 
 def answer_requests(pipe: connection.Connection, limits: Limits) -> None:
@@ -32,32 +37,52 @@ def answer_requests(pipe: connection.Connection, limits: Limits) -> None:
             pipe.send((False, _as_refusal(error)))
 
 
-def run_job(
-    pipe: connection.Connection, limits: Limits, kind: str, study: str, out: str, ray: str | None
-) -> None:
-    """Sends the points that are done as they grow, and at the end an error, which may be empty."""
-    # Small solves and the server come first.
+def run_jobs(pipe: connection.Connection, limits: Limits, ray: str | None, is_long: bool) -> None:
+    """Each is (its kind, the study, the store).
+
+    It sends the points that are done as they grow, and at the end an error, which may be empty. If
+    it is sent `PAUSED`, it stops after the next chunk and answers the same.
+    """
+    # Small solves, small jobs and the server come first.
     if hasattr(os, "nice"):
-        os.nice(10)
+        os.nice(15 if is_long else 2)
     _settle_in(limits)
+    pipe.send(None)
+    while True:
+        try:
+            order = pipe.recv()
+        except EOFError:
+            return
+        if order != PAUSED:
+            pipe.send(_run_job(pipe, ray, *order))
+
+
+def _run_job(pipe: connection.Connection, ray: str | None, kind: str, study: str, out: str) -> str:
     from qsweep.api import execute, plan_for
     from qsweep.service.submissions import submitted
+
+    def watch(done: int) -> None:
+        pipe.send(done)
+        if done < plan.space.size and pipe.poll():
+            raise _Pause
 
     try:
         plan = plan_for(submitted(study.encode()), optimizes=kind == "optimize")
         for tries_left in reversed(range(_LOCK_TRIES)):
             try:
-                _, receipt = execute(plan, out, ray, watch=pipe.send)
+                _, receipt = execute(plan, out, ray, watch=watch)
                 break
             except StudyError as error:
                 # The child of a server that was killed may not have stopped yet.
                 if not (tries_left and "another run" in error.problem):
                     raise
                 time.sleep(1)
-        pipe.send("some chunks failed, and their points are pending" * receipt.is_pending)
+    except _Pause:
+        return PAUSED
     except Exception as error:
         refusal = _as_refusal(error)
-        pipe.send(": ".join(filter(None, (refusal.key, refusal.problem))))
+        return ": ".join(filter(None, (refusal.key, refusal.problem)))
+    return "some chunks failed, and their points are pending" * receipt.is_pending
 
 
 def _answer(action: str, body: bytes, approximate: bool, limits: Limits) -> Any:
@@ -115,9 +140,13 @@ def _settle_in(limits: Limits) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, lambda *_: _leave())
     settle_in()
-    import qsweep.api  # noqa: F401
+    import qsweep.api
+    import qsweep.service.downloads
+    import qsweep.stores.zarr_store  # noqa: F401
+    from qsweep.runtime.devices import devices_of
     from qsweep.solvers.markov import limits as chains
 
+    devices_of("auto")
     chains.MOST_STATES = limits.states
 
 

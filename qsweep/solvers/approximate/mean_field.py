@@ -20,7 +20,8 @@ from qsweep.runtime.values import FULL_LOAD, Values, stack
 from qsweep.solvers.interface import Offer, Problem, Solver, costs_at
 
 METHOD = "mean-field"
-MOST_SAMPLED, _MOST_ROWS, _FIRST_LEVELS, _TILE, _COMPILING = 16, 200, 8, 32, 3e9
+# From 100 rows on, OpenBLAS starts threads inside those of XLA, which is slow and has crashed.
+MOST_SAMPLED, _MOST_ROWS, _FIRST_LEVELS, _TILE, _COMPILING = 16, 96, 8, 32, 3e9
 # The share of the jobs that may find a queue at the last level.
 _CUT = 1e-5
 _FEWEST_SERVERS = 20
@@ -87,8 +88,8 @@ class MeanFieldSolver(Solver):
         for (sampled,), lanes in alike_lanes(
             [values(self._dispatcher.settings["d"][0])], ~batch.failed[0]
         ):
-            levels = _FIRST_LEVELS
-            while lanes.size and levels * len(self._network.stations) <= _MOST_ROWS:
+            levels, most = _FIRST_LEVELS, _MOST_ROWS // len(self._network.stations)
+            while lanes.size and levels <= most:
                 means = functools.partial(self._means, sampled, levels)
                 step = (
                     64 * _TILE
@@ -107,7 +108,7 @@ class MeanFieldSolver(Solver):
                     )
                 lanes, levels = (
                     lanes[batch.has(_TOO_LONG)[0, lanes]],
-                    levels * 2 if levels > _FIRST_LEVELS else levels * 3 // 2,
+                    max(min(levels * 3 // 2, most), levels + 1),
                 )
         if problem.may_approximate and ERROR_ESTIMATE in batch.metrics:
             batch.flag(batch.metrics[ERROR_ESTIMATE] > problem.sampling.precision, _TOO_SMALL)

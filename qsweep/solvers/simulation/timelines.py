@@ -17,6 +17,7 @@ _RUNS, _MOST_GROWTH = 16, 4
 # What the host does for each stretch of time, in events.
 _STRETCH = 300
 _PRESENT = {"queue_length", "utilization", "availability", *POOL_METRICS, *DISTRIBUTIONS}
+_FLOWS = {"throughput", "system_throughput", "goodput"}
 _TOO_LONG = Cause(
     Status.NOT_CONVERGED, "the budget does not cover the timeline often enough; raise solver.events"
 )
@@ -105,6 +106,12 @@ def _estimates(script: Script, estimators: Sequence[Estimator], totals: np.ndarr
             whole |= {
                 name: np.stack([each[name] for each in own]) for name in names & own[0].keys()
             }
+    # A window is short, so a rare flow may not have been seen in it at all.
+    watched = totals[:, [clock.index(each) for each in clock], 0].sum(axis=0)
+    unseen = -np.log(1 - estimators[0].problem.sampling.confidence) / watched
+    for name in found.values.keys() & _FLOWS:
+        least = unseen.reshape(-1, *[1] * (found.values[name].ndim - 1))
+        found.floors[name] = np.maximum(found.floors.get(name, 0), least)
     return found
 
 
