@@ -1,4 +1,4 @@
-"""Ray against an in-process run, and what a chunk costs the driver."""
+"""Ray against an in-process run."""
 
 import json
 import os
@@ -33,11 +33,6 @@ def rows() -> Iterator[Row]:
         yield Row(what, f"{alone[key]:.1f} s in process, {one[key]:.1f} s, {two[key]:.1f} s")
         yield Row("  one worker over in-process", f"{cost:+.0%}", "10%", cost < 0.1)
         yield Row("  two workers against one", f"{gain:.2f} x", "1.7 x", gain >= 1.7)
-    chunk, driver = one["solving"] / one["chunks"], two["driver"] / two["chunks"]
-    yield Row(
-        "The driver's time a chunk",
-        f"{1e3 * driver:.1f} ms of {chunk:.2f} s: it can feed {chunk / driver:.0f} workers",
-    )
     for power in (7, 9):
         first = _in_a_process(2, None, 10**power, is_start=True)
         measured = f"{first['whole']:.1f} s, {first['memory'] / 1e9:.2f} GB"
@@ -55,11 +50,11 @@ def _sweep(cores: int, ray: str | None, points: int, is_start: bool) -> dict[str
     from qsweep.api import execute, load
     from qsweep.sweeps.plan import Plan
 
-    marks: list[tuple[float, float]] = []
+    marks: list[float] = []
 
     def watch(done: int) -> None:
         if done:
-            marks.append((time.perf_counter(), time.process_time()))
+            marks.append(time.perf_counter())
         if is_start and len(marks) == 20:
             raise KeyboardInterrupt
 
@@ -73,9 +68,7 @@ def _sweep(cores: int, ray: str | None, points: int, is_start: bool) -> dict[str
         whole = time.perf_counter() - started
     return {
         "whole": whole,
-        "solving": marks[-1][0] - marks[0][0],
-        "driver": marks[-1][1] - marks[0][1],
-        "chunks": len(marks) - 1,
+        "solving": marks[-1] - marks[0],
         "memory": psutil.Process().memory_info().rss,
     }
 

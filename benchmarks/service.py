@@ -1,5 +1,6 @@
 """Many small solves beside a running sweep."""
 
+import functools
 import json
 import subprocess
 import sys
@@ -51,6 +52,15 @@ def _measure(url: str) -> Iterator[Row]:
     yield Row("  latency", f"p50 {p50:.0f} ms, p99 {p99:.0f} ms, at {rate:.0f} a second")
     yield Row("  one client; the slowest status", f"{1e3 * alone:.0f} ms; {1e3 * status:.0f} ms")
     yield Row("  the sweep meanwhile", f"{after['done'] - before:,} points")
+    small = [seconds(functools.partial(_small_job, client, work)) for work in range(1, 6)]
+    measured = f"{small[0]:.1f} s at first, then {np.median(small[1:]):.1f} s"
+    yield Row("  a small job, from submitting to done", measured, "2 s", max(small[1:]) < 2)
+
+
+def _small_job(client: qsweep.Client, work: float) -> None:
+    name = client.submit(_study(work, 20))
+    while client.job(name)["state"] != "done":
+        time.sleep(0.02)
 
 
 def _solve(url: str, work: float) -> tuple[float, bool]:

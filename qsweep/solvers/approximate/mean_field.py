@@ -81,7 +81,7 @@ class MeanFieldSolver(Solver):
         problem, values = self._problem, self._problem.values_at(points)
         batch = values.batch
         batch.methods.add(METHOD)
-        fleet = Fleet(*map(np.asarray, self._fleet(values)[0]))
+        fleet = Fleet._make(map(np.asarray, self._fleet(values)[0]))
         batch.flag(np.less_equal(FULL_LOAD, fleet.load[:, 0]), overload(self._dispatcher.name))
         batch.flag(_overloads_some(fleet, values(self._dispatcher.settings["d"][0])), _TOO_LONG)
         batch.flag(self._is_past_limits(values), Cause(Status.TOO_LARGE, f"the point {_LIMITS}"))
@@ -187,7 +187,7 @@ def _overloads_some(fleet: Fleet, sampled: np.ndarray) -> np.ndarray:
     """
     order = np.argsort(fleet.rates / fleet.weights, axis=1)
     chance, capacity = (
-        np.take_along_axis(fleet.shares * each, order, axis=1).cumsum(axis=1)
+        np.take_along_axis(np.asarray(fleet.shares * each), order, axis=1).cumsum(axis=1)
         for each in (fleet.weights, fleet.rates)
     )
     return (fleet.load * chance ** np.reshape(sampled, (-1, 1)) >= capacity).any(axis=1)
