@@ -17,6 +17,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from qsweep.kernels.dense import solve
+
 _MOST_STEPS, _DOUBLINGS, _TIE = 200, 9, 1e-13
 
 
@@ -73,12 +75,7 @@ def mean_field(sampled: int, levels: int, fleet: Fleet) -> tuple[Array, Array, A
         """Euler's implicit method, whose steps lengthen until it is Newton's."""
         s, length, _, count = state
         drift, jacobian = linearised(s)
-        moved = (
-            s
-            + jnp.linalg.solve(np.eye(size) / length[..., None] - jacobian, drift[..., None])[
-                ..., 0
-            ]
-        )
+        moved = s + solve(np.eye(size) / length[..., None] - jacobian, drift[..., None])[..., 0]
         tails = jnp.clip(moved.reshape(lanes, kinds, levels), 0, fleet.shares[..., None])
         kept = lax.cummin(tails, axis=2).reshape(lanes, size)
         is_off = abs(kept - moved).max(axis=1, keepdims=True) > 0.02
@@ -102,7 +99,7 @@ def mean_field(sampled: int, levels: int, fleet: Fleet) -> tuple[Array, Array, A
     )[0]
     # One step of Newton's more gives it its derivatives.
     residual, jacobian = linearised(s)
-    s = s - jnp.linalg.solve(fixed(jacobian), residual[..., None])[..., 0]
+    s = s - solve(fixed(jacobian), residual[..., None])[..., 0]
 
     (own, low, high), jacobian = chances(s), linearised(s)[1]
     covariance = _lyapunov(jacobian, 2 * _times(serving, s))
@@ -120,7 +117,7 @@ def mean_field(sampled: int, levels: int, fleet: Fleet) -> tuple[Array, Array, A
     )
     # No server is sampled twice.
     bent += own * sampled * (sampled - 1) / 2 * (wins(0, 0) - _wins(sampled - 1, low, high, 0, 0))
-    shift = -jnp.linalg.solve(jacobian, (fleet.load * bent)[..., None])[..., 0] / fleet.servers
+    shift = -solve(jacobian, (fleet.load * bent)[..., None])[..., 0] / fleet.servers
     return (
         s.reshape(lanes, kinds, levels),
         shift.reshape(lanes, kinds, levels),
@@ -143,7 +140,7 @@ def _wins(sampled: int, low: Array, high: Array, by_low: int, by_high: int) -> A
 def _lyapunov(jacobian: Array, noise: Array) -> Array:
     """By Smith's doubling (1968), after a Cayley transform. `noise` is the diagonal of Q."""
     shift, identity = 0.5, np.eye(jacobian.shape[-1])
-    inverse = jnp.linalg.inv(shift * identity - jacobian)
+    inverse = solve(shift * identity - jacobian, jnp.broadcast_to(identity, jacobian.shape))
     power, total = (
         2 * shift * inverse - identity,
         2 * shift * (inverse * noise[:, None]) @ inverse.mT,

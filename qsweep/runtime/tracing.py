@@ -12,6 +12,7 @@ import numpy as np
 import scipy
 from jax import Array, lax
 
+from qsweep.kernels import dense
 from qsweep.kernels.arrays import is_traced, rows
 from qsweep.model.arrays import NAMESPACE, OnHost
 
@@ -87,7 +88,7 @@ class _Tracing(OnHost):
         return lax.while_loop(lambda carried: carried[1] > 0, counted, (state, most))[0]
 
     def solve(self, matrices: Any, columns: Any) -> Any:
-        return jnp.linalg.solve(matrices, columns)
+        return dense.solve(matrices, columns)
 
     def running_log_sum(self, logs: Any) -> Any:
         def add(before: Any, row: Any) -> tuple[Any, Any]:

@@ -20,7 +20,7 @@ from qsweep.runtime.values import FULL_LOAD, Values, stack
 from qsweep.solvers.interface import Offer, Problem, Solver, costs_at
 
 METHOD = "mean-field"
-# From 100 rows on, OpenBLAS starts threads inside those of XLA, which is slow and has crashed.
+# From 100 rows on, OpenBLAS starts threads inside those of XLA, which can crash.
 MOST_SAMPLED, _MOST_ROWS, _FIRST_LEVELS, _TILE, _COMPILING = 16, 96, 8, 32, 3e9
 # The share of the jobs that may find a queue at the last level.
 _CUT = 1e-5
