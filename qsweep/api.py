@@ -29,7 +29,7 @@ from qsweep.sweeps.study_solver import StudySolver
 
 
 def load(source: StudySource) -> Study:
-    """Read and check a study from a TOML, JSON or JMVA file, or from a dict like one."""
+    """Read and check a study from a TOML, JSON, JMVA or JSIM file, or from a dict like one."""
     study = read_study(source)
     with naming_file(study._file):
         space = Space(study)

@@ -17,7 +17,9 @@ if TYPE_CHECKING:
     from qsweep.sweeps.plan import Plan
     from qsweep.sweeps.receipts import Receipt
 
-StudyFile = Annotated[Path, typer.Argument(metavar="STUDY", help="A .toml, .json or .jmva study.")]
+StudyFile = Annotated[
+    Path, typer.Argument(metavar="STUDY", help="A TOML, JSON, JMVA or JSIM study.")
+]
 Out = Annotated[
     str | None,
     typer.Option("--out", "-o", metavar="PATH", help="A .zarr, .nc, .parquet or .csv result."),

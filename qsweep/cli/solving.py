@@ -60,6 +60,10 @@ def solve(
         from qsweep.reports.summaries import print_point
 
         print_point(plan, result)
+        if study.suffix.lower().startswith(".jsim") and not settings:
+            from qsweep.reports.stored_results import print_stored
+
+            print_stored(study, plan.study, result)
     if out:
         typer.echo(f"Wrote {out}")
 

@@ -1,4 +1,4 @@
-"""Read studies from TOML, JSON, JMVA or dictionaries."""
+"""Read studies from TOML, JSON, JMVA, JSIM or dictionaries."""
 
 import json
 import os
@@ -9,16 +9,18 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from qsweep.formats.jmva.reader import study_in
+from qsweep.formats.jmva import reader as jmva
+from qsweep.formats.jsim import reader as jsim
 from qsweep.formats.tables.instants import changes_in
 from qsweep.formats.tables.policies import policy_rows
 from qsweep.formats.tables.times import measured_times
 from qsweep.formats.text import decoded, read_bytes
+from qsweep.formats.xml_files import parsed
 from qsweep.model.errors import StudyError
 from qsweep.model.schema import Dispatcher, Distribution, JobClass, Station, Study, Submodel
 
 MOST_BYTES = 16_000_000
-SUFFIXES = (".toml", ".json", ".jmva")
+SUFFIXES = (".toml", ".json", ".jmva", *jsim.SUFFIXES)
 _WITH_SHAPES = {
     *("submodels", "stations", "classes"),
     *("distribution", "patience_distribution", "arrival_distribution"),
@@ -169,8 +171,9 @@ def parse_study(content: bytes, suffix: str | None = None) -> dict[str, Any]:
     """Without a suffix, its first character tells the format."""
     text = decoded(content)
     suffix = suffix or {"{": ".json", "<": ".jmva"}.get(text.lstrip()[:1], ".toml")
-    if suffix == ".jmva":
-        return study_in(text)
+    if suffix in (".jmva", *jsim.SUFFIXES):
+        root = parsed(text)
+        return (jsim if root.tag in jsim.ROOTS else jmva).study_in(root)
     try:
         if suffix == ".toml":
             return tomllib.loads(text)

@@ -98,10 +98,10 @@ class _Lane:
         runner = self._runner
         with runner.changed:
             if self.current:
-                # It is still running only if the database failed in the middle.
+                # It is still running if it gave way, or if the database failed in the middle.
                 self._jobs.put_back(self.current)
-            self.current = ""
-            runner.changed.notify_all()
+                self.current = ""
+                runner.changed.notify_all()
             if not (waiting := self._waiting()):
                 runner.changed.wait(1)
                 return

@@ -8,7 +8,7 @@ from qsweep.model.schema import Study
 
 
 def submitted(body: bytes) -> Study:
-    """From TOML, JSON or JMVA."""
+    """From TOML, JSON, JMVA or JSIM."""
     fields = parse_study(body)
     try:
         json.dumps(fields, ensure_ascii=False, default=str).encode()

@@ -4,6 +4,7 @@ import json
 import sqlite3
 import time
 
+import psutil
 import pytest
 import schemathesis
 from hypothesis import HealthCheck, given, seed, settings
@@ -49,6 +50,13 @@ def test_jobs_go_on_after_the_database_was_locked(server):
     for each in (name, server.client.submit(STUDY)):
         assert server.client.wait(each)["state"] == "done"
     assert call(f"{server.url}/health")[0] == 200
+
+
+def test_an_idle_server_rests(server):
+    process = psutil.Process(server.pid)
+    used = sum(process.cpu_times()[:2])
+    time.sleep(2)
+    assert sum(process.cpu_times()[:2]) - used < 0.3
 
 
 def test_starting_is_not_counted_as_solving(start_server, tmp_path):

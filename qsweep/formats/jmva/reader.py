@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterable
 from typing import Any
-from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
 from qsweep.formats.jmva.what_ifs import add_what_if
@@ -14,8 +13,9 @@ _STATIONS = ("listation", "ldstation", "delaystation")
 _EXACT_ALGORITHMS = ("mva", "recal", "comom", "mom", "tree mva", "tree convolution", "convolution")
 
 
-def study_in(text: str) -> dict[str, Any]:
-    model = _parsed(text)
+def study_in(model: Element) -> dict[str, Any]:
+    if model.tag != "model":
+        raise StudyError(f"<{model.tag}> is no JMVA model, and no JSIM one; save it from JMT")
     _children(model, _SECTIONS)
     parts = _children(_only(model, "parameters"), ("classes", "stations", "ReferenceStation"))
     classes = _classes(_only(parts, "classes"))
@@ -47,20 +47,6 @@ def study_in(text: str) -> dict[str, Any]:
     ):
         study["solver"] = {"approximate": True}
     return study
-
-
-def _parsed(text: str) -> Element:
-    if "<!ENTITY" in text:
-        raise StudyError("it declares XML entities, which are never expanded; remove them")
-    try:
-        model = ElementTree.fromstring(text.strip())
-    except (ElementTree.ParseError, ValueError) as error:
-        raise StudyError(f"this is not valid XML: {error}") from None
-    for element in model.iter():
-        element.tag = element.tag.rpartition("}")[2]
-    if model.tag != "model":
-        raise StudyError(f"<{model.tag}> is no JMVA model; in JMT, export the model to JMVA")
-    return model
 
 
 def _children(parent: Element, allowed: Iterable[str]) -> Element:

@@ -1,0 +1,1 @@
+"""Models of JSIM, the simulator of Java Modelling Tools."""
