@@ -29,8 +29,8 @@ _PARTS = ("userClass", "node", "connection", "measure", "preload", "blockingRegi
 
 def study_in(root: Element) -> dict[str, Any]:
     sim = root if root.tag == "sim" else root.find("sim")
-    if sim is None:
-        raise StudyError("<archive> has no <sim>; save the model again from JMT")
+    if sim is None or sim.find("node") is None:
+        raise StudyError("it is no JMVA model, and has no <sim> with nodes; save it again from JMT")
     listed = {each.get("name", "").strip(): each for each in sim.findall("userClass")}
     nodes = _nodes(sim, list(listed))
     problems = [
