@@ -1,6 +1,7 @@
 """Many small dense linear systems."""
 
 import math
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -10,7 +11,7 @@ from jax import Array, lax
 _SERIAL_OPERATIONS = 100_000
 
 
-def solve(matrices: Array, columns: Array) -> Array:
+def solve(matrices: Any, columns: Array) -> Array:
     """As `jnp.linalg.solve`, for [..., n, n] and [..., n, column]."""
     outer, (size, width) = (
         jnp.broadcast_shapes(matrices.shape[:-2], columns.shape[:-2]),

@@ -119,7 +119,7 @@ def _classes(
             elif tables[name]["population"]:
                 problems.append((start, f"a reference of {name} that is no station"))
             continue
-        tables[name] = table = {"arrival_rate": 0}
+        table = tables.setdefault(name, {"arrival_rate": 0})
         for source, strategies in sources.items():
             try:
                 if name in strategies and (gap := time_of(strategies[name])):

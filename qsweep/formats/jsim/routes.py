@@ -53,7 +53,7 @@ class Routes:
             row = SOURCE if "RandomSource" in node.sections else name
             if row in self.rows[own]:
                 continue
-            self.rows[own][row] = chances = {}
+            self.rows[own][row] = chances = dict[str, float]()
             try:
                 if is_station(node):
                     self.visitors[name][own] = None
@@ -126,7 +126,7 @@ class Routes:
         """It returns the join."""
         branches, joins = list[Any](), set()
         for first, count in self._tasks(node, job_class).items():
-            path, name = [], first
+            path, name = list[str](), first
             while "Join" not in (step := self._nodes[name]).sections:
                 if not is_station(step) or len(step.outputs) != 1 or name in path:
                     raise UnsupportedError("a branch that is no plain line of stations")
