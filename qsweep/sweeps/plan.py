@@ -91,7 +91,9 @@ class Plan:
         self.box = tuple(extents[axis] for axis in range(len(space.shape)))
         self._width = math.prod(widths)
         self.worker_bytes = lane_bytes * self._width + offer.workspace_bytes
-        self._widen(others, requests)
+        # A smaller budget was asked for, and counts for more than the number of files.
+        if chunk_bytes >= CHUNK_BYTES:
+            self._widen(others, requests)
         self._lanes = space.size / requests
 
     def _widen(self, others: list[int], requests: int) -> None:

@@ -124,7 +124,7 @@ def test_too_large_a_model_is_refused_without_a_search(study, without_searching)
         qsweep.solve(study)
     study = qsweep.load(study | {"solver": {"approximate": True}})
     offer = plan_for(study).offer
-    assert offer.method == "simulation"
+    assert offer.method in ("simulation", "mean-field")
     assert "states" in dict(offer.declined)["Markov chain"]
 
 

@@ -149,5 +149,6 @@ def test_a_billion_points_make_under_50000_files(queues):
 def test_wide_chunks_hold_the_same_numbers(tmp_path, monkeypatch):
     narrow = qsweep.sweep(STUDY, **SMALL)
     monkeypatch.setattr(plans, "MOST_FILES", 25)
+    monkeypatch.setattr(plans, "CHUNK_BYTES", SMALL["chunk_bytes"])
     xr.testing.assert_identical(qsweep.sweep(STUDY, tmp_path / "a.zarr", **SMALL).load(), narrow)
     assert len(json.loads((tmp_path / "a.zarr/parts/receipts.json").read_text())) <= 2
