@@ -123,11 +123,8 @@ def _problem(comparison: Comparison) -> Problem:
 def _bounds(comparison: Comparison, table: xr.Dataset) -> dict[str, xr.DataArray]:
     problem, like = _problem(comparison), table["status"].isel({comparison.axis: 0}, drop=True)
     passage = next(iter(comparison.study.passages.values()))
-    if (
-        len(problem.outline.texts) > 1
-        or (passage.start[0], passage.end[1]) != ("source", "sink")
-        or "*" not in {passage.start[1]} & {passage.end[0]}
-    ):
+    is_whole_stay = (*passage.start, *passage.end) == ("source", "*", "*", "sink")
+    if len(problem.outline.texts) > 1 or not is_whole_stay:
         return {}
     swept = {
         name: like[name].broadcast_like(like).transpose(*like.dims).values.reshape(1, -1)

@@ -8,7 +8,7 @@ from qsweep.model.errors import StudyError
 from qsweep.model.metrics import Metric
 from qsweep.model.schema import Study
 from qsweep.optimization.continuous import Found
-from qsweep.optimization.evaluator import Designs, Evaluator, Functions
+from qsweep.optimization.evaluator import Designs, Functions
 from qsweep.optimization.goal_metrics import GoalMetrics
 from qsweep.optimization.paired import mean_and_margin, seed_of
 from qsweep.optimization.racing import BUDGET, Race, Survivors
@@ -72,9 +72,7 @@ class SampledSolver(OptimizingSolver):
         return self._metrics_of(simulated(self._study, precision=0, events=events, seed=seed))
 
     def _functions(self, points: Points, designs: Designs, events: int, seed: int) -> Functions:
-        given = self._evaluator(points)
-        metrics = self._runs_of(events, seed)
-        return Evaluator(metrics, self.decisions, given.given, given.count).functions(designs)
+        return self._evaluator(points, self._runs_of(events, seed)).functions(designs)
 
     def _run(self, points: Points, designs: Designs, events: int, seed: int) -> np.ndarray:
         return _scores(self._functions(points, designs, events, seed))

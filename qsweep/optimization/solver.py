@@ -211,10 +211,10 @@ class OptimizingSolver:
             whole[places, ..., owners] = np.moveaxis(values, -1, 0)
         return batch
 
-    def _evaluator(self, points: Points) -> Evaluator:
+    def _evaluator(self, points: Points, metrics: GoalMetrics | None = None) -> Evaluator:
         count = points.shape[1]
         given = {name: np.broadcast_to(each[0], count) for name, each in points.values.items()}
-        return Evaluator(self._metrics, self.decisions, given, count)
+        return Evaluator(metrics or self._metrics, self.decisions, given, count)
 
     def _stabilise(self, evaluator: Evaluator, designs: Designs) -> Designs:
         return self._stabiliser(evaluator, designs)

@@ -184,11 +184,12 @@ def _flush(path: Path) -> None:
         os.fsync(file.fileno())
 
 
+def _create(group: zarr.Group, name: str, **layout: Any) -> zarr.Array:
+    return group.create_array(name, overwrite=True, compressors=_CODECS, config=_CONFIG, **layout)
+
+
 def create_variables(group: zarr.Group, plan: Plan, but: Container[str] = ()) -> None:
     space, swept = plan.space, coordinates(plan)
-    create = functools.partial(
-        group.create_array, overwrite=True, compressors=_CODECS, config=_CONFIG
-    )
     along_point = " ".join(name for name, (dimension, _) in swept.items() if dimension != name)
     for name, variable in data_variables(plan).items():
         if name in but:
@@ -196,7 +197,8 @@ def create_variables(group: zarr.Group, plan: Plan, but: Container[str] = ()) ->
         outer, rank = len(space.shape), len(variable.dimensions)
         # Stored with the points running fastest, as in a batch: no transposing to write.
         order = (*range(outer, rank), *range(outer))
-        create(
+        _create(
+            group,
             name,
             shape=space.shape + variable.inner_shape,
             chunks=plan.box + variable.inner_shape,
@@ -210,15 +212,13 @@ def create_variables(group: zarr.Group, plan: Plan, but: Container[str] = ()) ->
 
 def create_coordinates(group: zarr.Group, plan: Plan, with_points: bool = True) -> None:
     space = plan.space
-    create = functools.partial(
-        group.create_array, overwrite=True, compressors=_CODECS, config=_CONFIG
-    )
     for name, (dimension, dtype) in coordinates(plan).items():
         if dimension == "point" and not with_points and name in group:
             continue
         position = space.dimensions.index(dimension)
         axis = space.axes[position]
-        array = create(
+        array = _create(
+            group,
             name,
             shape=(axis.size,),
             chunks=(plan.box[position] if dimension == "point" else min(axis.size, _AXIS_CHUNK),),
@@ -230,5 +230,5 @@ def create_coordinates(group: zarr.Group, plan: Plan, with_points: bool = True) 
             array[:] = axis.values(0, axis.size)[name]
     for name, labels in plan.solver.labels.items():
         kind = type(labels[0])
-        array = create(name, shape=(len(labels),), dtype=kind, dimension_names=(name,))
+        array = _create(group, name, shape=(len(labels),), dtype=kind, dimension_names=(name,))
         array[:] = np.array(labels, object if kind is str else kind)

@@ -37,7 +37,7 @@ def station_of(
     if (service, put) not in _DISCIPLINES:
         raise UnsupportedError(f"the queue policy {put}")
     table: dict[str, Any] = {"discipline": _DISCIPLINES[service, put]}
-    table |= _times("service_time", "distribution", times)
+    table |= _service_times(times)
     if (servers := node.number("maxJobs", 1)) != 1:
         table["servers"] = servers
     if table["discipline"] == "priority":
@@ -68,17 +68,19 @@ def _common(values: Iterable[_Value], default: _Value, what: str) -> _Value:
     return first
 
 
-def _times(mean_key: str, shape_key: str, times: Mapping[str, Time | None]) -> dict[str, Any]:
+def _service_times(times: Mapping[str, Time | None]) -> dict[str, Any]:
     """One value where all classes agree, since that is how a person would write it."""
     given = {name: each for name, each in times.items() if each}
     means = {name: each.mean for name, each in given.items()}
     shapes = {name: each.shape for name, each in given.items() if each.shape}
     found: dict[str, Any] = {
-        mean_key: means if len({*means.values()}) > 1 else max(means.values(), default=0)
+        "service_time": means if len({*means.values()}) > 1 else max(means.values(), default=0)
     }
     if shapes:
         first = next(iter(shapes.values()))
-        found[shape_key] = first if all(each.shape == first for each in given.values()) else shapes
+        found["distribution"] = (
+            first if all(each.shape == first for each in given.values()) else shapes
+        )
     return found
 
 
