@@ -44,7 +44,7 @@ class Arrivals(NamedTuple):
             yield ArrivalStep((1 - spell) * self.phases + phase, ending, False, False)
             pace += ((value_of, own.bursts.factors[spell]),)
         for to, atoms in shape.steps(phase):
-            for following, drawn in shape.firsts() if to == FINISHED else [(to, ())]:
+            for following, drawn in shape.firsts_after(phase) if to == FINISHED else [(to, ())]:
                 yield ArrivalStep(first + following, pace + atoms + drawn, True, to == FINISHED)
 
 

@@ -58,6 +58,13 @@ class Shape(NamedTuple):
     def firsts(self) -> list[tuple[int, tuple[Atom, ...]]]:
         return [(at, ((_first_phase, self, at),) * (self.phases > 1)) for at in range(self.phases)]
 
+    def firsts_after(self, phase: int) -> list[tuple[int, tuple[Atom, ...]]]:
+        """Of the time that follows one that ended in this phase."""
+        shape = self.named.part
+        if shape is None or not shape.restarts:
+            return self.firsts()
+        return [(to, ((_restart, self, phase, to),)) for to in range(self.phases)]
+
     def steps(self, phase: int) -> list[tuple[int, tuple[Atom, ...]]]:
         """Where a phase leads, at what rate if the mean time is 1."""
         shape = self.named.part
@@ -73,6 +80,13 @@ class Shape(NamedTuple):
 
 def _first_phase(values: Values, shape: Shape, phase: int) -> np.ndarray:
     return shape.at(values).start[phase]
+
+
+def _restart(values: Values, shape: Shape, phase: int, to: int) -> np.ndarray:
+    restarts = shape.at(values).restarts
+    assert restarts is not None
+    total = restarts[phase].sum(axis=0)
+    return restarts[phase, to] / xp.where(total > 0, total, 1.0)
 
 
 def _phase_rate(values: Values, shape: Shape, phase: int, to: int) -> np.ndarray:

@@ -7,6 +7,7 @@ import numpy as np
 
 from qsweep.model.arrays import xp
 from qsweep.model.network import Distribution, Network, quantities_in
+from qsweep.model.resolve.distributions import MOST_SCV
 from qsweep.runtime.values import Values, stack, sum_of
 
 _ABOVE_ERLANG = 1e-10
@@ -21,6 +22,9 @@ class Phases(NamedTuple):
     go_on: np.ndarray
     # [phase, next phase, lane]: the parts of `go_on`, unless it all leads to the following one.
     jumps: np.ndarray | None = None
+    # Likewise the parts of `1 - go_on`, by the phase in which the next time begins, if that depends
+    # on this one. `start` is then the share of each in the long run.
+    restarts: np.ndarray | None = None
 
     def onward(self, phase: int, to: int) -> np.ndarray:
         return self.go_on[phase] if self.jumps is None else self.jumps[phase, to]
@@ -36,8 +40,12 @@ def check_shapes(network: Network, values: Values) -> None:
             values(quantity)
         if shape.type in ("hyperexponential", "erlang-mixture", "phase-type"):
             values.require_sum_of_one(shape.probabilities, f"{shape.key}.probabilities")
-        if shape.type == "uniform" and shape.scv:
-            values.invalid(values(shape.scv) > 1 / 3 + 1e-12, f"{shape.scv.key} is above 1/3")
+        if shape.type in MOST_SCV and shape.scv:
+            most, text, _ = MOST_SCV[shape.type]
+            values.invalid(values(shape.scv) > most + 1e-12, f"{shape.scv.key} is above {text}")
+        for phase, row in enumerate(shape.restarts):
+            key = f"row {phase} of {shape.key}, as chances,"
+            values.require_sum_of_one((*shape.jumps[phase][:-1], *row), key)
         if shape.jumps:
             visits = sum_of(_visits(_general(shape, values)))
             values.invalid(abs(visits) > _MOST_VISITS, f"{shape.key}.generator may never finish")
@@ -101,10 +109,19 @@ def time_in_phases(phases: Phases) -> list[np.ndarray]:
 
 
 def _general(shape: Distribution, values: Values) -> Phases:
-    jumps = stack([values(each) for row in shape.jumps for each in row[:-1]])
-    jumps = jumps.reshape(len(shape.rates), len(shape.rates), -1)
-    start, rates = (stack(list(map(values, each))) for each in (shape.probabilities, shape.rates))
-    return Phases(start, rates, 1 - stack([values(row[-1]) for row in shape.jumps]), jumps)
+    count = len(shape.rates)
+    chances = [row[:-1] for row in shape.jumps] + list(shape.restarts)
+    both = stack([values(each) for row in chances for each in row])
+    both = both.reshape(len(chances) // count, count, count, -1)
+    rates = stack(list(map(values, shape.rates)))
+    go_on = 1 - stack([values(row[-1]) for row in shape.jumps])
+    if not shape.restarts:
+        return Phases(stack(list(map(values, shape.probabilities))), rates, go_on, both[0])
+    # The long-run visits v solve v (I - P + 1) = 1, where P takes each phase to the next.
+    matrices = (1 + 2.0**-48) * np.eye(count) + 1 - (both[0] + both[1]).T
+    visits = xp.solve(matrices, 1 + 0 * matrices[..., :1])[..., 0].T
+    start = xp.maximum((visits[:, None] * both[1]).sum(axis=0), 0)
+    return Phases(start / start.sum(axis=0), rates, go_on, both[0], both[1])
 
 
 def _visits(phases: Phases) -> np.ndarray:

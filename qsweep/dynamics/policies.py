@@ -131,7 +131,7 @@ class Policy(NamedTuple):
     # Whether each copy of a target is an option, and whether the copies are then treated alike.
     splits_copies: bool = True
     symmetric: bool = True
-    # Whether a tie goes to the faster option.
+    # Whether a tie goes to the faster option, unless the dispatcher says otherwise.
     favours_faster: bool = True
     # Whether it can prefer a queue for being long.
     may_herd: bool = False
@@ -191,6 +191,11 @@ def is_blind(network: Network, dispatcher: Dispatcher) -> bool:
     return sees in ("nothing", "turn") and not stations_read(network, dispatcher)
 
 
+def favours_faster(dispatcher: Dispatcher) -> bool:
+    """Whether a tie goes to the faster option."""
+    return POLICIES[dispatcher.policy].favours_faster and not dispatcher.has_random_ties
+
+
 def _ahead(scores: np.ndarray, other: np.ndarray) -> np.ndarray:
     """Whether `scores` are lower by more than rounding."""
     return (scores < other - TIE * abs(scores)) | (scores < other - TIE * abs(other))
@@ -209,15 +214,16 @@ def _lowest(scores: np.ndarray, view: View) -> np.ndarray:
     """Ties go to the faster option, and then split evenly."""
     scores = xp.fixed(scores)
     best = scores.min(axis=1, keepdims=True)
-    speeds = xp.fixed(view.rates) if POLICIES[view.dispatcher.policy].favours_faster else 1.0
+    speeds = xp.fixed(view.rates) if favours_faster(view.dispatcher) else 1.0
     rates = xp.where(_ahead(best, scores), 0, speeds)
     return xp.where(xp.isnan(best), np.nan, ~_ahead(rates, rates.max(axis=1, keepdims=True)))
 
 
 def _lowest_of_sample(scores: np.ndarray, view: View) -> np.ndarray:
     """An option's group of equals wins if the sample has none better and one of the group."""
-    own, rates = scores[:, :, None], view.rates[:, :, None]
-    others, their_rates = scores[:, None], view.rates[:, None]
+    speeds = view.rates if favours_faster(view.dispatcher) else np.ones((1, 1, 1))
+    own, rates = scores[:, :, None], speeds[:, :, None]
+    others, their_rates = scores[:, None], speeds[:, None]
     is_lower, is_higher = _ahead(others, own), _ahead(own, others)
     better = (is_lower | (~is_higher & _ahead(rates, their_rates))).sum(axis=2)
     worse = (is_higher | (~is_lower & _ahead(their_rates, rates))).sum(axis=2)

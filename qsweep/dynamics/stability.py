@@ -135,6 +135,10 @@ def burst(network: Network, values: Values) -> np.ndarray:
             rate = values.against_jobs(each.arrival_rate, np.zeros(1))[0]
             rates, size = rates + rate, values(each.arrival_batch) if each.arrival_batch else 0
             clumps = clumps + size
+            if (gaps := each.arrival_distribution) and len(gaps.restarts) > 1:
+                # The arrivals during one stay in a phase.
+                stays = (1 - values(row[at]) for at, row in enumerate(gaps.restarts))
+                clumps = clumps + sum_of(1 / np.maximum(leaves, 1e-9) for leaves in stays)
             if each.bursts:
                 clumps = clumps + rate * values(each.bursts.factors[1]) / values(
                     each.bursts.ending_rates[1]

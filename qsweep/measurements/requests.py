@@ -123,7 +123,7 @@ def _tail(shape: dict[str, Any] | None, times: np.ndarray) -> np.ndarray:
     if kind == "lognormal":
         return scipy.stats.lognorm.sf(times, math.sqrt(math.log1p(scv)), scale=(1 + scv) ** -0.5)
     position = np.arange(2 if scv > 1 else math.ceil(1 / scv - 1e-12))[:, None]
-    start, rate, go_on, _ = fitted_phases(np.full(1, scv), position)
+    start, rate, go_on, *_ = fitted_phases(np.full(1, scv), position)
     orders = 1 + go_on * (len(position) - 1 - position)
     return (
         start * scipy.special.gammaincc(orders, rate * (start * orders / rate).sum() * times)

@@ -21,6 +21,8 @@ _DESCRIBED = {
     "needed": "needed",
     "timeline": "a timeline",
     "by_class": "a distribution by class",
+    "shared_priorities": "classes that share a priority",
+    "classes": "a pool for some classes",
     "paths": "a branch of several stations",
 }
 
@@ -37,7 +39,7 @@ def _phases(table: str) -> frozenset[str]:
 
 
 def _other_shapes(table: str) -> frozenset[str]:
-    return _keys(f"{table}.type=", " ".join(WITHOUT_PHASES)) | {f"{table}.times"}
+    return _keys(f"{table}.type=", " ".join(set(WITHOUT_PHASES) - {"normal"})) | {f"{table}.times"}
 
 
 PHASES = _phases("stations.distribution") | {"stations.distribution.by_class"}
@@ -75,6 +77,7 @@ WEIGHTED_SHARING = _keys("stations.", "discipline=dps weights")
 ARRIVAL_PHASES = _phases("classes.arrival_distribution") | _keys(
     "classes.", "arrival_batch bursts.peak bursts.share bursts.duration"
 )
+ARRIVAL_PHASES |= _keys("classes.arrival_distribution.", "type=map restarts")
 OTHER_GAPS = _other_shapes("classes.arrival_distribution")
 POOLS = _keys("pools.", "stations size when_full")
 REAL_SYSTEMS = PATIENCE | WHEN_FULL | BATCH_SERVICE | SERVER_SPEEDS | WEIGHTED_SHARING
@@ -83,6 +86,14 @@ REAL_SYSTEMS |= ARRIVAL_PHASES | POOLS
 CLOCKED = _keys("stations.", "batch.linger discipline=sjf discipline=srpt") | _keys(
     "classes.", "timeout retries backoff cancel"
 )
+
+# Only the simulator follows these.
+SIMULATED = (
+    _keys("stations.distribution.", "type=map restarts type=normal")
+    | _keys("", "stations.patience_distribution.type=normal stations.shared_priorities")
+    | _keys("", "classes.arrival_distribution.type=normal pools.classes")
+)
+RANDOM_TIES = frozenset(["dispatchers.random_ties"])
 
 # For fleets. A chain has the first two.
 IDLE_OR_FAST = _keys("dispatchers.", "policy=join-idle-queue by_speed")
@@ -150,6 +161,10 @@ def _given(entry: Table, text: Callable[[str], str]) -> Iterator[tuple[str, str]
         elif isinstance(entry, Fork) and name == "branches":
             yield name, name
             yield from ((name, "paths") for each in value if not isinstance(each, str) and each[1:])
+        elif name == "priorities" and value:
+            yield name, name
+            if any(isinstance(each, list) and each[1:] for each in value):
+                yield name, "shared_priorities"
         elif name in _CHOICES:
             yield name, f"{name}={text(value)}"
         elif value != type(entry).model_fields[name].get_default(call_default_factory=True):

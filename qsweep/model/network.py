@@ -34,6 +34,7 @@ WITHOUT_PHASES = (
     "weibull",
     "pareto",
     "empirical",
+    "normal",
 )
 # At these a job is served from the moment that it comes.
 SHARED_DISCIPLINES = ("ps", "dps", "delay")
@@ -81,6 +82,8 @@ class Distribution:
     # Of "phase-type": after each phase, the chance of going to each phase, and last of finishing.
     jumps: tuple[tuple[Quantity, ...], ...] = ()
     measured: MeasuredTimes | None = None
+    # Of "map": after each phase, the chance of finishing with the next time to begin in each phase.
+    restarts: tuple[tuple[Quantity, ...], ...] = ()
 
     @property
     def has_phases(self) -> bool:
@@ -151,6 +154,8 @@ class Station:
     batch: Batching | None = None
     # Each kind of server: its speed, and how many there are.
     server_kinds: tuple[tuple[Quantity, int], ...] = ()
+    # The level of each of `priorities`, from 0. Classes may share one.
+    priority_levels: tuple[int, ...] = ()
 
     def shape_for(self, job_class: int) -> Distribution | None:
         return (
@@ -205,6 +210,7 @@ class Dispatcher:
     # Whether `max-ratio` decides in the states that the table lacks.
     table_is_partial: bool = False
     refresh: Quantity | None = None
+    has_random_ties: bool = False
 
 
 @dataclass(frozen=True)
@@ -239,6 +245,10 @@ class Pool:
     stations: frozenset[int]
     size: Quantity
     drops: bool
+    classes: frozenset[int] | None = None  # None is all
+
+    def limits(self, job_class: int) -> bool:
+        return self.classes is None or job_class in self.classes
 
 
 class Bursts(NamedTuple):
@@ -437,7 +447,9 @@ class Network(Places):
         """Those that a job has to hold to be sent there, the outer ones first."""
         behind = self.stations_behind(place) if place >= 0 else {place}
         found = [at for at, each in enumerate(self.pools) if each.stations >= behind]
-        return sorted(found, key=lambda at: -len(self.pools[at].stations))
+        return sorted(
+            found, key=lambda at: (-len(self.pools[at].stations), not self.pools[at].classes)
+        )
 
     def pools_kept(self, place: int) -> list[int]:
         """Those that a job does not give back, since it may need them somewhere behind there."""

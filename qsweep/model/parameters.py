@@ -20,6 +20,8 @@ class Parameters:
 
     def __init__(self, study: Study) -> None:
         for name in study.parameters:
+            if not name.strip():
+                raise StudyError("one of them has an empty name; give it one", "parameters")
             if not re.fullmatch(NAME, name):
                 raise StudyError(
                     "an expression could not read this name; use letters, digits and _, "

@@ -53,6 +53,7 @@ class Distribution(Table):
     means: NumberOrList | None = None
     rates: NumberOrList | None = None
     generator: Annotated[list[list[Number]], BeforeValidator(_matrix)] | None = None
+    restarts: Annotated[list[list[Number]], BeforeValidator(_matrix)] | None = None
     times: Annotated[str | Path | list[Any], BeforeValidator(_times_or_path)] | None = None
     column: str | None = None
 
@@ -76,6 +77,20 @@ def _shapes(value: Any) -> Any:
     return shape(value)
 
 
+def _are_names(value: Any) -> bool:
+    """Whether it is a list whose entries are each a name, or a list of names."""
+    if not isinstance(value, list | tuple):
+        return False
+    groups = [each if isinstance(each, list | tuple) else [each] for each in value]
+    return all(each and all(isinstance(name, str) for name in each) for each in groups)
+
+
+def _levels(value: Any) -> Any:
+    if _are_names(value):
+        return value
+    raise StudyError('list the classes, the highest first, as in ["gold", ["silver", "bronze"]]')
+
+
 class Batch(Table):
     """How many waiting jobs a server takes together."""
 
@@ -94,7 +109,7 @@ class Station(Table):
     speed: NumberOrList | None = None
     class_speed: dict[str, Number] = Field(default_factory=dict)
     copies: Number = 1
-    priorities: list[str] | None = None
+    priorities: Annotated[list[str | list[str]], BeforeValidator(_levels)] | None = None
     distribution: (
         Annotated[Distribution | dict[str, Distribution], BeforeValidator(_shapes)] | None
     ) = None
@@ -133,6 +148,7 @@ class Pool(Table):
     stations: list[str]
     size: Number
     when_full: str = "wait"
+    classes: list[str] | None = None
 
 
 def _switch(value: Any) -> Any:
@@ -148,6 +164,7 @@ class Dispatcher(Table):
     d: Number | None = None
     by_speed: Annotated[Number, BeforeValidator(_switch)] | None = None
     speed_bias: Number | None = None
+    random_ties: bool | None = None
     refresh: Number | None = None
     thresholds: NumberOrList | None = None
     score: NumberOrList | None = None
@@ -175,10 +192,8 @@ class Group(Table):
 
 
 def _branches(value: Any) -> Any:
-    if isinstance(value, list | tuple):
-        paths = [each if isinstance(each, list | tuple) else [each] for each in value]
-        if all(path and all(isinstance(name, str) for name in path) for path in paths):
-            return value
+    if _are_names(value):
+        return value
     raise StudyError('list a station for each branch, or its path, as in ["cache", ["app", "db"]]')
 
 
@@ -202,11 +217,8 @@ def _reference(value: Any) -> Any:
 
 
 def _stops(value: Any) -> Any:
-    stops = [value] if isinstance(value, str) else value
-    if isinstance(stops, list | tuple):
-        choices = [stop if isinstance(stop, list | tuple) else [stop] for stop in stops]
-        if all(each and all(isinstance(name, str) for name in each) for each in choices):
-            return value
+    if isinstance(value, str) or _are_names(value):
+        return value
     raise StudyError('give a station, or those to visit in turn, as in ["cpu", ["ssd", "disk"]]')
 
 

@@ -115,7 +115,7 @@ MISTAKES = [
         {"type": "erlang"},
         ": the type 'erlang' takes phases",
     ),
-    (repairman, "stations.cpu.distribution", {"type": "normal"}, ".type: unknown distribution"),
+    (repairman, "stations.cpu.distribution", {"type": "cauchy"}, ".type: unknown distribution"),
     (repairman, "stations.cpu.distribution", SHORT_COXIAN, ".probabilities: give 2 of them, not 1"),
     (balanced, "dispatchers.lb.policy", "shortest", ": unknown policy 'shortest'; did you mean"),
     (balanced, "dispatchers.lb.thresholds", [1], ": the policy 'random' does not read it"),

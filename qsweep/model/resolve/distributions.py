@@ -4,6 +4,7 @@ import numpy as np
 
 from qsweep.model import schema
 from qsweep.model.errors import StudyError, unknown
+from qsweep.model.graphs import reached
 from qsweep.model.network import Distribution, MeasuredTimes
 from qsweep.model.quantities import Domain, Quantity, derived, require_sum_of_one, sum_tree
 from qsweep.model.resolve.scope import Scope
@@ -17,11 +18,17 @@ SHAPES = {
     "hyperexponential": ("probabilities", "rates"),
     "coxian": ("probabilities", "rates"),
     "phase-type": ("probabilities", "generator"),
+    "map": ("generator", "restarts"),
     "deterministic": (),
-    **dict.fromkeys(("lognormal", "gamma", "uniform", "weibull", "pareto"), ("scv",)),
+    **dict.fromkeys(("lognormal", "gamma", "uniform", "weibull", "pareto", "normal"), ("scv",)),
     "empirical": ("times",),
 }
 MOST_GENERAL_PHASES = 50
+# The largest scv of a type, and what goes wrong above it.
+MOST_SCV = {
+    "uniform": (1 / 3, "1/3", "times would be negative"),
+    "normal": (0.8, "0.8", "nearly all of the bell would be cut off"),
+}
 
 
 def resolve_distribution(
@@ -33,7 +40,7 @@ def resolve_distribution(
     shape = scope.text(table.type)
     if shape not in SHAPES:
         raise unknown("distribution", shape, SHAPES, f"{key}.type")
-    for field in ("scv", "phases", "probabilities", "rates", "generator", "times"):
+    for field in ("scv", "phases", "probabilities", "rates", "generator", "restarts", "times"):
         given = getattr(table, field) is not None or (field == "rates" and table.means is not None)
         needed = field in SHAPES[shape]
         if (needed and not given) or (given and not needed and shape == table.type):
@@ -49,8 +56,9 @@ def resolve_distribution(
         derived(("Div", 1.0, mean.expression.tree), [mean], mean.key, mean.domain) for mean in means
     )
     jumps: tuple[tuple[Quantity, ...], ...] = ()
-    if shape == "phase-type":
+    if "generator" in SHAPES[shape]:
         rates, jumps = _phase_type(scope, table.generator or [], f"{key}.generator")
+    restarts = _restarts(scope, table.restarts or [], rates, jumps, key) if shape == "map" else ()
     phases = scope.listed(table.phases, f"{key}.phases", Domain.COUNT)
     chances = scope.listed(table.probabilities, f"{key}.probabilities", Domain.PROBABILITY)
     if shape == "erlang" and len(phases) > 1:
@@ -62,10 +70,11 @@ def resolve_distribution(
         if shape != "coxian":
             require_sum_of_one(chances, f"{key}.probabilities")
     scv = scope.optional(table.scv, f"{key}.scv", Domain.POSITIVE)
-    if shape == "uniform" and scv and (scv.constant or 0) > 1 / 3 + 1e-12:
-        raise StudyError("times would be negative; give 1/3 or less", f"{key}.scv")
+    if shape in MOST_SCV and scv and (scv.constant or 0) > MOST_SCV[shape][0] + 1e-12:
+        _, most, reason = MOST_SCV[shape]
+        raise StudyError(f"{reason}; give {most} or less", f"{key}.scv")
     measured = _measured(table.times, f"{key}.times") if shape == "empirical" else None
-    return Distribution(shape, key, scv, phases, chances, rates, jumps, measured)
+    return Distribution(shape, key, scv, phases, chances, rates, jumps, measured, restarts)
 
 
 def _phase_type(
@@ -104,6 +113,44 @@ def _phase_type(
         )
         jumps.append((*onward, ending))
     return tuple(rates), tuple(jumps)
+
+
+def _restarts(
+    scope: Scope,
+    matrix: list[list[float | str]],
+    rates: tuple[Quantity, ...],
+    jumps: tuple[tuple[Quantity, ...], ...],
+    within: str,
+) -> tuple[tuple[Quantity, ...], ...]:
+    """From rates to the chances after each phase."""
+    key, count = f"{within}.restarts", len(rates)
+    if [len(row) for row in matrix] != [count] * count:
+        raise StudyError(f"give {count} rows of {count} rates, as in generator", key)
+    found, steps = [], set()
+    for phase, (row, leaving) in enumerate(zip(matrix, rates, strict=True)):
+        given = scope.listed(row, f"{key}.{phase}", Domain.NON_NEGATIVE)
+        chances = tuple(
+            derived(
+                ("Div", each.expression.tree, leaving.expression.tree),
+                [each, leaving],
+                f"the chance of {each.key}",
+                Domain.PROBABILITY,
+            )
+            for each in given
+        )
+        found.append(chances)
+        try:
+            require_sum_of_one((*jumps[phase][:-1], *chances), key)
+        except StudyError:
+            raise StudyError(
+                "this row and that of generator have to sum to 0 together; correct them",
+                f"{key}.{phase}",
+            ) from None
+        onward = (*enumerate(jumps[phase][:-1]), *enumerate(given))
+        steps |= {(phase, to) for to, each in onward if each.constant != 0}
+    if not set.intersection(*(reached([phase], steps) for phase in range(count))):
+        raise StudyError("some phases never lead to each other; add a rate between them", key)
+    return tuple(found)
 
 
 def _is_sub_generator(row: list[Quantity], phase: int) -> bool:

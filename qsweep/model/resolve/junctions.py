@@ -16,15 +16,15 @@ POLICY_KEYS: dict[str, dict[str, object]] = {
     "random": {"weights": 1},
     "proportional": {},
     "round-robin": {},
-    "shortest-queue": {},
-    "power-of-d": {"d": 2, "by_speed": 0, "speed_bias": None},
+    "shortest-queue": {"random_ties": None},
+    "power-of-d": {"d": 2, "by_speed": 0, "speed_bias": None, "random_ties": None},
     "join-idle-queue": {},
     "least-work": {},
     "max-ratio": {},
     "min-system-time": {},
     "max-throughput": {"arrival_rate": None},
     "overflow": {"thresholds": ...},
-    "score": {"score": ...},
+    "score": {"score": ..., "random_ties": None},
     "linear": {"slope": ..., "offsets": ..., "branches": None},
     "table": {"table": ...},
     "optimal": {"costs": None},
@@ -150,6 +150,7 @@ def _dispatcher(scope: Scope, reachable: int, name: str, table: schema.Dispatche
         table=rows,
         table_is_partial=is_partial,
         refresh=scope.optional(table.refresh, f"{key}.refresh", Domain.NON_NEGATIVE),
+        has_random_ties=bool(read.get("random_ties")),
     )
 
 

@@ -20,9 +20,11 @@ def resolve_pool(scope: Scope, name: str, table: schema.Pool, position: int) -> 
         raise StudyError("list one or more stations", f"{key}.stations")
     if (rule := scope.text(table.when_full)) not in WHEN_FULL:
         raise unknown("rule", rule, WHEN_FULL, f"{key}.when_full")
-    return Pool(
-        name, stations, scope.quantity(table.size, f"{key}.size", Domain.COUNT), rule == "drop"
-    )
+    if table.classes == []:
+        raise StudyError("list one or more classes, or remove this key", f"{key}.classes")
+    classes = frozenset(scope.job_class(each, f"{key}.classes") for each in table.classes or ())
+    size = scope.quantity(table.size, f"{key}.size", Domain.COUNT)
+    return Pool(name, stations, size, rule == "drop", classes or None)
 
 
 def check_transfers(network: Network) -> None:

@@ -31,10 +31,10 @@ class Scope:
         for table in ("stations", "dispatchers", "forks", "classes", "passages"):
             for name in getattr(study, table):
                 key = f"{table}.{name}"
-                if not name.strip() or ":" in name or name.startswith("$"):
-                    raise StudyError(
-                        "a name cannot be empty, hold a colon or start with $; rename it", key
-                    )
+                if not name.strip():
+                    raise StudyError("one of them has an empty name; give it one", table)
+                if ":" in name or name.startswith("$"):
+                    raise StudyError("a name cannot hold a colon or start with $; rename it", key)
                 if table in ("classes", "passages"):
                     continue
                 if name in ("source", "sink"):

@@ -62,6 +62,11 @@ def resolve_station(scope: Scope, name: str, table: schema.Station) -> Station:
         service = tuple(map(_measured_mean, shapes or [shape] * len(service)))
         batch = batch and dataclasses.replace(batch, service=service)
     servers = sum(count for _, count in kinds) or table.servers
+    levels = _priorities(scope, table, discipline, f"{key}.priorities")
+    if table.copies != 1 and any(each and each.restarts for each in (shape, *shapes)):
+        raise StudyError(
+            'copies cannot share the phase of a "map"; list them as stations', f"{key}.copies"
+        )
     return Station(
         name=name,
         discipline=discipline,
@@ -70,7 +75,8 @@ def resolve_station(scope: Scope, name: str, table: schema.Station) -> Station:
         servers=scope.quantity(servers, f"{key}.servers", Domain.COUNT),
         copies=scope.quantity(table.copies, f"{key}.copies", Domain.COUNT),
         speed=_speed(scope, table, f"{key}.speed"),
-        priorities=_priorities(scope, table, discipline, f"{key}.priorities"),
+        priorities=tuple(levels),
+        priority_levels=tuple(levels.values()),
         distribution=shape,
         admissions=_admissions(scope, table, key),
         failures=failures,
@@ -236,14 +242,20 @@ def _speed(scope: Scope, table: schema.Station, key: str) -> Quantity | tuple[Qu
     return speeds or None
 
 
-def _priorities(scope: Scope, table: schema.Station, discipline: str, key: str) -> tuple[int, ...]:
+def _priorities(scope: Scope, table: schema.Station, discipline: str, key: str) -> dict[int, int]:
+    """The level of each class, the highest first."""
     if not discipline.startswith("priority"):
         if table.priorities is not None and discipline == table.discipline:
             raise StudyError('it needs discipline "priority" or "priority-preemptive"', key)
-        return ()
-    if not table.priorities or len(set(table.priorities)) < len(table.priorities):
+        return {}
+    listed = [
+        (name, level)
+        for level, each in enumerate(table.priorities or ())
+        for name in ([each] if isinstance(each, str) else each)
+    ]
+    if not listed or len(dict(listed)) < len(listed):
         raise StudyError("list each class once, the highest first", key)
-    return tuple(scope.job_class(name, key) for name in table.priorities)
+    return {scope.job_class(name, key): level for name, level in listed}
 
 
 def _admissions(scope: Scope, table: schema.Station, key: str) -> tuple[Admission, ...]:

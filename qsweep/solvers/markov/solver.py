@@ -57,6 +57,7 @@ class MarkovSolver(Solver):
         | keys.QUEUE_LENGTHS
         | keys.REAL_SYSTEMS
         | keys.IDLE_OR_FAST
+        | keys.RANDOM_TIES
         | keys.MEAN_WAITS
         | keys.GOODPUT
         | keys.POOL_MEANS

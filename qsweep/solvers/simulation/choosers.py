@@ -15,6 +15,7 @@ from qsweep.dynamics.policies import (
     WRITTEN,
     Option,
     View,
+    favours_faster,
     stations_read,
 )
 from qsweep.model.expressions import Tree
@@ -121,7 +122,7 @@ def _chooser(
             first_station=draft.extend("indices", sorted(seen)),
             stations=len(seen),
             shuffled=own,
-            rate=rates[at] if policy.favours_faster else 1.0,
+            rate=rates[at] if favours_faster(dispatcher) else 1.0,
             threshold=thresholds[own],
         )
 

@@ -46,6 +46,7 @@ def deadlocked(tables: Mapping[str, np.ndarray]) -> list[int]:
         is_live = found
     # A job at an entrance is at no station, so the one that it is bound for stands in.
     ends = rows * tables["state"]["route_width"][0] + jobs["route_length"] - 1
-    bound = tables["gates"]["first_queue"][tables["routes"][ends[is_outside & ~is_live]]]
+    firsts = tables["gates"]["first_queue"][:: tables["state"]["classes"][0]]
+    bound = firsts[tables["routes"][ends[is_outside & ~is_live]]]
     stuck = np.concatenate([place[is_queued & ~is_live], aim[is_blocked & ~is_live], bound])
     return np.unique(queues["station"][stuck]).tolist()

@@ -33,7 +33,7 @@ PATIENCE, LINGER, TIMEOUT, BACKOFF, BURST, SURGE, REFRESH = range(8, 15)
 # How a queue is ordered. Priorities are levels within the first two.
 IN_ORDER, PREEMPTIVE, LAST_FIRST, AT_RANDOM, SHARING = range(5)
 NEWEST_FIRST, SHORTEST_FIRST, LEAST_LEFT = range(5, 8)
-PHASES, CONSTANT, LOGNORMAL, GAMMA, UNIFORM, WEIBULL, PARETO, MEASURED = range(8)
+PHASES, CONSTANT, LOGNORMAL, GAMMA, UNIFORM, WEIBULL, PARETO, MEASURED, NORMAL = range(9)
 # What becomes of a job from another station that finds no room.
 REPEAT, DROP, BLOCK = range(3)
 # Where a way ends, if not at a queue: at a fork or the sink, in rejection, or at a pool's entrance.
@@ -134,8 +134,11 @@ TABLES = {
     "held": _record("jobs aside", "busy"),
     "lines": _record("first last"),
     "clocks": _record("timer", "virtual rate since dues"),
-    # `square` is the mean square, for the host to check the draws by.
-    "shapes": _record("kind first_row rows first_jump", "scale spread square"),
+    # `square` is the mean square, for the host to check the draws by. Where each time follows
+    # on from the last, `resumes` is the row of the phase that the next one begins in.
+    "shapes": _record(
+        "kind first_row rows first_jump first_restart resumes", "scale spread square"
+    ),
     "phases": _record(real="start mean go_on"),
     "groups": _record("first_station stations speed jobs"),
     "transfers": _record("origin target gap timer", "rate"),
@@ -185,7 +188,7 @@ TABLES = {
     "pools": _record("room taken entrance drops"),
     # By pool and class.
     "entrances": _record("jobs"),
-    # By place: the pools that it takes to be sent there, and the first queue behind it.
+    # By place and class: the pools that it takes to be sent there, and the first queue behind it.
     "gates": _record("first_needed needed first_queue kept_pools"),
     "waits": np.dtype(np.float64),
 }

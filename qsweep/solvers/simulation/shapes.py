@@ -8,6 +8,7 @@ import scipy
 
 from qsweep.dynamics.distributions import phase_count, phases_of
 from qsweep.model.network import Distribution
+from qsweep.model.normal import cut_normal
 from qsweep.solvers.simulation import layout
 from qsweep.solvers.simulation.draft import Draft
 from qsweep.solvers.simulation.layout import NONE
@@ -19,8 +20,8 @@ def add_shape(draft: Draft, shape: Distribution | None) -> int:
         return NONE
     if shape.key not in draft.shapes:
         # The mean square is left undefined for shapes that have no rare part.
-        fields = {"first_jump": NONE, "square": np.nan} | _fields(draft, shape)
-        draft.shapes[shape.key] = draft.add("shapes", **fields)
+        fields = {"first_jump": NONE, "first_restart": NONE, "resumes": NONE, "square": np.nan}
+        draft.shapes[shape.key] = draft.add("shapes", **fields | _fields(draft, shape))
     return draft.shapes[shape.key]
 
 
@@ -36,6 +37,9 @@ def _fields(draft: Draft, shape: Distribution) -> dict[str, Any]:
     scv = draft.number(shape.scv)
     if shape.type == "uniform":
         return {"kind": layout.UNIFORM, "spread": min(math.sqrt(3 * scv), 1)}
+    if shape.type == "normal":
+        middle = _middle_of_bell(scv)
+        return {"kind": layout.NORMAL, "scale": 1 / cut_normal(middle)[0], "spread": middle}
     if shape.type == "gamma":
         kind, scale, spread = layout.GAMMA, scv, 0.0
     elif shape.type == "lognormal":
@@ -58,6 +62,11 @@ def _weibull_power(scv: float) -> float:
     return scipy.optimize.brentq(excess, 0, 1000, xtol=1e-15)
 
 
+def _middle_of_bell(scv: float) -> float:
+    """The mean, in standard deviations, of the normal law that has this scv once cut at 0."""
+    return scipy.optimize.brentq(lambda at: cut_normal(at)[1] - scv, -5, 2 / math.sqrt(scv))
+
+
 def _in_phases(draft: Draft, shape: Distribution) -> dict[str, Any]:
     count = int(phase_count(shape, draft.values)[0])
     phases = phases_of(shape, count, draft.values)
@@ -69,6 +78,9 @@ def _in_phases(draft: Draft, shape: Distribution) -> dict[str, Any]:
     jumps = np.diag(go_on[:-1], 1) if phases.jumps is None else phases.jumps[..., 0]
     if phases.jumps is not None:
         fields["first_jump"] = draft.extend("numbers", jumps.cumsum(axis=1).ravel())
+    if phases.restarts is not None:
+        thresholds = go_on[:, None] + phases.restarts[..., 0].cumsum(axis=1)
+        fields["first_restart"] = draft.extend("numbers", thresholds.ravel())
     factors = scipy.linalg.lu_factor(rate[:, None] * (np.eye(count) - jumps))
     rests = scipy.linalg.lu_solve(factors, np.ones(count))
     return fields | {"square": 2 * start @ scipy.linalg.lu_solve(factors, rests)}

@@ -95,7 +95,11 @@ def add_stations(
 def _queues(draft: Draft, station: Station, queues: np.ndarray, place: int) -> Fields:
     copies, classes = len(queues), len(draft.network.classes)
     order = _ORDERS.get(station.discipline, layout.IN_ORDER)
-    levels = max(len(station.priorities), 1) if station.discipline.startswith("priority") else 1
+    levels = (
+        1 + max(station.priority_levels, default=0)
+        if station.discipline.startswith("priority")
+        else 1
+    )
     draft.add("held", copies * classes)
     is_random = order == layout.AT_RANDOM
     return {
@@ -194,7 +198,7 @@ def _add_visit(
 ) -> None:
     fields = _admission(draft, station, job_class)
     if station.discipline.startswith("priority") and job_class in station.priorities:
-        fields["level"] = station.priorities.index(job_class)
+        fields["level"] = station.priority_levels[station.priorities.index(job_class)]
     if (rates := station.rates) and job_class in rates.classes:
         at = rates.classes.index(job_class)
         fields |= {

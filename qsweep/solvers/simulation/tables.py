@@ -22,7 +22,14 @@ from qsweep.solvers.simulation.stations import add_stations
 from qsweep.solvers.simulation.ziggurats import ziggurats
 
 # What only the full engine does or measures.
-FULL_KEYS = keys.REAL_SYSTEMS | keys.CLOCKED | keys.OTHER_GAPS | keys.OTHER_PATIENCE | keys.WAITS
+FULL_KEYS = (
+    keys.REAL_SYSTEMS
+    | keys.SIMULATED
+    | keys.CLOCKED
+    | keys.OTHER_GAPS
+    | keys.OTHER_PATIENCE
+    | keys.WAITS
+)
 FULL_KEYS |= keys.GOODPUT | keys.FLEETS | keys.TIMELINE | {"stations.discipline=lcfs"}
 
 
@@ -117,13 +124,17 @@ def _add_waiting(draft: Draft) -> dict[str, int]:
     for pool in network.pools:
         draft.add("pools", room=draft.whole(pool.size), entrance=lines(1), drops=pool.drops)
     draft.add("entrances", len(network.pools) * len(network.classes))
-    for place in range(draft.count("forks")):
+    for place, job_class in np.ndindex(draft.count("forks"), len(network.classes)):
+        needed, kept = (
+            [at for at in pools if network.pools[at].limits(job_class)]
+            for pools in (network.pools_needed(place), network.pools_kept(place))
+        )
         draft.add(
             "gates",
-            first_needed=draft.extend("indices", needed := network.pools_needed(place)),
+            first_needed=draft.extend("indices", needed),
             needed=len(needed),
             first_queue=draft.first_queues[min(network.stations_behind(place))],
-            kept_pools=sum(1 << at for at in network.pools_kept(place)),
+            kept_pools=sum(1 << at for at in kept),
         )
     returning, leaving = lines(2)
     return {

@@ -55,7 +55,7 @@ def patience_of(shape: Distribution | None, phases: int, mean: Any, values: Valu
     if shape.type == "gamma" and shape.scv:
         return Patience(mean, [(1.0, 1 / values(shape.scv), 1 / values(shape.scv) / mean)])
     # Each of these passes through phases of one rate to the end, or through only one.
-    start, rate, go_on, _ = phases_of(shape, phases, values)
+    start, rate, go_on, *_ = phases_of(shape, phases, values)
     firsts = {"erlang": 1, "fitted": min(phases, 2)}.get(shape.type, phases)
     orders = [1.0 + go_on[at] * (phases - at - 1) for at in range(firsts)]
     return Patience(

@@ -27,8 +27,9 @@ class Renewal(StationModel):
     def covers(feed: Feed) -> bool:
         has_stay = feed.timed is None or is_in_order(feed.station)
         source = feed.source
+        gaps = source.arrival_distribution if source else None
         is_renewal = feed.stages or (
-            source and not source.bursts and has_transform(source.arrival_distribution)
+            source and not (source.bursts or (gaps and gaps.restarts)) and has_transform(gaps)
         )
         return bool(is_renewal and feed.is_plain and feed.is_exponential and has_stay)
 

@@ -104,6 +104,10 @@ def _shaped(sim: Sim, number: int, stream: int) -> float:
         return sim.numbers[shape.first_row + one_of(sim, stream, shape.rows)]
     if shape.kind == layout.UNIFORM:
         return 1 + shape.spread * (2 * uniform(sim, stream) - 1)
+    while shape.kind == layout.NORMAL:
+        drawn = shape.spread + _normal(sim, stream)
+        if drawn > 0:
+            return shape.scale * drawn
     if shape.kind == layout.GAMMA:
         return shape.scale * _gamma(sim, 1 / shape.scale, stream)
     drawn = -math.log(1 - uniform(sim, stream))
@@ -119,18 +123,28 @@ def _in_phases(sim: Sim, number: int, stream: int) -> float:
     chance, time = uniform(sim, stream), 0.0
     while at < last and chance >= sim.phases[at].start:
         at += 1
+    at = at if shape.resumes == NONE else shape.resumes
     while True:
         time += sim.phases[at].mean * exponential(sim, stream)
         go_on = sim.phases[at].go_on
         chance = uniform(sim, stream) if 0 < go_on < 1 or shape.first_jump != NONE else 0.0
         if chance >= go_on:
+            if shape.first_restart != NONE:
+                shape.resumes = _next_phase(sim, number, shape.first_restart, at, chance)
             return time
         if shape.first_jump == NONE:
             at += 1
-            continue
-        row, at = shape.first_jump + (at - shape.first_row) * shape.rows, shape.first_row
-        while at < last and chance >= sim.numbers[row + at - shape.first_row]:
-            at += 1
+        else:
+            at = _next_phase(sim, number, shape.first_jump, at, chance)
+
+
+@compiled
+def _next_phase(sim: Sim, number: int, thresholds: int, phase: int, chance: float) -> int:
+    shape = sim.shapes[number]
+    row, to = thresholds + (phase - shape.first_row) * shape.rows, 0
+    while to < shape.rows - 1 and chance >= sim.numbers[row + to]:
+        to += 1
+    return shape.first_row + to
 
 
 @compiled

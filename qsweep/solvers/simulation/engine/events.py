@@ -248,7 +248,7 @@ def _place(sim: Sim, number: int) -> None:
 def _waits_for_pool(sim: Sim, job: int, place: int) -> bool:
     set_out(sim, job)
     sim.route[0], sim.state.route_length = place, 1
-    is_lacking = obstacle_at(sim, place) != 0
+    is_lacking = obstacle_at(sim, place, sim.timers[job].job_class) != 0
     hold_pools(sim, job, sim.state.wanted)
     if is_lacking:
         wait_for_pool(sim, job)

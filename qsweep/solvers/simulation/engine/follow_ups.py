@@ -66,12 +66,7 @@ def _release(sim: Sim, number: int) -> None:
     """The first of the blocked jobs for which there is room."""
     blocked = sim.lines[sim.waiting[number].blocked].first
     while blocked != NONE:
-        move = sim.progress[blocked].move
-        if has_room(
-            sim,
-            number,
-            sim.timers[blocked].job_class if move == NONE else sim.moves[move].job_class,
-        ):
+        if has_room(sim, number, _class_on_arrival(sim, blocked)):
             break
         blocked = sim.timers[blocked].next
     if blocked == NONE:
@@ -79,7 +74,7 @@ def _release(sim: Sim, number: int) -> None:
     move, queue = sim.progress[blocked].move, number
     place = resume_route(sim, whole_job(sim, blocked))
     if sim.state.pools:
-        queue = obstacle_at(sim, place) or number
+        queue = obstacle_at(sim, place, _class_on_arrival(sim, blocked)) or number
     if sim.progress[blocked].stage == layout.DONE:
         call_up(sim, blocked)
         leave(sim, blocked, move, queue)
@@ -88,6 +83,12 @@ def _release(sim: Sim, number: int) -> None:
         go(sim, blocked, NONE, queue)
     if sim.queues[number].jobs < sim.stations[sim.queues[number].station].capacity:
         note_vacancy(sim, number)
+
+
+@full_only
+def _class_on_arrival(sim: Sim, blocked: int) -> int:
+    move = sim.progress[blocked].move
+    return sim.timers[blocked].job_class if move == NONE else sim.moves[move].job_class
 
 
 @full_only

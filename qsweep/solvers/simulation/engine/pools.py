@@ -15,13 +15,13 @@ def set_out(sim: Sim, job: int) -> None:
 
 
 @full_only
-def obstacle_at(sim: Sim, place: int) -> int:
+def obstacle_at(sim: Sim, place: int, job_class: int) -> int:
     """AT_POOL or REJECTED if a pool is lacking there, or else 0. Nothing is taken yet."""
     state = sim.state
     if place < 0:
         state.wanted = 0
         return 0
-    gate = sim.gates[place]
+    gate = sim.gates[place * state.classes + job_class]
     state.wanted &= gate.kept_pools
     for at in range(gate.first_needed, gate.first_needed + gate.needed):
         number = sim.indices[at]

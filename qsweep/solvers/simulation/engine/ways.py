@@ -38,7 +38,7 @@ def land(sim: Sim, place: int, job_class: int, stream: int) -> int:
         sim.route[state.route_length] = place
         state.route_length += 1
         if FULL and state.pools:
-            obstacle = obstacle_at(sim, place)
+            obstacle = obstacle_at(sim, place, job_class)
             if obstacle:
                 return obstacle
         if place < state.stations or sim.forks[place].branches:
