@@ -164,16 +164,18 @@ def _parse(path: Path) -> dict[str, Any]:
     if path.suffix.lower() not in SUFFIXES:
         raise StudyError(f"a study file ends in {', '.join(SUFFIXES)}")
     content = read_bytes(path, MOST_BYTES, "move long lists of points into sweep.table")
-    return parse_study(content, path.suffix.lower())
+    return parse_study(content, path.suffix.lower(), path.parent)
 
 
-def parse_study(content: bytes, suffix: str | None = None) -> dict[str, Any]:
-    """Without a suffix, its first character tells the format."""
+def parse_study(
+    content: bytes, suffix: str | None = None, folder: Path | None = None
+) -> dict[str, Any]:
+    """Without a suffix, its first character tells the format. Without a folder it reads no file."""
     text = decoded(content)
     suffix = suffix or {"{": ".json", "<": ".jmva"}.get(text.lstrip()[:1], ".toml")
     if suffix in (".jmva", *jsim.SUFFIXES):
         root = parsed(text)
-        return (jsim if root.tag in jsim.ROOTS else jmva).study_in(root)
+        return jsim.study_in(root, folder) if root.tag in jsim.ROOTS else jmva.study_in(root)
     try:
         if suffix == ".toml":
             return tomllib.loads(text)

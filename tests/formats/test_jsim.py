@@ -3,6 +3,7 @@
 import math
 
 import pytest
+import scipy
 import xarray as xr
 from typer.testing import CliRunner
 
@@ -21,9 +22,26 @@ def parameter(name, *inner):
     return part("Object", *inner, name=name, tag="parameter")
 
 
+def given(value):
+    if not isinstance(value, list):
+        return part("Double", value)
+    return part("Object", *map(given, value))
+
+
+def law(kind, *numbers):
+    return part(kind), part("Par", *map(given, numbers))
+
+
 def time(kind="Exponential", *numbers):
-    listed = (part("Double", each) for each in numbers)
-    return part("ServiceTimeStrategy", part(kind), part("Par", *listed))
+    return part("ServiceTimeStrategy", *law(kind, *numbers))
+
+
+def by_load(*ranges):
+    listed = (
+        part("LDParameter", given(least), *law("Exponential", 1), part("String", formula))
+        for least, formula in ranges
+    )
+    return part("LoadDependentStrategy", part("LDParameter", *listed))
 
 
 def node(name, **sections):
@@ -83,6 +101,7 @@ def single(service, waiting="", **keys):
         (("Pareto", 3, 1), 1.5, 3),
         (("Uniform", 1, 2), 1.5, 7 / 3),
         (("Weibull", 2, 2), math.sqrt(math.pi), 4),
+        (("PhaseTypeDistr", [[0.25, 0.75]], [[-1, 0], [0, -2]]), 0.625, 0.875),
     ],
 )
 def test_each_distribution_has_its_moments(service, mean, square):
@@ -118,11 +137,132 @@ def test_the_higher_priority_goes_first_and_a_switch_changes_the_class():
 def test_a_shortest_queue_is_a_dispatcher():
     nodes = [source(time("Exponential", 1), routing="ShortestQueueLengthRoutingStrategy")]
     nodes += [server(f"s{at}", time("Exponential", at + 1)) for at in range(2)]
-    with pytest.warns(UserWarning, match="JMT draws one"):
-        study = read(model(nodes, "In>s0 In>s1 s0>Out s1>Out"))
+    found = qsweep.solve(read(model(nodes, "In>s0 In>s1 s0>Out s1>Out")))
+    by_hand = dispatched("random", [1, 2])
+    (table,) = by_hand["dispatchers"].values()
+    table["weights"] = ["jobs(s0) <= jobs(s1)", "jobs(s1) <= jobs(s0)"]
+    xr.testing.assert_allclose(found["queue_length"], qsweep.solve(by_hand)["queue_length"])
+
+
+def test_a_normal_time_is_cut_at_zero():
+    cut = scipy.stats.truncnorm(-1, math.inf, loc=1, scale=1)
+    found = qsweep.simulate(read(single(time("Normal", 1, 1))))["response_time"].item()
+    waits = 0.25 * cut.moment(2) / (2 * (1 - 0.25 * cut.mean()))
+    assert found == pytest.approx(cut.mean() + waits, rel=0.03)
+
+
+def spell(*numbers):
+    return part("DistributionContainer", *law("Exponential", *numbers))
+
+
+@pytest.mark.parametrize(
+    "gaps",
+    [
+        time("MMPP2Distr", 1.5, 0.25, 0.4, 0.1),
+        time("MAPDistr", [[-1.9, 0.4], [0.1, -0.35]], [[1.5, 0], [0, 0.25]]),
+        part(
+            "ServiceTimeStrategy",
+            part("Burst", given(0.5), spell(0.8), spell(0.2)),
+            part("BurstPar", spell(1.5), spell(0.25)),
+        ),
+    ],
+    ids=["mmpp", "map", "burst"],
+)
+def test_bursty_arrivals(gaps):
+    study = read(model([source(gaps), server("app", time("Exponential", 1))], "In>app app>Out"))
+    same = queue(job_class={"bursts": {"peak": 3, "share": 0.2, "duration": 2.5}})
     xr.testing.assert_allclose(
-        qsweep.solve(study), qsweep.solve(dispatched("shortest-queue", [1, 2]))
+        qsweep.solve(study)["response_time"], qsweep.solve(same, rate=0.5)["response_time"]
     )
+
+
+def test_a_trace_is_read_from_the_folder_of_the_model(tmp_path):
+    text = single(time("Replayer", r"C:\\models\\times.data"))
+    (tmp_path / "a.jsimg").write_text(text)
+    (tmp_path / "times.data").write_text("1\n3\n")
+    with pytest.warns(UserWarning, match="replays them in order"):
+        assert qsweep.solve(tmp_path / "a.jsimg")["response_time"].item() == pytest.approx(3.25)
+    with pytest.raises(qsweep.StudyError, match="not in the model's folder"):
+        read(text)
+
+
+def test_service_and_balking_by_the_load():
+    with pytest.warns(UserWarning, match="JMT fixes it"):
+        study = read(single(by_load((1, "2"), (2, "2 / n^1"))))
+    assert qsweep.solve(study)["queue_length"].item() == pytest.approx(0.5)
+    # All balk once two wait, which is room for three.
+    balks = part("Balking", by_load((1, "0"), (2, "1")), part("Boolean", "false"))
+    study = read(single(time("Exponential", 0.25), parameter("Impatience", balks)))
+    assert qsweep.solve(study)["queue_length"].item() == pytest.approx(1.5)
+
+
+@pytest.mark.parametrize(
+    ("section", "put", "levels", "expected"),
+    [
+        ("Server", "TailStrategyPriority", (0, 0, 1), {"priorities": ["c", ["a", "b"]]}),
+        ("Server", "SEPTStrategy", (0, 0, 0), {"priorities": ["c", "b", "a"]}),
+        ("Server", "HeadStrategyPriority", (0, 0, 0), {"discipline": "lcfs"}),
+        ("PreemptiveServer", "SRPTStrategy", (0, 1, 2), {"discipline": "srpt"}),
+        ("PreemptiveServer", "FCFSPRStrategyPriority", (2, 1, 0), {"priorities": [*"abc"]}),
+    ],
+)
+def test_queue_policies(section, put, levels, expected):
+    classes = [
+        f'<userClass name="{name}" type="open" priority="{each}"/>'
+        for name, each in zip("abc", levels, strict=True)
+    ]
+    order = parameter("QueuePutStrategy", *[part(put)] * 3)
+    times = [time("Exponential", each) for each in (1, 2, 3)]
+    nodes = [source(*times), server("app", *times, queue=order, section=section)]
+    found = read(model(nodes, "In>app app>Out", classes))["stations"]["app"]
+    assert expected.items() <= found.items()
+
+
+def test_a_region_with_a_router_and_a_limit_for_one_class():
+    once = [time("Exponential", 1)] * 2
+    turns = routed("RoundRobinStrategy", 2)
+    nodes = [source(*once), node("r", Queue="", ServiceTunnel="", Router=turns)]
+    nodes += [server(name, *once, section="Delay") for name in "ab"]
+
+    def with_region(inside):
+        region = "".join(f'<regionNode nodeName="{each}"/>' for each in inside)
+        region += '<globalConstraint maxJobs="-1"/><dropRules jobClass="x" dropThisClass="true"/>'
+        region += '<classConstraint jobClass="x" maxJobsPerClass="2"/>'
+        more = f'<blockingRegion name="limit">{region}</blockingRegion>'
+        return read(model(nodes, "In>r r>a r>b a>Out b>Out", "xy", more))
+
+    found = qsweep.simulate(with_region("rab"))["system_throughput"]
+    assert found.values == pytest.approx([0.8, 1], rel=0.03)  # Erlang B
+    with pytest.raises(qsweep.StudyError, match="targets of r but not itself at limit"):
+        with_region("ab")
+
+
+@pytest.mark.parametrize(
+    ("kind", "fields", "axis", "values"),
+    [
+        ("ServiceTimes", {"To": 300}, "service_time_scale", [1, 2, 3]),
+        ("ServiceTimes", {"To": 2, "Is single class": "true"}, "service_time", [1, 1.5, 2]),
+        ("NumberOfCustomer", {"To": 19}, "population", [6, 12, 18]),
+        ("NumberOfCustomer", {"To": 10, "Is single class": "true"}, "population", [2, 4, 6]),
+        ("PopulationMix", {"From": 0.2, "To": 0.8}, "population", [1, 3, 5]),
+        ("NumberOfServers", {"From": 1, "To": 2}, "servers", [1, 2]),
+    ],
+)
+def test_each_what_if(kind, fields, axis, values):
+    fields = {"Steps": 3, "Class": "a", "Station": "app"} | fields
+    after = f'<parametric classPath="x.{kind}ParametricAnalysis" enabled="true">'
+    after += "".join(f'<field name="{name}" value="{each}"/>' for name, each in fields.items())
+    classes = [
+        f'<userClass name="{name}" type="closed" customers="{size}" referenceSource="app"/>'
+        for name, size in (("a", 2), ("b", 4))
+    ]
+    nodes = [server("app", *[time("Exponential", 1)] * 2, section="PSServer")]
+    found = qsweep.sweep(read(model(nodes, "app>app", classes, after=after + "</parametric>")))
+    assert found[axis].values == pytest.approx(values)
+    assert not found["status"].any()
+    jobs = found["queue_length"].sum("station").sel(job_class="a").values
+    expected = [1, 3, 5] if kind == "PopulationMix" else [2, 4, 6]
+    assert jobs == pytest.approx(expected if axis == "population" else 2)
 
 
 def test_a_closed_class_avoids_the_sink_and_waits_for_its_tasks():
@@ -156,12 +296,12 @@ def test_a_what_if_is_an_axis_and_stored_results_are_shown(tmp_path):
 
 
 def test_all_that_is_not_supported_is_listed_with_its_node():
-    nodes = [source(time("Exponential", 1)), server("a", time("MAPDistr")), node("p", Storage="")]
+    nodes = [source(time("Exponential", 1)), server("a", time("StudentT")), node("p", Storage="")]
     nodes.append(server("b", time("Exponential", 1), queue=parameter("setupTime", 3)))
     with pytest.raises(qsweep.StudyError) as caught:
         read(model(nodes, "In>a a>b b>Out"))
     assert all(
-        each in str(caught.value) for each in ("MAPDistr at a", "Storage at p", "setupTime at b")
+        each in str(caught.value) for each in ("StudentT at a", "Storage at p", "setupTime at b")
     )
 
 

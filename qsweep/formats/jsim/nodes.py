@@ -6,9 +6,7 @@ from xml.etree.ElementTree import Element
 
 from qsweep.model.errors import StudyError
 
-
-class UnsupportedError(Exception):
-    """It names an element that changes the answer, and that a study cannot express."""
+SERVICES = ("Server", "PSServer", "PreemptiveServer", "Delay")
 
 
 def kind_of(parameter: Element) -> str:
@@ -37,6 +35,11 @@ def value_of(parameter: Element) -> float:
     return number(text_of(parameter), f"the parameter {parameter.get('name')!r}")
 
 
+def tidy(value: float) -> float:
+    """Without the noise that arithmetic leaves in the last digits."""
+    return number(f"{value:.15g}", "a derived number")
+
+
 def by_class(parameter: Element, classes: Sequence[str]) -> dict[str, Element]:
     """Some files name no classes, and list all of them in order."""
     names = [(each.text or "").strip() for each in parameter.findall("refClass")] or classes
@@ -50,6 +53,11 @@ class Node:
         self.name, self.classes, self.outputs = element.get("name", "").strip(), classes, outputs
         self.sections = [each.get("className", "") for each in element.findall("section")]
         self._unread = element.findall("section/parameter")
+
+    @property
+    def service(self) -> str:
+        """The kind of its service section, or empty if it is no station."""
+        return next((each for each in self.sections if each in SERVICES), "")
 
     def take(self, *names: str) -> Element | None:
         """The parameter with one of these names or Java classes."""

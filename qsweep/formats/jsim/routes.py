@@ -4,35 +4,22 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from qsweep.formats.jsim.nodes import (
-    Node,
-    UnsupportedError,
-    by_class,
-    kind_of,
-    parts_of,
-    text_of,
-    value_of,
-)
-from qsweep.formats.jsim.stations import SERVICES
+from qsweep.formats.jsim.nodes import Node, by_class, kind_of, parts_of, text_of, tidy, value_of
+from qsweep.formats.jsim.problems import Problems, UnsupportedError
 
 SOURCE, SINK = "source", "sink"
 _POLICIES = {
     "RoundRobinStrategy": "round-robin",
     "ShortestQueueLengthRoutingStrategy": "shortest-queue",
+    "PowerOfKRoutingStrategy": "power-of-d",
 }
 _MOST_TASKS, _MOST_STEPS = 1000, 100_000
 # A place and a class.
 Stop = tuple[str, str]
 
 
-def is_station(node: Node) -> bool:
-    return any(each in SERVICES for each in node.sections)
-
-
 class Routes:
-    """`problems` gets what is not supported, each with its node."""
-
-    def __init__(self, nodes: Mapping[str, Node], closed: set[str], problems: list[Stop]) -> None:
+    def __init__(self, nodes: Mapping[str, Node], closed: set[str], problems: Problems) -> None:
         self._nodes, self._closed, self._problems, self._steps = nodes, closed, problems, 0
         self._strategies = {name: each.per_class("RoutingStrategy") for name, each in nodes.items()}
         self._switches = {name: each.per_class("matrix") for name, each in nodes.items()}
@@ -44,6 +31,9 @@ class Routes:
         self.visitors: dict[str, dict[str, None]] = defaultdict(dict)  # by station
         self.dispatchers: dict[str, dict[str, Any]] = {}
         self.forks: dict[str, dict[str, Any]] = {}
+        # The nodes that a job may pass in no time, with both ends; and those that are dispatchers.
+        self.ways: set[tuple[str, ...]] = set()
+        self.choosing: set[str] = set()
 
     def follow(self, start: str, job_class: str) -> None:
         left = [(start, job_class)]
@@ -54,17 +44,15 @@ class Routes:
             if row in self.rows[own]:
                 continue
             self.rows[own][row] = chances = dict[str, float]()
-            try:
-                if is_station(node):
+            with self._problems.at(name):
+                if node.service:
                     self.visitors[name][own] = None
                 leaves = self._fork(node, own) if name in self._forking else name
                 for (place, new), chance in self._onward(leaves, own, ()):
                     key = place if new == own or place == SINK else f"{place}:{new}"
-                    chances[key] = chances.get(key, 0) + chance
+                    chances[key] = tidy(chances.get(key, 0) + chance)
                     behind = self.dispatchers.get(place, {"targets": [place]})["targets"]
                     left += [(each, new) for each in behind if each != SINK]
-            except UnsupportedError as error:
-                self._problems.append((error.args[-1] if error.args[1:] else name, error.args[0]))
 
     def _onward(
         self, name: str, job_class: str, past: tuple[str, ...]
@@ -74,10 +62,14 @@ class Routes:
         if name in past or self._steps > _MOST_STEPS or len(past) > 100:
             raise UnsupportedError("a loop or a maze of nodes that take no time", name)
         for target, chance in self._choices(self._nodes[name], job_class).items():
-            node = self._nodes.get(target)
-            if node is None or is_station(node) or target in self._forking:
+            # A dispatcher has the name of its router, or one that no node has.
+            node = None if target == name and name in self.dispatchers else self._nodes.get(target)
+            if node is None or node.service or target in self._forking:
+                ends = [target] if node else self.dispatchers[target]["targets"]
+                self.ways |= {(*past, name, each) for each in ends}
                 yield (target, job_class), chance
             elif "JobSink" in node.sections:
+                self.ways.add((*past, name, target))
                 yield (SINK, job_class), chance
             else:
                 for new, share in self._switched(node, job_class).items():
@@ -103,7 +95,7 @@ class Routes:
             return _shares({name: each for name, each in given.items() if name in outputs}, node)
         if kind not in _POLICIES:
             raise UnsupportedError(f"the routing {strategy.get('name', kind)}", node.name)
-        if not all(is_station(self._nodes[each]) for each in outputs):
+        if not all(self._nodes[each].service for each in outputs):
             raise UnsupportedError(f"{_POLICIES[kind]} among nodes that are no stations", node.name)
         # Each class has a turn of its own.
         is_plain = (
@@ -113,6 +105,12 @@ class Routes:
         )
         name = node.name if is_plain else f"{node.name} for {job_class}"
         self.dispatchers[name] = {"targets": outputs, "policy": _POLICIES[kind]}
+        if _POLICIES[kind] == "power-of-d":
+            samples, *memory = parts_of(strategy)
+            if "true" in map(text_of, memory):
+                raise UnsupportedError("the routing Power of k with memory", node.name)
+            self.dispatchers[name]["d"] = value_of(samples)
+        self.choosing.add(node.name)
         return {name: 1}
 
     def _switched(self, node: Node, job_class: str) -> dict[str, float]:
@@ -128,19 +126,22 @@ class Routes:
         for first, count in self._tasks(node, job_class).items():
             path, name = list[str](), first
             while "Join" not in (step := self._nodes[name]).sections:
-                if not is_station(step) or len(step.outputs) != 1 or name in path:
+                if not step.service or len(step.outputs) != 1 or name in path:
                     raise UnsupportedError("a branch that is no plain line of stations")
                 self.visitors[name][job_class] = None
+                self.ways.add((name, step.outputs[0]))
                 path, name = [*path, name], step.outputs[0]
             branches += [path if len(path) != 1 else path[0]] * count
             joins.add(name)
         if len(joins) != 1 or [] in branches:
             raise UnsupportedError("branches that are empty, or end at different joins")
         (join,) = joins
-        if (rule := self._joining[join].get(job_class)) is not None and kind_of(
-            rule
-        ) != "NormalJoin":
-            raise UnsupportedError(f"the join {rule.get('name')}", join)
+        rule = self._joining[join].get(job_class)
+        # JMT lets the other tasks of a quorum run on, where `needed` cancels them.
+        if rule is not None and kind_of(rule) != "NormalJoin":
+            required = [value_of(each) for each in parts_of(rule) if text_of(each)]
+            if kind_of(rule) != "PartialJoin" or required != [len(branches)]:
+                raise UnsupportedError(f"the join {rule.get('name')}", join)
         if self.forks.setdefault(node.name, {"branches": branches}) != {"branches": branches}:
             raise UnsupportedError("branches that differ by class")
         return join

@@ -1,117 +1,152 @@
 """A queue or a delay of JSIM, as the table of a station."""
 
-from collections.abc import Collection, Iterable, Mapping
-from typing import Any, TypeVar
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+from xml.etree.ElementTree import Element
 
-from qsweep.formats.jsim.distributions import Time, time_of
-from qsweep.formats.jsim.nodes import Node, UnsupportedError, kind_of, parts_of, text_of, value_of
+from qsweep.formats.jsim.disciplines import discipline_of, sharing_of
+from qsweep.formats.jsim.distributions import Time, is_disabled, time_of
+from qsweep.formats.jsim.loads import LOAD_DEPENDENT, acceptance, service_by_load
+from qsweep.formats.jsim.nodes import Node, kind_of, parts_of, text_of, value_of
+from qsweep.formats.jsim.problems import Problems, UnsupportedError, common
 
-SERVICES = ("Server", "PSServer", "PreemptiveServer", "Delay")
-# By the service section and the way in which a job is put in the queue.
-_DISCIPLINES = {
-    ("Server", "TailStrategy"): "fcfs",
-    ("Server", "HeadStrategy"): "lcfs",
-    ("Server", "RandStrategy"): "random",
-    ("Server", "SJFStrategy"): "sjf",
-    ("Server", "TailStrategyPriority"): "priority",
-    ("PreemptiveServer", "LCFSPRStrategy"): "lcfs-pr",
-    ("PSServer", "TailStrategy"): "ps",
-    ("Delay", "TailStrategy"): "delay",
-}
+REPLAYED = "times are drawn from the trace at random, where JMT replays them in order"
 _WHEN_FULL = {"drop": "drop", "BAS blocking": "block"}
-_Value = TypeVar("_Value")
 
 
-def station_of(
-    node: Node, visitors: Collection[str], priorities: Mapping[str, float]
-) -> dict[str, Any]:
-    def own(*names: str) -> dict[str, Any]:
-        return {name: each for name, each in node.per_class(*names).items() if name in visitors}
+class StationReader:
+    """`priorities` has those of the classes that visit. `table` is the station once it is read."""
 
-    service = next(each for each in node.sections if each in SERVICES)
-    node.take("retrialDistributions")
-    times = {name: time_of(each) for name, each in own("ServiceStrategy", "ServerStrategy").items()}
-    if lacking := [each for each in visitors if not times.get(each)]:
-        raise UnsupportedError(f"visits of {lacking[0]}, whose service is disabled")
-    put = _common(map(kind_of, own("QueuePutStrategy").values()), "TailStrategy", "queue policies")
-    if (service, put) not in _DISCIPLINES:
-        raise UnsupportedError(f"the queue policy {put}")
-    table: dict[str, Any] = {"discipline": _DISCIPLINES[service, put]}
-    table |= _service_times(times)
-    if (servers := node.number("maxJobs", 1)) != 1:
-        table["servers"] = servers
-    if table["discipline"] == "priority":
-        table |= _priorities({name: priorities[name] for name in visitors})
-    table |= _sharing(own("PSStrategy"), own("serviceWeights"))
-    rules = own("dropStrategies")
-    if (size := node.number("size", -1)) >= 0:
-        rule = _common(map(text_of, rules.values()), "drop", "drop rules")
+    def __init__(
+        self, node: Node, priorities: Mapping[str, float], problems: Problems, folder: Path | None
+    ) -> None:
+        self._node, self._priorities = node, priorities
+        self._problems, self._folder = problems, folder
+        # First, since it has the Java class of the service times. A drop rule says if it is used.
+        node.take("retrialDistributions")
+        self._servers = node.number("maxJobs", 1)
+        self._times: dict[str, Time] = {}
+        self.table: dict[str, Any] = {"discipline": "fcfs"}
+        steps = self._service, self._order, self._sharing, self._room, self._impatience
+        for step in (*steps, self._server_types, self._parallelism):
+            with problems.at(node.name):
+                step()
+        if self.table["discipline"] == "delay" and "speed" in self.table:
+            self.table["discipline"] = "ps"
+        if self.table["discipline"] == "fcfs":
+            del self.table["discipline"]
+
+    def _own(self, *names: str) -> dict[str, Element]:
+        found = self._node.per_class(*names)
+        return {name: each for name, each in found.items() if name in self._priorities}
+
+    def _warn(self, difference: str) -> None:
+        self._problems.warn(difference, self._node.name)
+
+    def _service(self) -> None:
+        strategies, speeds = self._own("ServiceStrategy", "ServerStrategy"), []
+        for name in self._priorities:
+            with self._problems.at(self._node.name):
+                if name not in strategies or is_disabled(strategy := strategies[name]):
+                    raise UnsupportedError(f"visits of {name}, whose service is disabled")
+                if kind_of(strategy) == LOAD_DEPENDENT:
+                    self._times[name], speed = service_by_load(strategy)
+                else:
+                    self._times[name], speed = time_of(strategy, self._folder), ""
+                speeds.append(speed)
+        self.table |= _service_times(self._times)
+        if self._servers != 1:
+            self.table["servers"] = self._servers
+        if any("times" in each.shape for each in self._times.values()):
+            self._warn(REPLAYED)
+        if speed := common(speeds, "", "dependences on the load"):
+            busy = "n" if self._node.service == "Delay" else f"min(n, {self._servers})"
+            self.table["speed"] = speed if busy == "min(n, 1)" else f"{busy} * {speed}"
+            self._warn(
+                "the speed follows the number of jobs throughout a service, where JMT fixes it "
+                "when the service starts; the results can differ"
+            )
+
+    def _order(self) -> None:
+        taking = self._node.take("FCFSstrategy", "LCFSstrategy")
+        self.table |= discipline_of(
+            self._node.service,
+            self._own("QueuePutStrategy"),
+            taking is not None and kind_of(taking) == "LCFSstrategy",
+            self._priorities,
+            {name: each.mean for name, each in self._times.items()},
+        )
+
+    def _sharing(self) -> None:
+        self.table |= sharing_of(
+            self._own("PSStrategy"), self._own("serviceWeights"), self._priorities
+        )
+
+    def _room(self) -> None:
+        rules = self._own("dropStrategies")
+        if (size := self._node.number("size", -1)) < 0:
+            return
+        rule = common(map(text_of, rules.values()), "drop", "drop rules")
+        # Such jobs wait in order and count as being there, so the queue just goes on.
+        is_plain = self.table["discipline"] == "fcfs" and "speed" not in self.table
+        if rule == "waiting queue" and is_plain and size >= self._servers:
+            return
         if rule not in _WHEN_FULL:
             raise UnsupportedError(f"the drop rule {rule!r}")
-        table |= {"capacity": size, "when_full": _WHEN_FULL[rule]}
-    if patience := {
-        name: time for name, each in own("Impatience").items() if (time := time_of(each))
-    }:
-        if service != "Server":
+        self.table |= {"capacity": size, "when_full": _WHEN_FULL[rule]}
+
+    def _impatience(self) -> None:
+        given = {name: e for name, e in self._own("Impatience").items() if not is_disabled(e)}
+        if given and self._node.service != "Server":
             raise UnsupportedError("impatience with sharing or preemption")
-        table["patience"] = {name: each.mean for name, each in patience.items()}
-        if shape := _common((each.shape for each in patience.values()), {}, "shapes of patience"):
-            table["patience_distribution"] = shape
-    _check_plain_servers(node, [*own("numberOfVisits").values(), *own("classParallelism").values()])
-    return {key: each for key, each in table.items() if (key, each) != ("discipline", "fcfs")}
+        balking = {name: each for name, each in given.items() if kind_of(each) == "Balking"}
+        patience = {name: time_of(each) for name, each in given.items() if name not in balking}
+        if patience:
+            self.table["patience"] = {name: each.mean for name, each in patience.items()}
+            shape = common((each.shape for each in patience.values()), {}, "shapes of patience")
+            if "restarts" in shape:
+                raise UnsupportedError("patience that comes in bursts")
+            self.table |= {"patience_distribution": shape} if shape else {}
+        if balking:
+            rules = (
+                acceptance(balking[name], self._servers) if name in balking else ""
+                for name in self._priorities
+            )
+            if self.table.setdefault("when_full", "drop") != "drop":
+                raise UnsupportedError("balking with blocking")
+            self.table["accept"] = common(rules, "", "rules for balking")
+
+    def _server_types(self) -> None:
+        """Newer files describe the kinds of server even where there is just one."""
+        node = self._node
+        for name in ("serverNames", "schedulingPolicy"):
+            node.take(name)
+        kinds, suits = node.take("serversPerServerType"), node.take("serverCompatibilities")
+        if (kinds is not None and len(parts_of(kinds)) > 1) or (
+            suits is not None and "false" in map(text_of, suits.iter())
+        ):
+            raise UnsupportedError("servers of several types")
+
+    def _parallelism(self) -> None:
+        counts = [*self._own("numberOfVisits").values(), *self._own("classParallelism").values()]
+        if self._node.number("maxRunning", -1) != -1:
+            self._problems.refuse("a limit on the jobs that share the server", self._node.name)
+        if any(value_of(each) != 1 for each in counts):
+            raise UnsupportedError("jobs that take several servers or visits at once")
 
 
-def _common(values: Iterable[_Value], default: _Value, what: str) -> _Value:
-    first, *others = list(values) or [default]
-    if any(each != first for each in others):
-        raise UnsupportedError(f"{what} that differ by class")
-    return first
-
-
-def _service_times(times: Mapping[str, Time | None]) -> dict[str, Any]:
+def _service_times(times: Mapping[str, Time]) -> dict[str, Any]:
     """One value where all classes agree, since that is how a person would write it."""
-    given = {name: each for name, each in times.items() if each}
-    means = {name: each.mean for name, each in given.items()}
-    shapes = {name: each.shape for name, each in given.items() if each.shape}
+    means = {name: each.mean for name, each in times.items()}
+    shapes = {name: each.shape for name, each in times.items() if each.shape}
     found: dict[str, Any] = {
         "service_time": means if len({*means.values()}) > 1 else max(means.values(), default=0)
     }
     if shapes:
         first = next(iter(shapes.values()))
-        found["distribution"] = (
-            first if all(each.shape == first for each in given.values()) else shapes
-        )
+        # In JMT each class keeps the phase of its own bursts.
+        is_common = all(each.shape == first for each in times.values())
+        is_common &= len(times) == 1 or "restarts" not in first
+        found["distribution"] = first if is_common else shapes
     return found
-
-
-def _priorities(levels: Mapping[str, float]) -> dict[str, Any]:
-    """JMT serves the highest number first."""
-    if len(set(levels.values())) <= 1:
-        return {"discipline": "fcfs"}
-    if len(set(levels.values())) < len(levels):
-        raise UnsupportedError("classes that share a priority beside others")
-    return {"priorities": sorted(levels, key=lambda name: -levels[name])}
-
-
-def _sharing(strategies: Mapping[str, Any], weights: Mapping[str, Any]) -> dict[str, Any]:
-    kind = _common(map(kind_of, strategies.values()), "EPSStrategy", "ways of sharing")
-    if kind not in ("EPSStrategy", "DPSStrategy"):
-        raise UnsupportedError(kind)
-    shares = {name: value_of(each) for name, each in weights.items()}
-    is_equal = kind == "EPSStrategy" or len(set(shares.values())) <= 1
-    return {} if is_equal else {"discipline": "dps", "weights": shares}
-
-
-def _check_plain_servers(node: Node, counts: list[Any]) -> None:
-    """Newer files describe the kinds of server even where there is just one."""
-    for name in ("serverNames", "schedulingPolicy"):
-        node.take(name)
-    kinds, suits = node.take("serversPerServerType"), node.take("serverCompatibilities")
-    if (kinds is not None and len(parts_of(kinds)) > 1) or (
-        suits is not None and "false" in map(text_of, suits.iter())
-    ):
-        raise UnsupportedError("servers of several types")
-    if any(value_of(each) != 1 for each in counts):
-        raise UnsupportedError("jobs that take several servers or visits at once")
-    if node.number("maxRunning", -1) != -1:
-        raise UnsupportedError("a limit on the jobs that share the server")
