@@ -20,9 +20,14 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_CODE_PAGES = [f"cp{each}" for each in (*range(1250, 1258), 874, 932, 936, 949, 950)]
+_CODE_PAGES = [f"cp{each}" for each in (*range(1250, 1258), 874, 932, 949, 950)] + ["gb18030"]
 _DECLARED = re.compile(rb"""\s*<\?xml[^>]*encoding\s*=\s*["']([\w.-]+)""")
 _FOREIGN_WORD = re.compile(r"[^\s,;\"']*[^\x00-\x7f][^\s,;\"']*")
+_FOREIGN_BYTES = re.compile(rb"[^\s,;\"']{0,40}[\x80-\xff][^\s,;\"']*")
+_NAMES = {"cp1252": "Windows-1252", "gb18030": "GBK", "cp932": "Shift JIS", "big5": "Big5"}
+# A few words give the detector little to go on, so its scores are low even when it is right.
+# Text that reads well as Western European needs the higher one.
+_LEAST_SCORE, _CLEAR_SCORE = 0.015, 0.05
 # Other scripts, read as Western European, give runs of accents or these signs.
 _GARBLED = re.compile(
     r"[\xc0-\xff]{3}|[\x80-\x9f\xa4-\xa6\xa8\xac\xaf\xb4\xb6\xb8\xb9\u0192\u02c6]"
@@ -30,7 +35,7 @@ _GARBLED = re.compile(
 
 
 class GuessedEncoding(UserWarning):
-    """A file that does not say its encoding was read as Western European."""
+    """A file that does not say its encoding was read in the likeliest one."""
 
 
 def read_bytes(path: Path, most: int, advice: str) -> bytes:
@@ -82,11 +87,30 @@ def _by_code_page(content: bytes, names: Collection[str]) -> str:
                 return text
     text = content.decode("cp1252", "replace").replace("\ufffd", "\x80")
     advice = f"save it as UTF-8, or name its code page, as in {ENCODING_VARIABLE}=cp1251"
-    if garbled := _GARBLED.search(text):
+    garbled = _GARBLED.search(text)
+    is_foreign = garbled or re.search(rb"[\x80-\xff]{4}", content)
+    page = _detected(content, _LEAST_SCORE if is_foreign else _CLEAR_SCORE)
+    if garbled and page == "cp1252":
         before = text[: garbled.start()].split("\n")
         place = f"line {len(before)}, column {len(before[-1]) + 1}"
         raise StudyError(f"{place}: the text is in a code page that it does not name; {advice}")
     warnings.warn(
-        f"a file was read as Windows-1252; if names look wrong, {advice}", GuessedEncoding, 2
+        f"a file was read as {_NAMES.get(page, page)}; if names look wrong, {advice}",
+        GuessedEncoding,
+        2,
     )
-    return text
+    return content.decode(page)
+
+
+def _detected(content: bytes, least_score: float) -> str:
+    """Windows-1252, unless another is clearly likelier. Plain words would only dilute the test."""
+    import chardet
+
+    words = b" ".join(list(dict.fromkeys(_FOREIGN_BYTES.findall(content[:1_000_000])))[:2000])
+    guesses = chardet.detect_all(words, ignore_threshold=True, include_encodings=_CODE_PAGES)
+    scores = {codecs.lookup(e["encoding"] or "ascii").name: e["confidence"] for e in guesses}
+    for page, score in scores.items():
+        with contextlib.suppress(UnicodeError):
+            if score > max(least_score, 2 * scores.get("cp1252", 0)) and content.decode(page):
+                return page
+    return "cp1252"

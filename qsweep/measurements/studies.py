@@ -8,7 +8,7 @@ import numpy as np
 from qsweep.formats.studies import read_study
 from qsweep.formats.tables.reader import Table
 from qsweep.measurements.tables import KINDS, TableSource, numbers_in, read_measurements
-from qsweep.model.errors import StudyError, unknown
+from qsweep.model.errors import StudyError
 from qsweep.model.fields import is_list
 from qsweep.model.resolve import resolve
 from qsweep.model.schema import Study
@@ -73,12 +73,12 @@ def from_measurements(
 
 
 def _by_station(table: Table, kind: str) -> tuple[list[str], np.ndarray, np.ndarray]:
-    known = ("station", "servers", *KINDS)
-    for column in (each for each in table.columns if each not in known):
-        raise unknown("column", column, known, column)
+    table.without_remarks(("station", "servers", *KINDS), "column")
     if "station" not in table.columns:
         raise StudyError("this column is missing; add it", "station")
     names = table.texts("station")
+    for row in (at for at, each in enumerate(names) if not each):
+        raise table.error(row, "station", "the name is empty; give one")
     for name in (each for each in names if names.count(each) > 1):
         raise StudyError(f"{name!r} has two rows; keep one", "station")
     servers = numbers_in(table, "servers") if "servers" in table.columns else np.ones(len(names))
@@ -89,4 +89,7 @@ def _by_station(table: Table, kind: str) -> tuple[list[str], np.ndarray, np.ndar
 
 def _from_log(table: Table) -> tuple[list[str], np.ndarray, np.ndarray]:
     names = [each for each in table.columns if each != "job"]
+    for name in [each for each in names if table.is_remarks(each)][: len(names) - 1]:
+        table.skip(name)
+        names.remove(name)
     return names, np.ones(len(names)), np.array([numbers_in(table, each).mean() for each in names])

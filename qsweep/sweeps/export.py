@@ -6,7 +6,7 @@ import numpy as np
 
 from qsweep.formats.jmva.numbers import Numbers, lacks
 from qsweep.formats.jmva.writer import as_jmva
-from qsweep.formats.studies import SUFFIXES, as_toml
+from qsweep.formats.studies import as_toml
 from qsweep.model.errors import StudyError
 from qsweep.model.network import Network, Node, quantities_in
 from qsweep.model.schema import Study
@@ -26,8 +26,8 @@ MOST_LISTED = 100_000
 def as_text(study: Study, path: Path) -> str:
     """In the format that the path's ending names."""
     suffix = path.suffix.lower()
-    if suffix not in SUFFIXES:
-        raise StudyError(f"a study file ends in {', '.join(SUFFIXES)}", file=str(path))
+    if suffix not in (".toml", ".json", ".jmva"):
+        raise StudyError("a study is written as .toml, .json or .jmva; use one", file=str(path))
     if suffix == ".json":
         return study.model_dump_json(exclude_defaults=True, indent=2) + "\n"
     return as_toml(study) if suffix == ".toml" else _as_jmva(study)

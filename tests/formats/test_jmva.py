@@ -5,10 +5,11 @@ import pytest
 import xarray as xr
 
 import qsweep
-from qsweep.formats.studies import read_study
+from qsweep.formats.studies import parse_study, read_study
 from qsweep.sweeps.export import as_text
 from studies import ROOT, dispatched, grid, queue, repairman
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*times what JMT shows")
 CLASSES = '<closedclass name="Web users" population="3"/><closedclass name="b" population="1"/>'
 
 
@@ -96,6 +97,8 @@ def test_a_what_if_is_the_model_changed_by_hand_and_converts_back(
     swept = qsweep.sweep(study)["response_time"].values
     for found, text in zip(swept, (model(), model().replace(before, after)), strict=True):
         np.testing.assert_allclose(found, qsweep.solve(saved(text))["response_time"], rtol=1e-12)
+    if "Servers" in attributes:
+        return
     back = saved(as_text(study, saved("")))
     np.testing.assert_allclose(qsweep.sweep(back)["response_time"], swept, rtol=1e-12)
 
@@ -134,7 +137,6 @@ def test_what_jmva_cannot_hold(saved, study, words):
             "entities",
         ),
         (model().replace("listation", "pristation"), "<pristation> in <stations> is not supported"),
-        (model().replace('"3"/>', '"3" priority="1"/>'), "priorities are not supported"),
         (model().replace('"3"/>', '"$N"/>'), r"'\$N' is not supported"),
         (model(disk=("1;0.5", "1;0.9")), "depend on the load in different ways"),
         (model('<whatIf type="Arrival Rates" values="1"/>'), "changes no arrival_rate"),
@@ -142,8 +144,26 @@ def test_what_jmva_cannot_hold(saved, study, words):
         (model()[:-9], "not valid XML"),
         ("<sim/>", "no JMVA model"),
     ],
-    ids=range(9),
+    ids=range(8),
 )
 def test_what_is_unsupported_is_named(saved, text, words):
     with pytest.raises(qsweep.StudyError, match=rf"a\.jmva: .*{words}"):
         qsweep.load(saved(text))
+
+
+def test_a_pragma_and_unused_priorities_change_nothing_and_scaled_visits_are_told():
+    text = model("<pragma/>").replace('"3"/>', '"3" priority="1"/>')
+    with pytest.warns(UserWarning, match="system_throughput is 2 times what JMT shows"):
+        assert parse_study(text.encode()) == parse_study(model().encode())
+
+
+def test_only_what_jmt_loads_is_written():
+    study = repairman()
+    text = as_text(read_study(study), ROOT / "a.jmva")
+    assert "<description" not in text and 'number="0"' not in text
+    study = queue({"servers": "count"}, sweep={"grid": {"count": [1, 2]}})
+    study["parameters"]["count"] = 1
+    with pytest.raises(qsweep.StudyError, match="this axis"):
+        as_text(read_study(study), ROOT / "a.jmva")
+    with pytest.raises(qsweep.StudyError, match=r"written as \.toml"):
+        as_text(read_study(study), ROOT / "a.jsimg")

@@ -76,7 +76,7 @@ def test_numbers(read, content, expected):
         ("think_time;größe\n2;1.500\n", "row 2, column 'größe': '1.500' may be 1500 or"),
         ("think_time,größe\n1,5,2\n", "row 2, column 3: .* semicolons"),
         ("think_time\n\n3 s\n", "row 3, column 'think_time': '3 s' is not a number"),
-        ("диск,x\n1,2\n".encode("cp1251"), "line 1, column 1: .*code page.*QSWEEP_ENCODING"),
+        (b"\x81\x8d\x90,x\n1,2\n", "line 1, column 1: .*code page.*QSWEEP_ENCODING"),
         (b"PK\x03\x04 and no more", "not an .xlsx workbook"),
     ],
 )
@@ -94,6 +94,40 @@ def test_a_code_page_comes_from_known_names_the_user_or_a_stated_guess(read, mon
     assert read(content) == {"диск": [1]}
     with pytest.raises(qsweep.StudyError, match="may be 'nn' or 'NN'"):
         read("Nn\n1\n", ["nn", "NN"])
+
+
+@pytest.mark.parametrize(
+    ("name", "page"),
+    [
+        ("数据库", "gbk"),
+        ("磁盘", "gbk"),
+        ("диск", "cp1251"),
+        ("処理時間", "cp932"),
+        ("maße", "cp1252"),
+    ],
+)
+def test_a_code_page_is_detected(read, name, page):
+    with pytest.warns(GuessedEncoding):
+        assert read(f"{name}\n1\n".encode(page)) == {name: [1]}
+
+
+def test_remarks_are_skipped_but_a_misspelt_or_numeric_column_is_not(tmp_path):
+    path = tmp_path / "points.csv"
+    study = queue(sweep={"table": str(path)})
+    path.write_text("rate,notes\n0.5,quiet day\n0.75,\n")
+    with pytest.warns(UserWarning, match="'notes' is taken for remarks"):
+        assert qsweep.sweep(study)["response_time"].values.ravel() == pytest.approx([2, 4])
+    for text in ("rate,cost\n0.5,3\n", "rat\nhigh\n"):
+        path.write_text(text)
+        with pytest.raises(qsweep.StudyError, match="unknown parameter"):
+            qsweep.sweep(study)
+
+
+def test_an_empty_name_is_called_that():
+    with pytest.raises(qsweep.StudyError, match="stations: one of them has an empty name"):
+        qsweep.solve(queue() | {"stations": {"": {"service_time": 1}}})
+    with pytest.raises(qsweep.StudyError, match="row 2, column 'station': the name is empty"):
+        qsweep.from_measurements({"station": ["cpu", ""], "usage": [1, 2]}, population=2)
 
 
 @SEEDED

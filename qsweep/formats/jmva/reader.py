@@ -1,6 +1,7 @@
 """Read a model of JMVA, the analytical solver of Java Modelling Tools, as a study."""
 
 import math
+import warnings
 from collections.abc import Iterable
 from typing import Any
 from xml.etree.ElementTree import Element
@@ -8,7 +9,7 @@ from xml.etree.ElementTree import Element
 from qsweep.formats.jmva.what_ifs import add_what_if
 from qsweep.model.errors import StudyError, unknown
 
-_SECTIONS = ("description", "parameters", "algParams", "whatIf", "solutions")
+_SECTIONS = ("description", "parameters", "algParams", "whatIf", "solutions", "pragma")
 _STATIONS = ("listation", "ldstation", "delaystation")
 _EXACT_ALGORITHMS = ("mva", "recal", "comom", "mom", "tree mva", "tree convolution", "convolution")
 
@@ -17,7 +18,9 @@ def study_in(model: Element) -> dict[str, Any]:
     if model.tag != "model":
         raise StudyError(f"<{model.tag}> is no JMVA model, and no JSIM one; save it from JMT")
     _children(model, _SECTIONS)
-    parts = _children(_only(model, "parameters"), ("classes", "stations", "ReferenceStation"))
+    parts = _children(
+        _only(model, "parameters"), ("classes", "stations", "ReferenceStation", "pragma")
+    )
     classes = _classes(_only(parts, "classes"))
     stations: dict[str, Any] = {}
     visits: dict[str, dict[str, float]] = {}
@@ -34,6 +37,13 @@ def study_in(model: Element) -> dict[str, Any]:
         own = {station: each[name] for station, each in visits.items() if each[name]}
         # A job is complete with each visit to its reference.
         unit = own.get(references.get(name, ""))
+        if unit and not math.isclose(unit, 1):
+            warnings.warn(
+                f"{name} visits its reference {references[name]!r} {unit:g} times. Each visit "
+                f"completes a job here, so system_throughput is {unit:g} times what JMT shows, "
+                "and response and residence times are divided by that",
+                stacklevel=2,
+            )
         table |= {"visits": {station: each / (unit or 1) for station, each in own.items()}}
         table |= {"reference": references[name]} if unit else {}
 
@@ -82,6 +92,7 @@ def _listed(text: str | None) -> list[str]:
 
 
 def _classes(parent: Element) -> dict[str, dict[str, Any]]:
+    """Their priorities act only at priority stations, which are refused."""
     classes: dict[str, dict[str, Any]] = {}
     for element in _children(parent, ("closedclass", "openclass")):
         name, is_open = _new_name(element, classes), element.tag == "openclass"
@@ -89,11 +100,6 @@ def _classes(parent: Element) -> dict[str, dict[str, Any]]:
         classes[name] = {"arrival_rate" if is_open else "population": size}
         if _number(element.get("thinktime", "0"), f"the thinktime of {name!r}"):
             raise StudyError(f"the thinktime of {name!r} is not supported; use a delay station")
-    if len({_number(each.get("priority", "0"), "a priority") for each in parent}) > 1:
-        raise StudyError(
-            "priorities are not supported, since they need the order of visits; make them equal, "
-            "convert the model to TOML, and add routing and priorities there"
-        )
     return classes
 
 

@@ -12,15 +12,16 @@ from qsweep.formats.jmva.numbers import Numbers, joined, lacks
 from qsweep.model.errors import StudyError, unknown
 from qsweep.model.network import Network
 
-POPULATION, ARRIVALS, DEMAND = "Number of Customers", "Arrival Rates", "Service Demands"
-MIX, SERVERS = "Population Mix", "Number of Servers"
+POPULATION, ARRIVALS, DEMAND = "Customer Numbers", "Arrival Rates", "Service Demands"
+MIX = "Population Mix"
+# JMT knows only the four above, so no other is written.
 _AXES = {
     POPULATION: "population",
-    "Customer Numbers": "population",
+    "Number of Customers": "population",
     ARRIVALS: "arrival_rate",
     DEMAND: "demand",
     MIX: "mix",
-    SERVERS: "servers",
+    "Number of Servers": "servers",
 }
 _KEY = "whatIf"
 
@@ -101,13 +102,7 @@ def what_if_of(network: Network, numbers: Numbers) -> dict[str, str]:
     }
     changes = [name for name, each in moving.items() if each]
     found, values = {}, None
-    if changes == ["servers"] and len(moving["servers"]) == 1:
-        ((at,),) = moving["servers"]
-        found, values = (
-            {"type": SERVERS, "stationName": network.stations[at].name},
-            numbers.servers[at],
-        )
-    elif changes == ["times"] and len({at for at, _ in moving["times"]}) == 1:
+    if changes == ["times"] and len({at for at, _ in moving["times"]}) == 1:
         at, indices = moving["times"][0][0], [index for _, index in moving["times"]]
         demands = numbers.times[at] * numbers.visits[at]
         found = {"type": DEMAND, "stationName": network.stations[at].name}

@@ -15,7 +15,9 @@ _SCHEMA = "{http://www.w3.org/2001/XMLSchema-instance}noNamespaceSchemaLocation"
 
 def as_jmva(title: str, network: Network, numbers: Numbers) -> str:
     model = Element("model", {_SCHEMA: "JMTmodel.xsd"})
-    SubElement(model, "description").text = title
+    # JMT fails on a description that is empty.
+    if title.strip():
+        SubElement(model, "description").text = title
     _add_parameters(
         SubElement(model, "parameters"), network, Numbers(*(each[..., 0] for each in numbers))
     )
@@ -47,11 +49,18 @@ def _add_parameters(parent: Element, network: Network, numbers: Numbers) -> None
             listed = numbers.times[at, index] / numbers.speeds[at, : None if station.speed else 1]
             SubElement(times, "servicetime" + "s" * bool(station.speed), own).text = joined(listed)
             SubElement(visits, "visit", own).text = joined(numbers.visits[at, [index]])
-    references = SubElement(parent, "ReferenceStation")
-    for index, job_class in enumerate(network.classes):
-        if name := _reference(network, index, numbers.visits[:, index]):
+    names = [_reference(network, at, each) for at, each in enumerate(numbers.visits.T)]
+    # JMT reads them by position, so it takes one for every class or none.
+    if all(names):
+        references = SubElement(parent, "ReferenceStation", number=str(len(names)))
+        for job_class, name in zip(network.classes, names, strict=True):
             SubElement(references, "Class", name=job_class.name, refStation=name)
-    references.set("number", str(len(references)))
+    elif any(network.thinks_at(each) is not None for each in network.classes):
+        raise lacks(
+            "a reference for only some classes",
+            f"classes.{network.classes[names.index('')].name}",
+            "scale its visits so that one station has exactly 1",
+        )
 
 
 def _reference(network: Network, index: int, visits: np.ndarray) -> str:

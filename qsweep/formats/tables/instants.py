@@ -8,7 +8,7 @@ import numpy as np
 
 from qsweep.formats.tables.numbers import is_number
 from qsweep.formats.tables.reader import Table, read_table
-from qsweep.model.errors import StudyError, unknown
+from qsweep.model.errors import StudyError
 
 _CLOCK = re.compile(r"\d+:\d\d(:\d\d)?([.,]\d+)?")
 _DAY = 86_400
@@ -37,9 +37,8 @@ def changes_in(path: Path, parameters: list[str], unit: str) -> dict[str, list[A
         ]
         at = instants(table, times[0])
         found = {"at": at if is_number(table.texts(times[0])[0]) else (at - at[0]) / _SECONDS[unit]}
-        for name in (each for each in table.columns if each not in times):
-            if name not in parameters:
-                raise unknown("parameter in the header:", name, parameters, "")
+        columns = table.without_remarks([*parameters, *times])
+        for name in (each for each in columns if each not in times):
             found[name] = table.numbers(name)
             for row in np.flatnonzero(~np.isfinite(found[name])).tolist():
                 raise table.error(row, name, "there is no number; give one")

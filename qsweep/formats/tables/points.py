@@ -10,7 +10,7 @@ import pyarrow.parquet
 
 from qsweep.formats.tables.reader import Table, read_table
 from qsweep.formats.tables.sheets import SUFFIXES
-from qsweep.model.errors import StudyError, unknown
+from qsweep.model.errors import StudyError
 from qsweep.model.parameters import Parameters
 from qsweep.model.quantities import as_whole_if_so
 
@@ -35,13 +35,11 @@ def read_points(path: Path, parameters: Parameters) -> dict[str, np.ndarray]:
             table = Table(arrow.column_names, list(enumerate(map(list, rows), 1)), known)
         else:
             table = read_table(path, known)
-        for name in (each for each in table.columns if each not in known):
-            raise unknown("parameter in the header:", name, known, "")
         return {
             name: np.array(table.texts(name), object)
             if name in parameters.texts
             else as_whole_if_so(table.numbers(name))
-            for name in table.columns
+            for name in table.without_remarks(known)
         }
     except StudyError as error:
         raise StudyError(f"in {path.name}, {error}", _KEY) from None

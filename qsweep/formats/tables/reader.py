@@ -1,7 +1,9 @@
 """Find the table in a file: its separator or sheet, its header, and its columns."""
 
+import difflib
 import itertools
 import re
+import warnings
 from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Any
@@ -12,7 +14,7 @@ from qsweep.formats.tables.formulas import unguarded
 from qsweep.formats.tables.numbers import Numbers, is_number
 from qsweep.formats.tables.sheets import Row, sheets_of
 from qsweep.formats.text import folded
-from qsweep.model.errors import StudyError
+from qsweep.model.errors import StudyError, unknown
 
 _ROWS_SEARCHED = 50
 _CLOCK = re.compile(r"(?:(\d+):)?(\d+):([0-5]\d(?:[.,]\d+)?)")
@@ -79,6 +81,24 @@ class Table:
                 for each in clocks
             ]
         )
+
+    def without_remarks(self, known: Collection[str], kind: str = "parameter") -> list[str]:
+        """The columns that are `known`. Another is skipped, unless it may be a misspelt one."""
+        unused = [each for each in known if each not in self.columns]
+        for name in (each for each in self.columns if each not in known):
+            is_misspelt = difflib.get_close_matches(name, unused) or len(unused) == len(known)
+            if is_misspelt or not self.is_remarks(name):
+                raise unknown(f"{kind} in the header:", name, known, "")
+            self.skip(name)
+        return [each for each in self.columns if each in known]
+
+    def is_remarks(self, name: str) -> bool:
+        """Whether the column has words, or nothing at all."""
+        cells = [each for each in self.columns[name] if _as_text(each)]
+        return 2 * sum(map(_is_text, cells)) >= len(cells)
+
+    def skip(self, name: str) -> None:
+        warnings.warn(f"the column {name!r} is taken for remarks, and skipped", stacklevel=2)
 
     def error(self, index: int, name: str, problem: str) -> StudyError:
         return StudyError(f"row {self.rows[index]}, column {name!r}: {problem}")
