@@ -12,7 +12,7 @@ import typer
 
 from qsweep.cli.choosing import best, optimize
 from qsweep.cli.dispatchers import compare, policy
-from qsweep.cli.serving import serve, submit
+from qsweep.cli.serving import explore, serve, submit
 from qsweep.cli.showing import plot
 from qsweep.cli.solving import check, run, simulate, solve
 from qsweep.cli.starting import convert, fit, init, schema
@@ -26,7 +26,7 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 
-_SOLVING = check, solve, run, simulate, optimize
+_SOLVING = explore, check, solve, run, simulate, optimize
 for command in (init, fit, convert, *_SOLVING, best, plot, policy, compare, serve, submit, schema):
     app.command()(command)
 

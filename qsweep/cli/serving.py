@@ -1,9 +1,14 @@
 """The commands that run a server and use one."""
 
+import contextlib
 import dataclasses
 import os
+import socket
+import tempfile
+import threading
+import webbrowser
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -58,6 +63,66 @@ def serve(
         server.serve(chosen, port, lambda url: typer.echo(f"Serving on {url}"))
 
 
+def explore(
+    study: Annotated[
+        str, typer.Argument(metavar="STUDY", help="A study, or a result that qsweep run -o wrote.")
+    ],
+    port: Annotated[
+        int, typer.Option(min=0, max=65535, help="If it is taken, any free one.")
+    ] = 8765,
+    folder: Annotated[
+        Path | None, typer.Option(help="Keep the page's jobs here. [default: not kept]")
+    ] = None,
+    browser: Annotated[bool, typer.Option(help="Open the page in a browser.")] = True,
+) -> None:
+    """Open a page whose plots follow a slider for each parameter."""
+    with reporting_errors(Path(study)), tempfile.TemporaryDirectory() as scratch:
+        from qsweep.formats.studies import MOST_BYTES
+        from qsweep.service import server, settings
+
+        chosen = settings.Settings(
+            (folder or Path(scratch)).absolute(),
+            limits=settings.Limits(body_bytes=2 * MOST_BYTES),
+            **_opened(study),
+        )
+
+        def announce(url: str) -> None:
+            typer.echo(f"Press Ctrl+C to stop. Exploring on {url}")
+            if browser:
+                threading.Thread(target=webbrowser.open, args=[url], daemon=True).start()
+
+        with contextlib.suppress(KeyboardInterrupt):
+            server.serve(chosen, port if _is_free(port) else 0, announce)
+
+
+def _opened(location: str) -> dict[str, Any]:
+    """As the server's settings. A mistake in TOML is left for the page to show at its line."""
+    from qsweep.explorer.editing import editable
+    from qsweep.formats import studies
+    from qsweep.formats.text import read_bytes
+    from qsweep.stores import files
+
+    path, study = Path(location), None
+    if path.suffix.lower() in files.SUFFIXES:
+        files.open_result(location)
+        return {"result": location}
+    try:
+        study = studies.read_study(path)
+    except StudyError:
+        if path.suffix.lower() != ".toml":
+            raise
+    content = read_bytes(path, studies.MOST_BYTES, "make it smaller")
+    return {"opening": editable(content, study) | {"name": path.name}}
+
+
+def _is_free(port: int) -> bool:
+    try:
+        socket.create_server(("127.0.0.1", port)).close()
+    except OSError:
+        return False
+    return True
+
+
 def submit(
     study: StudyFile,
     url: Annotated[str, typer.Option(help="The server.")] = "http://127.0.0.1:8765",
@@ -70,7 +135,7 @@ def submit(
     overwrite: Overwrite = False,
     approximate: Approximate = False,
 ) -> None:
-    """Send a study to a server as a job. Its token is read from qsweep_TOKEN."""
+    """Send a study to a server as a job. Its token is read from QSWEEP_TOKEN."""
     with reporting_errors(study):
         from qsweep.reports.progress import Progress
         from qsweep.service.client import Client

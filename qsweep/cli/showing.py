@@ -15,7 +15,12 @@ from qsweep.cli.options import (
 def plot(
     result: Annotated[str, typer.Argument(metavar="RESULT", help="What qsweep run -o wrote.")],
     out: Annotated[
-        Path | None, typer.Option("--out", "-o", help="A .png, .svg or .pdf. [default: RESULT.png]")
+        Path | None,
+        typer.Option(
+            "--out",
+            "-o",
+            help="A .png, .svg or .pdf, or an interactive .html. [default: RESULT.png]",
+        ),
     ] = None,
     metric: Annotated[
         str | None,
@@ -42,6 +47,15 @@ def plot(
 
         opened = open_result(result)
         beside = Path(Path(result).name if "://" in result else result).with_suffix(".png")
-        destination = plots.picture_at(out or beside, overwrite)
-        plots.draw(opened, destination, plots.Choices(metric, x, y, by, pairs_in(at, "--at"), log))
+        choices = plots.Choices(metric, x, y, by, pairs_in(at, "--at"), log)
+        if out and out.suffix.lower() == ".html":
+            from qsweep.explorer.page import standalone
+            from qsweep.stores.destination import Destination
+
+            destination = Destination(out, overwrite)
+            with destination.writing() as draft:
+                draft.write_text(standalone(opened, choices), "utf-8")
+        else:
+            destination = plots.picture_at(out or beside, overwrite)
+            plots.draw(opened, destination, choices)
     typer.echo(f"Wrote {destination.path}")

@@ -2,24 +2,13 @@
 
 from typing import Any
 
-from qsweep.model.resolve import pools
-from qsweep.model.resolve.distributions import SHAPES
-from qsweep.model.resolve.junctions import POLICY_KEYS
-from qsweep.model.resolve.stations import DISCIPLINES, WHEN_FULL
-from qsweep.model.schema import STARTS, Study
+from qsweep.model.resolve.choices import CHOICES
+from qsweep.model.schema import Study
 
 
 def json_schema(methods: list[str]) -> dict[str, Any]:
     schema = Study.model_json_schema()
-    choices = {
-        ("Station", "discipline"): DISCIPLINES,
-        ("Station", "when_full"): WHEN_FULL,
-        ("Pool", "when_full"): pools.WHEN_FULL,
-        ("Distribution", "type"): SHAPES,
-        ("Dispatcher", "policy"): POLICY_KEYS,
-        ("Solver", "method"): methods,
-        ("Solver", "start"): STARTS,
-    }
+    choices = CHOICES | {("Solver", "method"): methods}
     for (table, key), names in choices.items():
         schema["$defs"][table]["properties"][key]["anyOf"] = [
             {"enum": list(names)},

@@ -83,7 +83,7 @@ def text(field: str, texts: Mapping[str, str]) -> str:
     return texts[field[1:]] if field.startswith("$") else field
 
 
-def _text_fields(study: Study) -> Iterator[tuple[str, str]]:
+def text_fields(study: Study) -> Iterator[tuple[str, str]]:
     yield "solver.method", study.solver.method
     yield "solver.start", study.solver.start
     parts: dict[str, Study | Submodel] = {"": study}
@@ -122,7 +122,7 @@ def _shape_types(
 
 def _texts(study: Study) -> dict[str, str]:
     texts = {}
-    for key, field in _text_fields(study):
+    for key, field in text_fields(study):
         if field.startswith("$"):
             name = field[1:]
             if name not in study.parameters:

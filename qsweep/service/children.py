@@ -1,7 +1,8 @@
 """The server's side of its child processes, and the two that answer small requests."""
 
 import multiprocessing
-import queue
+import threading
+import time
 from collections.abc import Callable
 from typing import Any
 
@@ -10,6 +11,9 @@ from qsweep.service.settings import Limits, Refusal
 
 _ANSWERERS = 2
 _STARTING_SECONDS = 300
+_POLL_SECONDS = 0.1
+# Stopping a solve costs a new process, so one that nobody waits for gets this long to finish.
+_GRACE_SECONDS = 4
 
 
 class Child:
@@ -37,37 +41,49 @@ class Child:
 class Answerers:
     def __init__(self, limits: Limits) -> None:
         self._limits = limits
-        self._all = {Child(tasks.answer_requests, limits) for _ in range(_ANSWERERS)}
         # The last that was used goes first: it has the programs compiled.
-        self._idle: queue.LifoQueue[Child] = queue.LifoQueue()
-        for child in self._all:
-            self._idle.put(child)
+        self._idle = [Child(tasks.answer_requests, limits) for _ in range(_ANSWERERS)]
+        self._all, self._free = set(self._idle), threading.Semaphore(_ANSWERERS)
 
-    def ask(self, action: str, body: bytes, approximate: bool) -> Any:
-        child = self._idle.get()
-        try:
-            if not child.is_ready(_STARTING_SECONDS):
-                raise EOFError
-            child.pipe.send((action, body, approximate))
-            if not child.pipe.poll(self._limits.solve_seconds):
-                raise TimeoutError
-            answer = child.pipe.recv()
-        except (OSError, EOFError) as error:
-            child.stop()
-            self._all.discard(child)
-            self._all.add(child := Child(tasks.answer_requests, self._limits))
-            if isinstance(error, TimeoutError):
-                advice = "submit it as a job" if action == "solve" else "make the model smaller"
-                raise Refusal(
-                    413, f"it took over {self._limits.solve_seconds:g} s; {advice}"
-                ) from None
-            raise Refusal(500, "its solver died, perhaps for lack of memory; try again") from None
-        finally:
-            self._idle.put(child)
-        if not answer[0]:
-            raise answer[1]
-        return answer[1]
+    def ask(self, order: tuple[str, bytes, bool], is_replaced: Callable[[], bool]) -> Any:
+        """`order` is as `tasks.answer_requests` takes it."""
+        with self._free:
+            if is_replaced():
+                raise _replaced()
+            child = self._idle.pop()
+            try:
+                is_answer, answer = self._answer_of(child, order, is_replaced)
+            except (OSError, EOFError, Refusal) as error:
+                child.stop()
+                self._all.discard(child)
+                self._all.add(child := Child(tasks.answer_requests, self._limits))
+                self._idle.insert(0, child)
+                died = Refusal(500, "its solver died, perhaps for lack of memory; try again")
+                raise (error if isinstance(error, Refusal) else died) from None
+            self._idle.append(child)
+        if not is_answer:
+            raise answer
+        return answer
+
+    def _answer_of(
+        self, child: Child, order: tuple[str, bytes, bool], is_replaced: Callable[[], bool]
+    ) -> tuple[bool, Any]:
+        if not child.is_ready(_STARTING_SECONDS):
+            raise EOFError
+        child.pipe.send(order)
+        began, most = time.monotonic(), self._limits.solve_seconds
+        while not child.pipe.poll(_POLL_SECONDS):
+            if (spent := time.monotonic() - began) > most:
+                advice = "submit it as a job" if order[0] == "solve" else "make the model smaller"
+                raise Refusal(413, f"it took over {most:g} s; {advice}")
+            if spent > _GRACE_SECONDS and is_replaced():
+                raise _replaced()
+        return child.pipe.recv()
 
     def close(self) -> None:
         for child in list(self._all):
             child.stop()
+
+
+def _replaced() -> Refusal:
+    return Refusal(409, "a later request has replaced this one")

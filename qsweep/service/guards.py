@@ -10,11 +10,13 @@ from fastapi import Request, Response
 
 from qsweep.service.settings import Refusal, Settings, is_loopback
 
-_PUBLIC = ("/", "/page.js", "/page.css")
+_PUBLIC = ("/", "/page.js", "/page.css", "/plotly.js")
 _LATER = {"Retry-After": "5"}
 _HEADERS = {
+    # Plotly writes its own styles into the page.
     "Content-Security-Policy": (
-        "default-src 'self'; img-src 'self' blob: data:; frame-ancestors 'none'"
+        "default-src 'self'; style-src 'self' 'unsafe-inline'; "
+        "img-src 'self' blob: data:; frame-ancestors 'none'"
     ),
     "X-Content-Type-Options": "nosniff",
     "Cache-Control": "no-store",
@@ -25,7 +27,8 @@ def refused(refusal: Refusal) -> Response:
     message = ": ".join(filter(None, (refusal.key, refusal.problem)))
     headers = {401: {"WWW-Authenticate": "Bearer"}, 429: _LATER, 503: _LATER}.get(refusal.status)
     # As ASCII, since a message may quote any text.
-    body = json.dumps({"error": message, "key": refusal.key})
+    line = {"line": refusal.line} if refusal.line else {}
+    body = json.dumps({"error": message, "key": refusal.key} | line)
     return Response(body, refusal.status, headers, "application/json")
 
 

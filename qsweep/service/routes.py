@@ -1,38 +1,28 @@
 """The routes of the server."""
 
-import asyncio
 import contextlib
 import dataclasses
-import shutil
 import sqlite3
-import tempfile
-from collections.abc import AsyncIterator, Callable
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import AsyncIterator
 from importlib import metadata, resources
-from pathlib import Path
 from typing import Annotated, Any, Literal
 
-import xarray as xr
-from fastapi import APIRouter, Depends, FastAPI, Query, Request, Response
+from fastapi import APIRouter, FastAPI, Query, Request, Response
 from fastapi.exceptions import RequestValidationError
 from fastapi.responses import FileResponse, PlainTextResponse
 from pydantic import BaseModel
-from starlette.background import BackgroundTask
 from starlette.concurrency import run_in_threadpool
 from starlette.exceptions import HTTPException
 
 from qsweep.model.errors import StudyError
 from qsweep.reports.plots import Choices
-from qsweep.service import downloads
-from qsweep.service.children import Answerers
-from qsweep.service.guards import Guard, body_of, refused
+from qsweep.service import downloads, exploring
+from qsweep.service.guards import Guard, refused
 from qsweep.service.jobs import Job, Jobs
 from qsweep.service.monitoring import Monitor
-from qsweep.service.runner import Runner
 from qsweep.service.settings import Refusal, Settings
-from qsweep.stores.files import open_result
+from qsweep.service.state import Served, Service
 
-_TYPES = {"html": "text/html", "js": "text/javascript", "css": "text/css"}
 _STUDY = {
     "requestBody": {
         "required": True,
@@ -44,54 +34,6 @@ _STUDY = {
     }
 }
 Texts = Annotated[list[str], Query(default_factory=list)]
-
-
-class Service:
-    def __init__(self, settings: Settings, jobs: Jobs) -> None:
-        self.settings, self.limits, self.jobs = settings, settings.limits, jobs
-        self.answerers, self.runner = Answerers(settings.limits), Runner(settings, jobs)
-        # Threads of their own, so that waiting solves never hold up a status request.
-        self._threads, self.waiting = ThreadPoolExecutor(4), 0
-
-    async def ask(self, action: str, request: Request, approximate: bool) -> Any:
-        body = await body_of(request, self.limits.body_bytes)
-        if self.waiting >= self.limits.waiting_solves:
-            raise Refusal(
-                429, f"{self.waiting} requests are waiting, which is the limit; try again"
-            )
-        self.waiting += 1
-        try:
-            return await asyncio.wrap_future(
-                self._threads.submit(self.answerers.ask, action, body, approximate)
-            )
-        finally:
-            self.waiting -= 1
-
-    def result(self, name: str) -> xr.Dataset:
-        store = self.runner.store_of(self.jobs.get(name).id)
-        try:
-            return open_result(store)
-        except StudyError as error:
-            problem = "its result is damaged; submit it again" if "damaged" in error.problem else ""
-            raise Refusal(409, problem or "the job has no result yet; see its state") from None
-
-    def file(self, name: str, write: Callable[[Path], None]) -> FileResponse:
-        folder = Path(tempfile.mkdtemp(dir=self.settings.folder / "downloads"))
-        try:
-            write(folder / name)
-        except BaseException:
-            shutil.rmtree(folder)
-            raise
-        return FileResponse(
-            folder / name, filename=name, background=BackgroundTask(shutil.rmtree, folder)
-        )
-
-
-async def _service(request: Request) -> Service:
-    return request.app.state.service
-
-
-Served = Annotated[Service, Depends(_service)]
 
 
 class Error(BaseModel):
@@ -237,13 +179,6 @@ def examples() -> dict[str, str]:
     return {each.name.removesuffix(".toml"): each.read_text("utf-8") for each in files}
 
 
-@router.get("/", include_in_schema=False)
-@router.get("/page.{ending}", include_in_schema=False)
-def page(ending: Literal["html", "js", "css"] = "html") -> Response:
-    content = resources.files("qsweep.service").joinpath(f"page.{ending}").read_bytes()
-    return Response(content, media_type=_TYPES[ending])
-
-
 def create_app(settings: Settings, jobs: Jobs) -> FastAPI:
     @contextlib.asynccontextmanager
     async def running(app: FastAPI) -> AsyncIterator[None]:
@@ -279,6 +214,7 @@ def create_app(settings: Settings, jobs: Jobs) -> FastAPI:
         redoc_url=None,
     )
     app.include_router(router)
+    app.include_router(exploring.router)
     app.middleware("http")(Guard(settings))
     app.state.monitor = Monitor()
     app.middleware("http")(app.state.monitor)

@@ -4,6 +4,7 @@ import ipaddress
 import re
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 from qsweep.model.errors import StudyError
 
@@ -35,6 +36,9 @@ class Settings:
     names: tuple[str, ...] = ()  # further values of the Host header
     ray: str | None = None
     limits: Limits = field(default_factory=Limits)
+    # What the page shows first: a study as `editing.editable` gives it, or a stored result.
+    opening: dict[str, Any] = field(default_factory=dict)
+    result: str | None = None
 
     def __post_init__(self) -> None:
         if (self.token or not is_loopback(self.host)) and len(self.token) < _SHORTEST_TOKEN:
@@ -55,9 +59,9 @@ def is_loopback(host: str) -> bool:
 class Refusal(Exception):
     """A request that gets this HTTP status."""
 
-    def __init__(self, status: int, problem: str, key: str = "") -> None:
+    def __init__(self, status: int, problem: str, key: str = "", line: int | None = None) -> None:
         # Messages are written for the command line, whose flags are a request's parameters here.
         problem = problem.replace("add --approximate", "add approximate=true to the request")
         problem, key = (_FLAG.sub(r"\1", each) for each in (problem, key))
-        super().__init__(status, problem, key)
-        self.status, self.problem, self.key = status, problem, key
+        super().__init__(status, problem, key, line)
+        self.status, self.problem, self.key, self.line = status, problem, key, line

@@ -16,6 +16,7 @@ from qsweep.service.settings import Limits, Refusal
 _SECONDS_TO_STOP = 5
 _LOCK_TRIES = 2 * _SECONDS_TO_STOP + 5
 PAUSED = "paused"
+_EXPLORING = ("file", "description", "answer", "policies")
 
 
 class _Pause(Exception):
@@ -32,7 +33,10 @@ def answer_requests(pipe: connection.Connection, limits: Limits) -> None:
         except EOFError:
             return
         try:
-            pipe.send((True, _answer(action, body, approximate, limits)))
+            if action in _EXPLORING:
+                pipe.send((True, json.dumps(_explore(action, body))))
+            else:
+                pipe.send((True, _answer(action, body, approximate, limits)))
         except Exception as error:
             pipe.send((False, _as_refusal(error)))
 
@@ -115,6 +119,26 @@ def _answer(action: str, body: bytes, approximate: bool, limits: Limits) -> Any:
     return as_json(execute(plan)[0])
 
 
+def _explore(action: str, body: bytes) -> dict[str, Any]:
+    from qsweep.explorer import editing, live
+    from qsweep.explorer.questions import Question
+    from qsweep.service.submissions import submitted
+
+    if action == "file":
+        return editing.editable(body)
+    question = Question.model_validate_json(body)
+    try:
+        study = submitted(question.study.encode())
+        if action == "description":
+            return live.description_of(study)
+        return (live.answer if action == "answer" else live.policies_of)(study, question)
+    except StudyError as error:
+        # The page's own goals are not in the text.
+        line = None if question.goals else editing.line_of(error, question.study)
+        problem = error.problem.replace("add --approximate", "allow approximations")
+        raise Refusal(422, problem, error.key, line) from None
+
+
 def _as_refusal(error: Exception) -> Refusal:
     if isinstance(error, Refusal):
         return error
@@ -140,7 +164,7 @@ def _settle_in(limits: Limits) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, lambda *_: _leave())
     settle_in()
-    import qsweep.api
+    import qsweep.explorer.live
     import qsweep.service.downloads
     import qsweep.stores.zarr_store  # noqa: F401
     from qsweep.runtime.devices import devices_of

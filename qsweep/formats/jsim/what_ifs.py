@@ -55,7 +55,7 @@ def _arrival_rates(analysis: _Analysis) -> Axis:
     }
     if analysis.is_single:
         table = streams[analysis.named("class", streams)]
-        start, table["arrival_rate"] = table["arrival_rate"], "arrival_rate"
+        start, table["arrival_rate"] = float(table["arrival_rate"]), "arrival_rate"
         return "arrival_rate", analysis.up_to(start, analysis.number("to"))
     for table in streams.values():
         table["arrival_rate"] = f"{table['arrival_rate']} * arrival_rate_scale"

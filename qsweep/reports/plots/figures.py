@@ -1,6 +1,7 @@
 """Draw a view with matplotlib, without touching its global state or needing a screen."""
 
 import math
+import textwrap
 from pathlib import Path
 
 import matplotlib
@@ -10,10 +11,11 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.font_manager import fontManager, get_font
+from matplotlib.lines import Line2D
 from matplotlib.text import Text
 from matplotlib.ticker import LogFormatter
 
-from qsweep.reports.plots.view import View, is_text, shown
+from qsweep.reports.plots.view import View, is_geometric, is_text, shown, words_for
 
 STYLE: dict = {
     "axes.spines.top": False,
@@ -24,16 +26,11 @@ STYLE: dict = {
     "axes.formatter.use_mathtext": False,
 }
 _DASHES = ("-", "--", ":", "-.")
+NAMED = "named"
 _MOST_MARKERS = 30
 _LOWEST_TAIL = 1e-7
-_LABELS = {
-    "passage_cdf": "P(passage time \u2264 time)",
-    "passage_tail": "P(passage time > time)",
-    "passage_density": "density of the passage time",
-    "passage_quantile": "passage time",
-    "service_level": "share of the visits that start in time",
-    "waiting_quantile": "wait",
-}
+# Letters of a title to an inch.
+_TITLE_PITCH = 10
 
 
 def save_figure(view: View, path: Path) -> None:
@@ -69,23 +66,32 @@ def figure_of(view: View) -> Figure:
     rows = math.ceil(panels / columns)
     size = (7.5, 4.6) if panels == 1 else (4.4 * columns + 1, 3.3 * rows + 0.6)
     figure = Figure(figsize=size, layout="constrained")
-    figure.suptitle(view.title)
+    figure.suptitle(wrapped(view.title, size[0]))
     axes = [figure.add_subplot(rows, columns, index + 1) for index in range(panels)]
 
     if not (view.y or view.by):
         draw_on(axes[0], view)
     else:
         for panel, (label, data) in zip(axes, view.series.items(), strict=True):
-            panel.set_title(label)
+            panel.set_title(wrapped(label, size[0] / columns - 1))
             if view.by:
                 lines = {shown(one[view.by].item()): one for one in data.transpose(view.by, ...)}
                 _lines(panel, view, lines)
             else:
                 _heat_map(figure, panel, view, data)
-    if axes[0].get_legend_handles_labels()[1]:
-        handles, labels = axes[0].get_legend_handles_labels()
-        figure.legend(handles, labels, title=view.by, loc="outside right center")
+    if (entries := legend_entries(axes[0]))[0]:
+        figure.legend(*entries, title=view.by, loc="outside right center")
     return figure
+
+
+def legend_entries(axes: Axes) -> tuple[list[Line2D], list[str]]:
+    """Left to itself, matplotlib would hide each line whose name starts with an underscore."""
+    lines = [each for each in axes.lines if each.get_gid() == NAMED]
+    return lines, [str(each.get_label()) for each in lines]
+
+
+def wrapped(text: str, inches: float) -> str:
+    return "\n".join(textwrap.fill(each, int(_TITLE_PITCH * inches)) for each in text.split("\n"))
 
 
 def draw_on(axes: Axes, view: View) -> None:
@@ -105,7 +111,7 @@ def _bars(axes: Axes, view: View) -> None:
     axes.bar_label(bars, texts, padding=3)
     axes.margins(x=0.15)
     axes.invert_yaxis()
-    axes.set_xlabel(_words(view.metric))
+    axes.set_xlabel(words_for(view.metric))
 
 
 def _lines(axes: Axes, view: View, lines: dict[str, xr.DataArray]) -> None:
@@ -116,6 +122,7 @@ def _lines(axes: Axes, view: View, lines: dict[str, xr.DataArray]) -> None:
             across.tolist(),
             line.values,
             label=label,
+            gid=NAMED if label else None,
             linestyle="" if scattered else _DASHES[index // 10 % len(_DASHES)],
             marker="o" if scattered or len(across) <= _MOST_MARKERS else "",
             markersize=4 if len(across) < 1000 else 1.5,
@@ -126,10 +133,10 @@ def _lines(axes: Axes, view: View, lines: dict[str, xr.DataArray]) -> None:
             shade(
                 across.tolist(), *ends, color=drawn.get_color(), alpha=0.25, linewidth=2 * scattered
             )
-    axes.set(xlabel=view.x, ylabel=_words(view.metric), yscale="log" if view.log else "linear")
+    axes.set(xlabel=view.x, ylabel=words_for(view.metric), yscale="log" if view.log else "linear")
     if view.metric == "passage_tail":
         axes.set_ylim(max(axes.get_ylim()[0], _LOWEST_TAIL), 1.5)
-    if _is_geometric(across):
+    if is_geometric(across):
         axes.set_xscale("log")
     axes.grid(alpha=0.3)
 
@@ -154,11 +161,11 @@ def _heat_map(figure: Figure, axes: Axes, view: View, data: xr.DataArray) -> Non
         (across.values, axes.set_xscale, axes.set_xlim),
         (up.values, axes.set_yscale, axes.set_ylim),
     ):
-        if _is_geometric(coordinate):
+        if is_geometric(coordinate):
             set_scale("log")
             set_limits(coordinate.min(), coordinate.max())
     axes.set(xlabel=view.x, ylabel=view.y)
-    figure.colorbar(image, ax=axes, label=_words(view.metric))
+    figure.colorbar(image, ax=axes, label=words_for(view.metric))
 
 
 def _plain_ticks(axes: Axes) -> None:
@@ -167,14 +174,3 @@ def _plain_ticks(axes: Axes) -> None:
         if axis.get_scale() == "log":
             axis.set_major_formatter("{x:g}")
             axis.set_minor_formatter(LogFormatter(labelOnlyBase=False))
-
-
-def _is_geometric(values: np.ndarray) -> bool:
-    """Whether the values crowd at the low end of a wide range, as those of a log axis do."""
-    if is_text(values) or len(values) < 3 or not values.min() > 0:
-        return False
-    return values.max() > 20 * values.min() and np.median(values) < 0.25 * values.max()
-
-
-def _words(name: str) -> str:
-    return _LABELS.get(name, name.replace("_", " "))

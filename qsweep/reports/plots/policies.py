@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from qsweep.optimization.policy_lines import Line
-from qsweep.reports.plots.figures import STYLE, draw_on, save
+from qsweep.reports.plots.figures import NAMED, STYLE, draw_on, legend_entries, save, wrapped
 from qsweep.reports.plots.view import Choices, view_of
 
 # Lines that coincide are moved apart by this share of a job.
@@ -24,14 +24,14 @@ def save_lines(lines: Sequence[Line], path: Path) -> None:
         axes = figure.add_subplot()
         for index, line in enumerate(drawn):
             shift = _APART * (index - (len(drawn) - 1) / 2) * np.array([-1, 1])
-            axes.plot(*(np.array(line.states) + shift).T, label=line.heading)
+            axes.plot(*(np.array(line.states) + shift).T, label=line.heading, gid=NAMED)
         across, up = lines[0].targets
         axes.set(xlabel=f"jobs at {across}", ylabel=f"jobs at {up}")
         axes.set_title(f"A job goes to {up} below a line, and to {across} above it")
         for axis in (axes.xaxis, axes.yaxis):
             axis.set_major_locator(MaxNLocator(integer=True))
         axes.grid(alpha=0.3)
-        figure.legend(*axes.get_legend_handles_labels(), loc="outside right center")
+        figure.legend(*legend_entries(axes), loc="outside right center")
         save(figure, path)
 
 
@@ -47,7 +47,7 @@ def save_comparison(table: xr.Dataset, axis: str, path: Path) -> None:
             (data,) = view.series.values()
             by_policy = {str(one[axis].item()): one for one in data.transpose(axis, ...)}
             draw_on(axes, view._replace(series=by_policy, x=view.x if is_swept else None))
-        figure.suptitle(view.title)
+        figure.suptitle(wrapped(view.title, figure.get_figwidth()))
         if is_swept:
-            figure.legend(*axes.get_legend_handles_labels(), loc="outside right center")
+            figure.legend(*legend_entries(axes), loc="outside right center")
         save(figure, path)

@@ -16,7 +16,7 @@ _MOST_PANELS = 12
 _MOST_ALONG = 1000
 _MOST_DOTS = 20_000
 # What a curve runs along, and what tells curves apart, besides the parameters.
-_ALONG = ("clock", "time", "laplace", "jobs", "front")
+ALONG = ("clock", "time", "laplace", "jobs", "front")
 _SERIES = (
     "station",
     "other_station",
@@ -30,6 +30,16 @@ _SERIES = (
     "constraint",
     "goal",
 )
+
+
+_WORDS = {
+    "passage_cdf": "P(passage time \u2264 time)",
+    "passage_tail": "P(passage time > time)",
+    "passage_density": "density of the passage time",
+    "passage_quantile": "passage time",
+    "service_level": "share of the visits that start in time",
+    "waiting_quantile": "wait",
+}
 
 
 class Choices(NamedTuple):
@@ -56,20 +66,14 @@ class View(NamedTuple):
 def view_of(result: xr.Dataset, choices: Choices) -> View:
     metrics = [str(name) for name in result]
     swept = result["status"].dims
-    best = (
-        ["objective"] * ("clock" not in result.dims or bool(swept))
-        + ["passage_quantile"] * bool(swept)
-        + ["passage_cdf", "passage_tail", "service_level"]
-        + ["goodput"] * ("timeout" in result.attrs.get("study", ""))
-        + ["response_time", "queue_length"]
-    )
-    metric = choices.metric or next((name for name in best if name in metrics), metrics[0])
+    study = result.attrs.get("study", "")
+    metric = choices.metric or usual_metric(metrics, bool(swept), study, "clock" in result.dims)
     if metric not in metrics:
         raise unknown("metric", metric, metrics, "--metric")
     # An interval rides along as two coordinates, and so is sliced like its metric.
     ends = {end: result[f"{metric}_{end}"].variable for end in ENDS if f"{metric}_{end}" in result}
     data = result[metric]
-    along = [str(d) for d in data.dims if d in _ALONG and d not in swept]
+    along = [str(d) for d in data.dims if d in ALONG and d not in swept]
     # A few target waits are curves along the sweep, and many are a distribution.
     along += ["wait"] * (
         "wait" not in swept
@@ -114,6 +118,29 @@ def view_of(result: xr.Dataset, choices: Choices) -> View:
     if metric == "objective" and "goal" not in result.dims:
         metric = result[metric].attrs.get("long_name", metric)
     return View(series, metric, x, y, by, log, "\n".join(filter(None, [title, ", ".join(fixed)])))
+
+
+def usual_metric(metrics: list[str], is_swept: bool, study: str, has_clock: bool = False) -> str:
+    """The one that says most. `study` is as JSON."""
+    best = (
+        ["objective"] * (is_swept or not has_clock)
+        + ["passage_quantile"] * is_swept
+        + ["passage_cdf", "passage_tail", "service_level"]
+        + ["goodput"] * ("timeout" in study)
+        + ["response_time", "queue_length"]
+    )
+    return next((name for name in best if name in metrics), metrics[0])
+
+
+def words_for(metric: str) -> str:
+    return _WORDS.get(metric, metric.replace("_", " "))
+
+
+def is_geometric(values: np.ndarray) -> bool:
+    """Whether the values crowd at the low end of a wide range, as those of a log axis do."""
+    if is_text(values) or len(values) < 3 or not values.min() > 0:
+        return False
+    return values.max() > 20 * values.min() and np.median(values) < 0.25 * values.max()
 
 
 def shown(value: object) -> str:
@@ -169,7 +196,7 @@ def _spread(labels: np.ndarray, most: int) -> np.ndarray:
     return order[np.linspace(0, len(labels) - 1, min(most, len(labels))).round().astype(int)]
 
 
-def _label(dimension: str, value: Any) -> str:
+def label_of(dimension: str, value: Any) -> str:
     if dimension == "quantile":
         return f"p{100 * value:g}"
     if dimension == "wait":
@@ -182,7 +209,7 @@ def _series(data: xr.DataArray, inner: list[str]) -> dict[str, xr.DataArray]:
     series = {}
     for index in np.ndindex(*(data.sizes[d] for d in inner)):
         one = data.isel(dict(zip(inner, index, strict=True)))
-        series[", ".join(_label(d, one[d].item()) for d in named)] = one
+        series[", ".join(label_of(d, one[d].item()) for d in named)] = one
     # Stations that a class never visits would only crowd the picture.
     is_level = data.name == "service_level"
     return {

@@ -1,0 +1,76 @@
+"""The page and the routes that it uses. They change with the page, so OpenAPI leaves them out."""
+
+import json
+from collections.abc import Awaitable, Callable
+from typing import Any, Literal
+
+import xarray as xr
+from fastapi import APIRouter, Request, Response
+from pydantic import ValidationError
+from starlette.concurrency import run_in_threadpool
+
+from qsweep.explorer import page, stored
+from qsweep.explorer.questions import Question
+from qsweep.service.guards import body_of
+from qsweep.service.settings import Refusal
+from qsweep.service.state import Served, Service
+
+OPENED = "opened"
+router = APIRouter(include_in_schema=False)
+
+
+def _file(name: str) -> Callable[[], Awaitable[Response]]:
+    async def route() -> Response:
+        content = await run_in_threadpool(page.content_of, name)
+        return Response(content, media_type=page.TYPES[name])
+
+    return route
+
+
+router.get("/")(_file("page.html"))
+for each in page.TYPES:
+    router.get(f"/{each}")(_file(each))
+
+
+@router.get("/explore/opening")
+def opening(service: Served) -> dict[str, Any]:
+    """What the page shows first."""
+    return {"result": OPENED} if service.settings.result else service.settings.opening
+
+
+@router.post("/explore/{action}")
+async def about_a_study(
+    action: Literal["file", "description", "answer", "policies"], request: Request, service: Served
+) -> Response:
+    body = await body_of(request, service.limits.body_bytes)
+    asker = "" if action == "file" else _question(body).asker
+    return _as_json(await service.answer((action, body, False), asker))
+
+
+@router.get("/explore/results/{name}")
+def description(name: str, service: Served) -> Response:
+    return _as_json(json.dumps(stored.description_of(_result(name, service))))
+
+
+@router.post("/explore/results/{name}")
+async def part(name: str, request: Request, service: Served) -> Response:
+    question = _question(await body_of(request, service.limits.body_bytes))
+    return _as_json(
+        await run_in_threadpool(lambda: json.dumps(stored.answer(_result(name, service), question)))
+    )
+
+
+def _result(name: str, service: Service) -> xr.Dataset:
+    return service.opened_result if name == OPENED else service.result(name)
+
+
+def _question(body: bytes) -> Question:
+    try:
+        return Question.model_validate_json(body)
+    except ValidationError as error:
+        first = error.errors()[0]
+        raise Refusal(422, first["msg"], ".".join(map(str, first["loc"]))) from None
+
+
+def _as_json(text: str) -> Response:
+    return Response(text, media_type="application/json")
