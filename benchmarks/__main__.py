@@ -16,7 +16,7 @@ ON_ONE_CORE: tuple[str, ...] = (
     "optimization",
 )
 ON_ONE_CORE += ("stations", "first_answers", "simulation", "approximation", "fleets")
-ON_EVERY_CORE = ("processes", "cluster", "driver", "service", "accuracy", "prediction")
+ON_EVERY_CORE = ("processes", "cluster", "driver", "service", "explorer", "accuracy", "prediction")
 
 
 def run(name: str) -> None:

@@ -1,13 +1,16 @@
 """A slider or a menu for each parameter, with a range that suits it."""
 
+import contextlib
 import math
 from typing import Any
 
 import numpy as np
 
+from qsweep.model.errors import StudyError
 from qsweep.model.network import Network
 from qsweep.model.parameters import Parameters, text_fields
 from qsweep.model.quantities import Domain
+from qsweep.model.resolve import resolve
 from qsweep.model.resolve.choices import choices_at
 from qsweep.model.schema import Interval, Shares, Study
 from qsweep.reports.plots.view import is_geometric, is_text
@@ -28,8 +31,10 @@ def sliders_of(study: Study, network: Network) -> list[dict[str, Any]]:
         decision, listed = chosen.get(name), list(np.unique(swept.get(name, [])))
         listed += decision if isinstance(decision, list) else []
         if name in parameters.texts:
-            stops = [*listed, parameters.texts[name], *_other_texts(study, name)]
-            found.append(menu(name, list(dict.fromkeys(stops)), parameters.texts[name]))
+            own = list(dict.fromkeys([*space.texts.get(name, listed), parameters.texts[name]]))
+            stops = list(dict.fromkeys([*own, *_other_texts(study, name)]))
+            found.append(menu(name, stops, parameters.texts[name]))
+            found[-1] |= {"compared": own} if own[1:] else {}
         elif name in numbers:
             domains = {each.domain for each in network.quantities if each.expression.tree == name}
             domains |= {Domain.PROBABILITY} if name in shares else set()
@@ -82,6 +87,11 @@ def _slider(name: str, value: float, listed: np.ndarray, domains: set[Domain]) -
 
 
 def _other_texts(study: Study, name: str) -> list[str]:
-    """What every key that reads it allows."""
-    allowed = [choices_at(key) for key, field in text_fields(study) if field == f"${name}"]
-    return [each for each in allowed[0] if all(each in own for own in allowed)]
+    """Those that the study has all the keys for."""
+    key = next(key for key, field in text_fields(study) if field == f"${name}")
+    found = []
+    for text in choices_at(key):
+        with contextlib.suppress(StudyError):
+            resolve(study, {name: text})
+            found.append(text)
+    return found

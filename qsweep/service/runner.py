@@ -69,7 +69,9 @@ class _Lane:
 
     def __init__(self, runner: Runner, is_quick: bool) -> None:
         self._runner, self._jobs, self._is_quick = runner, runner.jobs, is_quick
-        self._child = self._new_child() if is_quick else None
+        # Someone who explores is waiting for the first curve, and may never submit a job.
+        is_exploring = runner.settings.opening or runner.settings.result
+        self._child = self._new_child() if is_quick and not is_exploring else None
         self.current = ""
         self.thread = threading.Thread(target=self._run, daemon=True)
         self.thread.start()

@@ -77,3 +77,13 @@ def test_any_result_can_be_drawn(tmp_path, sweep, log):
     study = queue({"discipline": "$kind"}, parameters=parameters, sweep=sweep, title="$5 or $^")
     draw(qsweep.sweep(study), picture_at(tmp_path / "a.svg", False), Choices(log=log))
     assert "response time" in (tmp_path / "a.svg").read_text()
+
+
+def test_a_legend_keeps_every_name_and_a_long_title_fits():
+    study = repairman(title="a long title " * 20, sweep=grid(users=[1, 2]))
+    study["stations"]["_db"] = {"service_time": 1}
+    study["classes"]["jobs"]["visits"]["_db"] = 1
+    figure = figure_of(view_of(qsweep.sweep(study), Choices("queue_length")))
+    assert "_db" in [each.get_text() for each in figure.legends[0].get_texts()]
+    figure.draw_without_rendering()
+    assert figure.texts[0].get_window_extent().width < figure.bbox.width

@@ -23,7 +23,7 @@ function rangeOf({ name, min, max, stops }) {
 // Up to `most` values across its range.
 function valuesAlong(parameter, most, isLog = parameter.log) {
   if (parameter.sampled) return [0];
-  if (parameter.text) return parameter.stops;
+  if (parameter.text) return parameter.compared ? distinct([...parameter.compared, valueOf(parameter)]) : parameter.stops;
   const [low, high] = rangeOf(parameter);
   if (parameter.stops) {
     const inside = parameter.stops.filter((each) => each >= low && each <= high);

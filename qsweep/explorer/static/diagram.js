@@ -3,7 +3,7 @@
 const NODE = { width: 104, height: 40, gapX: 40, gapY: 24, margin: 22 };
 const MOST_IN_COLUMN = 8;
 const MOST_EDGES = 150;
-const MOST_LETTERS = 15;
+const MOST_LETTERS = 13;
 
 function svg(tag, attributes = {}, ...children) {
   const made = document.createElementNS("http://www.w3.org/2000/svg", tag);

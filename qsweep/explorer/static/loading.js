@@ -39,6 +39,7 @@ class Lane {
         if (turn !== this.started) return;
         box.querySelector("progress").value = share;
         await draw();
+        if (box.classList.contains("failed") && soundStudy === state.study) markLine(null);
         box.classList.remove("stale", "failed");
         element(`${this.id}-error`).textContent = "";
       },

@@ -158,9 +158,9 @@ async function load() {
     found = await describe(state);
   } catch (error) {
     if (turn !== loads) return false;
-    for (const id of ["view", "design"]) element(id).classList.add("failed");
+    document.body.classList.add("mistaken");
     document.body.classList.remove("stored");
-    element("view-note").textContent = "";
+    element("view-note").textContent = info ? "These answers are from before the mistake in the study." : "";
     sayError(error);
     return false;
   }
@@ -171,6 +171,7 @@ async function load() {
   state.values = Object.fromEntries(Object.entries(state.values).filter(([name]) => kept.includes(name)));
   [info, soundStudy, describedState, followed] = [found, study, state, {}];
   say("");
+  document.body.classList.remove("mistaken");
   element("title").textContent = info.title;
   document.body.classList.toggle("stored", Boolean(result || embedded));
   element("stored").hidden = !(result || embedded);

@@ -169,13 +169,17 @@ function mapTraces(frame, axes, series, words, isLog, isShown, whyNot) {
   const known = values.filter((each) => each !== null).sort((a, b) => a - b);
   const tickvals = indices(5).map((at) => known[0] + (at * (known.at(-1) - known[0])) / 4);
   const ticks = isLog && known.length ? { tickvals, ticktext: tickvals.map((each) => shown(Number((10 ** each).toPrecision(2)))) } : {};
-  const colorbar = { title: { text: wrapped(words), side: "right" }, thickness: 12, exponentformat: "e", ...ticks };
+  // Near saturation a few huge values would take all the colours.
+  const most = known[Math.floor(0.95 * known.length)];
+  const isCapped = !isLog && most > known[0] && known.at(-1) - known[0] > 4 * (most - known[0]);
+  const cap = isCapped ? { zmin: known[0], zmax: most, cmin: known[0], cmax: most } : {};
+  const colorbar = { title: { text: wrapped(isCapped ? `${words} (yellow: ${shown(most)} or more)` : words), side: "right" }, thickness: 12, exponentformat: "e", ...ticks };
   const where = (at) => whereText(frame, axes, at);
   const rest = values.map((each) => (each === null ? 1 : null));
   const rough = placesIn(frame, (at) => frame.approximate[at] && values[at] !== null);
   return [
     cellTrace(frame, axes, rest, (at) => `${where(at)}<br>${wrapped(whyNot(at))}`, flatColour(GREY)),
-    cellTrace(frame, axes, values, (at) => `${where(at)}<br>${plain(reading(frame, series, at))}`, { colorscale: "Viridis", showscale: true, colorbar }),
+    cellTrace(frame, axes, values, (at) => `${where(at)}<br>${plain(reading(frame, series, at))}`, { colorscale: "Viridis", showscale: true, colorbar, ...cap }),
     pointsTrace(frame, axes, rough, "approximate", { symbol: "circle-open", size: 4, color: "#e08a00" }),
   ];
 }
