@@ -14,11 +14,11 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
+from qsweep.dynamics.last_to_finish import ends_last
 from qsweep.model.arrays import xp
 from qsweep.model.expressions import Tree, evaluate, jobs_at, names_in, parse
 from qsweep.model.network import JOBS, SERVICE_RATE, Dispatcher, Network, Station, quantities_in
 from qsweep.model.quantities import Domain, Quantity, derived
-from qsweep.runtime.lanes import distinct_columns
 from qsweep.runtime.values import Values, stack, sum_of
 
 # Scores that are this close are a tie: 3 / 0.3 is not quite 10 / 1.
@@ -243,39 +243,12 @@ def _min_system_time(view: View) -> np.ndarray:
     """One more job delays the end of all work by its service time, if its queue ends last."""
     rates = view.rates
     if len(view.options) != 2:
-        return _lowest(_ends_last(view.jobs, rates) / rates, view)
+        return _lowest(ends_last(view.jobs, rates) / rates, view)
     other, share = view.jobs[:, ::-1], rates[:, ::-1] / rates.sum(axis=1, keepdims=True)
     last = np.where(
         other > 0, scipy.special.betainc(np.maximum(other, 1), view.jobs + 1, share), 1.0
     )
     return _lowest(last / view.rates, view)
-
-
-def _ends_last(jobs: np.ndarray, rates: np.ndarray) -> np.ndarray:
-    """The chance that an option with one more job finishes last.
-
-    The integrand is smooth and dies off quickly against log(time), so the trapezoidal rule there
-    is exact to rounding. Its grid is the same for all states, and rounds alike for equal options.
-    """
-    counts = jobs[..., 0].astype(int)
-    most = counts.max()
-    step = 0.35 / np.sqrt(counts.sum(axis=1).max() + 2)
-    distinct, lane_of = distinct_columns(rates[0])
-    found = np.empty((*counts.shape, distinct.shape[1]))
-    held = np.arange(most + 1)[:, None, None]
-    for lane, rate in enumerate(distinct.T):
-        longest = (most + 10 * np.sqrt(most) + 40) / rate.min()
-        work = rate[:, None] * np.exp(np.arange(np.log(1e-16 / rate.max()), np.log(longest), step))
-        done = np.where(held > 0, scipy.special.gammainc(np.maximum(held, 1), work), 1.0)
-        ending = np.exp(
-            scipy.special.xlogy(held + 1, work) - work - scipy.special.gammaln(held + 1)
-        )
-        for option in range(len(rate)):
-            integrand = ending[counts[:, option], option]
-            for other in set(range(len(rate))) - {option}:
-                integrand *= done[counts[:, other], other]
-            found[:, option, lane] = step * integrand.sum(axis=1)
-    return found[..., lane_of.ravel()]
 
 
 def linear_weights(offsets: np.ndarray, slope: np.ndarray, jobs: np.ndarray) -> np.ndarray:

@@ -15,12 +15,12 @@ from qsweep.optimization.racing import BUDGET, Race, Survivors
 from qsweep.optimization.slack import SLACK
 from qsweep.optimization.solver import OptimizingSolver
 from qsweep.runtime.batch import Batch, Points
-from qsweep.solvers.interface import Offer, Outline
+from qsweep.solvers.interface import EVENT_OPERATIONS, Offer, Outline
 from qsweep.sweeps.space import simulated
 
 RIVAL = "rival"
 _RIVALS, _FRESH_SEEDS = 5, 8
-_FIRST_FRESH, _EVENT = 1000, 60
+_FIRST_FRESH = 1000
 
 
 class SampledSolver(OptimizingSolver):
@@ -53,7 +53,7 @@ class SampledSolver(OptimizingSolver):
 
     def offer(self, points: Points, requests: int) -> Offer:
         found = self._one_design(points)
-        search = np.full(points.shape, _EVENT * BUDGET * self._sampling.events / 3)
+        search = np.full(points.shape, EVENT_OPERATIONS * BUDGET * self._sampling.events / 3)
         return found._replace(
             reason="designs race on common random numbers, and the winner runs on fresh ones",
             operations=search + found.lane_operations,

@@ -14,7 +14,7 @@ from qsweep.optimization.fleet_bounds import BOUNDS
 from qsweep.optimization.sampled import RIVAL
 from qsweep.optimization.solver import PROVEN, OptimizingSolver
 from qsweep.optimization.staffing import PERIOD, StaffingSolver
-from qsweep.reports.summaries import print_timeline, with_margins
+from qsweep.reports.metric_tables import print_timeline, with_margins
 from qsweep.reports.text import method_of, new_console, number, table_of, titled_console
 from qsweep.runtime.batch import Status
 from qsweep.sweeps.plan import Plan

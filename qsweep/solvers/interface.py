@@ -24,6 +24,10 @@ _NONE: dict = {}
 MANY_POINTS, _QUANTITIES = 1000, 100
 
 
+# What one simulated event costs.
+EVENT_OPERATIONS = 60
+
+
 class Outline(NamedTuple):
     """What a solver may know of a sweep beforehand."""
 

@@ -55,11 +55,13 @@ function drawDiagram(frame) {
   const [loads, jobs] = [byStation(frame, "utilization"), byStation(frame, "queue_length")];
   const queues = nodes.filter((each) => each.kind === "queue");
   const highest = Math.max(...queues.map((each) => loads.get(each.name) ?? 0));
+  // Estimates for equal stations differ a little.
+  const tie = frame.approximate[0] ? 0.02 : 1e-6;
   const isOverloaded = (name) => frame.reasons[0].startsWith("unstable") && frame.reasons[0].includes(`'${name}'`);
 
   const boxes = nodes.map(({ name, kind }, at) => {
     const load = kind === "queue" ? loads.get(name) : undefined;
-    const isBottleneck = kind === "queue" && (isOverloaded(name) || (highest > 0 && load >= highest * (1 - 1e-6)));
+    const isBottleneck = kind === "queue" && (isOverloaded(name) || (highest > 0 && load >= highest * (1 - tie)));
     const busy = load === undefined ? (isBottleneck ? "overloaded" : "") : `${(100 * load).toFixed(load > 0.99 ? 1 : 0)}% busy`;
     const note = { queue: busy, delay: jobs.has(name) ? `${shown(jobs.get(name))} jobs` : "delay", outside: "" }[kind] ?? kind;
     const [size, middle] = [{ width: NODE.width, height: NODE.height, rx: kind === "queue" ? 3 : 18 }, NODE.width / 2];

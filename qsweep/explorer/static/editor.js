@@ -31,13 +31,14 @@ async function openStudy({ study, notes = [] }, name) {
   if (await load()) say(notes.join("\n"));
 }
 
-// Only plain lines under [parameters] change, so that comments and order stay.
+// Only the values of the parameters change, so that comments and order stay.
 function withSliders(text) {
   let table = "";
   const lines = text.split("\n").map((line) => {
     table = line.match(/^\s*\[([^\]]*)\]/)?.[1].trim() ?? table;
-    return line.replace(/^(\s*"?([^\s"=]+)"?\s*=\s*)("[^"]*"|'[^']*'|[^\s#]+)/, (whole, start, name) =>
-      table === "parameters" && Object.hasOwn(state.values, name) ? start + JSON.stringify(state.values[name]) : whole,
+    if (table !== "parameters" && !(table === "" && /^\s*parameters\s*=/.test(line))) return line;
+    return line.replace(/((?:^|[{,])\s*"?([^\s"=]+)"?\s*=\s*)("[^"]*"|'[^']*'|[^\s#,{}]+)/g, (whole, start, name) =>
+      Object.hasOwn(state.values, name) ? start + JSON.stringify(state.values[name]) : whole,
     );
   });
   return lines.join("\n");

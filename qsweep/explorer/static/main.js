@@ -132,7 +132,8 @@ const designLane = new Lane("design", async (task) => {
     const oldValue = (each) => pin.values[each.name] ?? pinned?.values?.[each.name] ?? each.value;
     const changed = pin ? allParameters().filter((each) => !each.sampled && oldValue(each) !== valueOf(each)) : [];
     const pinText = changed.length && `The pinned one has ${changed.map((each) => `${each.name} = ${shown(oldValue(each))}`).join(", ")}.`;
-    drawNote("design-note", [frame], frame.reasons[0] && `No answer. ${frame.reasons[0]}.`, pinText);
+    const sampled = info.parameters.filter((each) => each.sampled).map(({ name }) => `${name} = ${shown(frame.parameters[name][0])}`);
+    drawNote("design-note", [frame], sampled.length && `It has ${sampled.join(", ")}.`, frame.reasons[0] && `No answer. ${frame.reasons[0]}.`, pinText);
     drawDiagram(frame);
     drawNumbers(frame, pinned);
   });

@@ -18,7 +18,7 @@ const whereText = (frame, names, at) => names.map((name) => plain(`${name} = ${s
 
 function axisFor(title, values, isLog) {
   const type = typeof values?.find((each) => each !== null) === "string" ? "category" : isLog ? "log" : "linear";
-  return { title: { text: wrapped(title) }, type, automargin: true, zeroline: false, gridcolor: "#e8ecf1", exponentformat: "e" };
+  return { title: { text: wrapped(title) }, type, automargin: true, zeroline: false, gridcolor: "#e8ecf1", minorloglabels: "complete", exponentformat: "e" };
 }
 
 // A trace's `customdata` has the values that a click on it gives to the sliders.

@@ -11,7 +11,7 @@ from qsweep.model import keys
 from qsweep.model.errors import DeclinedError
 from qsweep.runtime.batch import Batch, Cause, Points, Status
 from qsweep.runtime.values import Values, stack, sum_of
-from qsweep.solvers.interface import Offer, Problem, Solver, costs_at, together
+from qsweep.solvers.interface import EVENT_OPERATIONS, Offer, Problem, Solver, costs_at, together
 from qsweep.solvers.markov.optimal import optimal_dispatcher
 from qsweep.solvers.markov.solver import MarkovSolver
 from qsweep.solvers.product_form.conditions import product_form_obstacle
@@ -32,8 +32,8 @@ _LIMITS = (
     f"is past a simulation's limits of {MOST_JOBS:,} jobs and tasks, {MOST_QUEUES:,} queues "
     f"and {MOST_PHASES:,} phases"
 )
-# Typical events times the square of the precision, and the operations of an event and of a point.
-_EVENTS, _EVENT, _POINT = 1000, 60, 2e7
+# Typical events times the square of the precision, and the operations of starting a point.
+_EVENTS, _POINT = 1000, 2e7
 _JOB_BYTES = 300
 _RESHAPED = Cause(
     Status.INVALID,
@@ -88,7 +88,7 @@ class SimulationSolver(Solver):
             f"or {sampling.events:,} events a point",
             lane_bytes=1000,
             operations=costs_at(
-                values, _POINT + _EVENT * np.minimum(events, sampling.events), too_large
+                values, _POINT + EVENT_OPERATIONS * np.minimum(events, sampling.events), too_large
             ),
             workspace_bytes=_JOB_BYTES * largest + 8 * columns * (200 + 16 * runs),
             too_large=_LIMITS * bool(too_large.any()),
