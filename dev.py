@@ -4,9 +4,10 @@
   test       run the tests
   quick      run the tests of the model, the files, the planner and the known cases
   lint       run ruff, mypy and import-linter
+  docs       build the manual as a site in site/, and check its links
   gpu        compile every family of methods for an H100, on Linux, with or without a GPU
   benchmark  measure the speed against peers
-  install    only install qsweep, with any of the extras test, lint and benchmark
+  install    only install qsweep, with any of the extras test, lint, docs and benchmark
 
 Each installs what it needs into .venv first.
 """
@@ -74,6 +75,11 @@ def lint() -> None:
     run("lint-imports")
 
 
+def docs() -> None:
+    install("docs")
+    run("mkdocs", "build")
+
+
 def gpu(*families: str) -> None:
     install("test")
     # In a folder of its own, where no other process of JAX's finds it and looks for a GPU.
@@ -104,6 +110,6 @@ if __name__ == "__main__":
     if sys.version_info < (3, 11):  # noqa: UP036
         sys.exit("qsweep needs Python 3.11 or newer")
     name = sys.argv[1] if len(sys.argv) > 1 else ""
-    if name not in ("example", "test", "quick", "lint", "gpu", "benchmark", "install"):
+    if name not in ("example", "test", "quick", "lint", "docs", "gpu", "benchmark", "install"):
         sys.exit(__doc__)
     globals()[name](*sys.argv[2:])

@@ -1,18 +1,21 @@
-"""The examples in the manual run, and its links lead somewhere."""
+"""The examples in the manual run. MkDocs checks its links, all but the README's."""
 
 import json
 import re
+import shlex
 import tomllib
 
 import jsonschema
 import pytest
+from typer.main import get_command
 from typer.testing import CliRunner
 
 import qsweep
 from qsweep.cli import app
 from studies import ROOT
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+BLOCK = re.compile(r"(<!-- [\w ]+ -->\n)?```(\w+)\n(.*?)```", re.DOTALL)
 
 
 def examples(language):
@@ -40,12 +43,40 @@ def test_programs(code, monkeypatch, capsys):
     assert "nan" not in printed
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
-def test_links(page):
-    for target, heading in re.findall(r"\]\(([\w./-]*)#?([\w-]*)\)", page.read_text()):
-        text = ((page.parent / target) if target else page).read_text(errors="ignore")
-        headings = [each.lower().replace(" ", "-") for each in re.findall(r"^#+ (.*)", text, re.M)]
-        assert not heading or heading in headings
+@pytest.mark.parametrize(
+    "page", [each for each in PAGES if "```sh" in each.read_text()], ids=lambda page: page.stem
+)
+def test_commands(page, tmp_path, monkeypatch):
+    """In order, each on the last study shown. Output that follows has to be what they print."""
+    monkeypatch.chdir(tmp_path)
+    printed = ""
+    for mark, language, code in BLOCK.findall(page.read_text()):
+        if language == "toml":
+            (tmp_path / "study.toml").write_text(code)
+        for line in code.splitlines() if language == "text" and printed else ():
+            assert line == "..." or " ".join(line.split()) in printed
+        printed = ""
+        for program, *words in (
+            shlex.split(e, True) for e in code.splitlines() if language == "sh"
+        ):
+            if program != "qsweep":
+                continue
+            if mark or words[0] in ("explore", "serve", "submit"):
+                get_command(app).commands[words[0]].make_context("qsweep", words[1:])
+                continue
+            if words[0] == "init":
+                (tmp_path / "study.toml").unlink(missing_ok=True)
+            outcome = CliRunner().invoke(app, words)
+            assert outcome.exit_code == 0, outcome.output
+            printed += " ".join(outcome.output.split())
+
+
+def test_the_links_of_the_readme():
+    links = re.findall(r"\]\(([\w./-]+)#?([\w-]*)\)", PAGES[0].read_text())
+    assert links
+    for target, heading in links:
+        text = (ROOT / target).read_text(errors="ignore").lower()
+        assert not heading or f"# {heading}" in text
 
 
 def test_the_published_schema_is_current_and_fits_every_study():

@@ -3,7 +3,7 @@
 #
 # It needs an image with qsweep[cluster] installed, and a ReadWriteMany claim named qsweep-data that holds
 # study.toml. A job that is retried resumes from the store.
-# This is your own Ray, with Ray's defaults: see "Your own cluster" in docs/clusters.md.
+# This is your own Ray, with Ray's defaults: see "Your own cluster" in docs/guides/long-sweeps.md.
 apiVersion: ray.io/v1
 kind: RayJob
 metadata:

@@ -4,7 +4,7 @@
 #   sbatch slurm.sbatch study.toml /shared/result.zarr
 #
 # Every node needs the same qsweep[cluster] on its PATH. A job that is requeued resumes from the store.
-# This is your own Ray, with Ray's defaults: see "Your own cluster" in docs/clusters.md.
+# This is your own Ray, with Ray's defaults: see "Your own cluster" in docs/guides/long-sweeps.md.
 #SBATCH --job-name=qsweep
 #SBATCH --nodes=4
 #SBATCH --ntasks-per-node=1

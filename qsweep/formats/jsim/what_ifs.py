@@ -65,7 +65,9 @@ def _arrival_rates(analysis: _Analysis) -> Axis:
 def _service_times(analysis: _Analysis) -> Axis:
     table = analysis.stations[analysis.named("station", analysis.stations)]
     given = table["service_time"]
-    times = given if isinstance(given, dict) else dict.fromkeys(analysis.classes, given)
+    times: dict[str, Any] = (
+        given if isinstance(given, dict) else dict.fromkeys(analysis.classes, given)
+    )
     if analysis.is_single:
         own = analysis.named("class", times)
         table["service_time"] = times | {own: "service_time"}

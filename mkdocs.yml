@@ -1,0 +1,60 @@
+site_name: qsweep
+theme:
+  name: readthedocs
+  # It would be fetched from elsewhere.
+  highlightjs: false
+extra_css: [tables.css]
+strict: true
+validation:
+  omitted_files: warn
+  absolute_links: warn
+  unrecognized_links: warn
+  anchors: warn
+nav:
+  - Home: index.md
+  - tutorial.md
+  - glossary.md
+  - Guides:
+      - guides/explore.md
+      - guides/servers.md
+      - guides/percentiles.md
+      - guides/load-balancer.md
+      - guides/pool-size.md
+      - guides/batching.md
+      - guides/retries.md
+      - guides/changing-load.md
+      - guides/best-design.md
+      - guides/measurements.md
+      - guides/jmt.md
+      - guides/large-models.md
+      - guides/long-sweeps.md
+      - guides/sharing.md
+  - Reference:
+      - reference/study.md
+      - reference/stations.md
+      - reference/distributions.md
+      - reference/classes.md
+      - reference/dispatchers.md
+      - reference/pools.md
+      - reference/passages.md
+      - reference/timelines.md
+      - reference/submodels.md
+      - reference/optimize.md
+      - reference/results.md
+      - reference/commands.md
+      - reference/python.md
+      - reference/files.md
+      - reference/jmt.md
+      - reference/service.md
+  - Explanation:
+      - explanation/methods.md
+      - explanation/product-form.md
+      - explanation/single-stations.md
+      - explanation/markov-chains.md
+      - explanation/distributions-of-times.md
+      - explanation/simulation.md
+      - explanation/approximations.md
+      - explanation/optimization.md
+      - explanation/performance.md
+      - explanation/papers.md
+      - explanation/architecture.md
