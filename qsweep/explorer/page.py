@@ -22,7 +22,9 @@ TYPES = {
     "plotly.js": "text/javascript",
 }
 # They are sent as one script, in this order.
-_SCRIPTS = "common frames sources loading controls plots goals diagram tables editor jobs link main"
+_SCRIPTS = (
+    "common frames sources loading controls plots goals diagram tables editor jobs link views main"
+)
 # In one file. About 15 MB, beside Plotly's 5.
 _MOST_NUMBERS = 1_200_000
 

@@ -319,3 +319,9 @@ def test_all_that_is_not_supported_is_listed_with_its_node():
 def test_a_broken_file_gets_a_clear_error(text, words):
     with pytest.raises(qsweep.StudyError, match=words):
         read(text)
+
+
+@pytest.mark.parametrize(("flag", "jobs"), [("true", 0.2), ("false", 1 / 3)])
+def test_an_early_file_has_one_flag_for_dropping(flag, jobs):
+    study = read(single(time("Exponential", 1), parameter("size", 1) + parameter("drop", flag)))
+    assert qsweep.solve(study)["queue_length"].item() == pytest.approx(jobs)

@@ -29,7 +29,9 @@ function spread(values, most) {
 
 function nearest(values, wanted) {
   if (typeof values[0] !== "number") return values.includes(wanted) ? wanted : values[0];
-  return values.reduce((best, each) => (Math.abs(each - wanted) < Math.abs(best - wanted) ? each : best));
+  return values.reduce((best, each) =>
+    Math.abs(each - wanted) < Math.abs(best - wanted) ? each : best,
+  );
 }
 
 // `entries` are names, or pairs of a value and its words. An open menu is left alone if it can be.

@@ -9,14 +9,22 @@ function say(text, isError = false) {
 
 function markLine(wrong) {
   const count = element("study").value.split("\n").length;
-  const lines = indices(Math.min(count, 5000)).map((at) => make("div", { className: at + 1 === wrong ? "wrong" : "" }, at + 1));
+  const lines = indices(Math.min(count, 5000)).map((at) =>
+    make("div", { className: at + 1 === wrong ? "wrong" : "" }, at + 1),
+  );
   element("lines").replaceChildren(...lines);
-  if (wrong && document.activeElement !== element("study")) element("study").scrollTop = lines[wrong - 1].offsetTop - lines[0].offsetTop - 60;
+  if (wrong && document.activeElement !== element("study"))
+    element("study").scrollTop = lines[wrong - 1].offsetTop - lines[0].offsetTop - 60;
   element("lines").scrollTop = element("study").scrollTop;
 }
 
 function sayError(error) {
-  say(error.line && !/line \d/.test(error.message) ? `Line ${error.line}: ${error.message}` : error.message, true);
+  say(
+    error.line && !/line \d/.test(error.message)
+      ? `Line ${error.line}: ${error.message}`
+      : error.message,
+    true,
+  );
   markLine(error.line);
 }
 
@@ -37,8 +45,10 @@ function withSliders(text) {
   const lines = text.split("\n").map((line) => {
     table = line.match(/^\s*\[([^\]]*)\]/)?.[1].trim() ?? table;
     if (table !== "parameters" && !(table === "" && /^\s*parameters\s*=/.test(line))) return line;
-    return line.replace(/((?:^|[{,])\s*"?([^\s"=]+)"?\s*=\s*)("[^"]*"|'[^']*'|[^\s#,{}]+)/g, (whole, start, name) =>
-      Object.hasOwn(state.values, name) ? start + JSON.stringify(state.values[name]) : whole,
+    return line.replace(
+      /((?:^|[{,])\s*"?([^\s"=]+)"?\s*=\s*)("[^"]*"|'[^']*'|[^\s#,{}]+)/g,
+      (whole, start, name) =>
+        Object.hasOwn(state.values, name) ? start + JSON.stringify(state.values[name]) : whole,
     );
   });
   return lines.join("\n");
@@ -60,7 +70,8 @@ element("open").onclick = () => element("file").click();
 element("file").onchange = async ({ target }) => {
   const [file] = target.files;
   try {
-    if (file) await openStudy(await json("explore/file", { method: "POST", body: file }), file.name);
+    if (file)
+      await openStudy(await json("explore/file", { method: "POST", body: file }), file.name);
   } catch (error) {
     say(`${file.name}: ${error.message}`, true);
   }

@@ -5,7 +5,12 @@ const GOAL_KEYS = ["minimize", "maximize", "subject_to"];
 const TIE = 1e-7;
 const GREEN = "#8fcfa8";
 const STAR = { symbol: "star", size: 15, color: "#ffd23f", line: { color: "#1c2430", width: 1 } };
-const FRONT = { symbol: "diamond", size: 8, color: "#ffd23f", line: { color: "#1c2430", width: 1 } };
+const FRONT = {
+  symbol: "diamond",
+  size: 8,
+  color: "#ffd23f",
+  line: { color: "#1c2430", width: 1 },
+};
 
 const currentGoals = () => state.goals ?? info.goals;
 
@@ -20,7 +25,12 @@ function undominated(frame) {
   rows.sort((a, b) => a.costs.map((each, at) => each - b.costs[at]).find(Boolean) ?? 0);
   const front = [];
   for (const row of rows) {
-    if (!front.some((kept) => kept.costs.every((each, at) => each <= row.costs[at] + TIE * Math.abs(each)))) front.push(row);
+    if (
+      !front.some((kept) =>
+        kept.costs.every((each, at) => each <= row.costs[at] + TIE * Math.abs(each)),
+      )
+    )
+      front.push(row);
   }
   return frame.objectives.length ? front.map((each) => each.at) : [];
 }
@@ -40,8 +50,11 @@ async function drawGoals(given, axes, chosen) {
   const count = frame.feasible.filter(Boolean).length;
   const met = `${counted(count)} of the ${counted(frame.feasible.length)} designs tried meet the limits.`;
   if (!best.length) return met;
-  if (hasFront) return `${met} ${counted(best.length)} are on the Pareto front; click one to go there.`;
-  const where = axes.map((name) => `${name} = ${shown(frame.parameters[name][best[0]])}`).join(", ");
+  if (hasFront)
+    return `${met} ${counted(best.length)} are on the Pareto front; click one to go there.`;
+  const where = axes
+    .map((name) => `${name} = ${shown(frame.parameters[name][best[0]])}`)
+    .join(", ");
   const [objective] = frame.objectives;
   return `${met} The best has ${where}${axes.includes(objective.label) ? "" : `, and ${objective.label} = ${reading(frame, objective, best[0])}`}.`;
 }
@@ -50,22 +63,52 @@ function drawRegion(frame, axes, best, [name, marker], { logX, logY }) {
   const [objective] = frame.objectives;
   const series = objective ?? { values: frame.feasible.map(() => 1) };
   const whyNot = (at) => frame.reasons[at] || "misses a limit";
-  const traces = mapTraces(frame, axes, series, objective?.label ?? "", logY, (at) => frame.feasible[at], whyNot);
+  const traces = mapTraces(
+    frame,
+    axes,
+    series,
+    objective?.label ?? "",
+    logY,
+    (at) => frame.feasible[at],
+    whyNot,
+  );
   if (!objective) {
     const values = frame.feasible.map((each) => (each ? 1 : null));
-    traces[1] = cellTrace(frame, axes, values, (at) => `${whereText(frame, axes, at)}<br>meets the limits`, flatColour(GREEN));
+    traces[1] = cellTrace(
+      frame,
+      axes,
+      values,
+      (at) => `${whereText(frame, axes, at)}<br>meets the limits`,
+      flatColour(GREEN),
+    );
   }
-  return drawPlot("plot", [...traces, hereTrace(axes), pointsTrace(frame, axes, best, name, marker)], mapLayout(frame, axes, logX));
+  return drawPlot(
+    "plot",
+    [...traces, hereTrace(axes), pointsTrace(frame, axes, best, name, marker)],
+    mapLayout(frame, axes, logX),
+  );
 }
 
 function drawInterval(frame, [x], best, [name, marker], chosen) {
-  const series = frame.objectives[0] ?? { label: "meets the limits", values: frame.feasible.map(Number) };
-  const where = (holds) => ({ values: series.values.map((each, at) => (frame.feasible[at] === holds ? each : null)) });
+  const series = frame.objectives[0] ?? {
+    label: "meets the limits",
+    values: frame.feasible.map(Number),
+  };
+  const where = (holds) => ({
+    values: series.values.map((each, at) => (frame.feasible[at] === holds ? each : null)),
+  });
   const across = frame.parameters[x].map(onAxis);
   const traces = [
     ...curveTraces(frame, where(false), x, { name: "misses a limit", colour: "#9aa3ae" }),
     ...curveTraces(frame, where(true), x, { name: "meets the limits", colour: "#1d8a55" }),
-    { mode: "markers", x: best.map((at) => across[at]), y: best.map((at) => series.values[at]), name, marker, hoverinfo: "skip" },
+    {
+      mode: "markers",
+      x: best.map((at) => across[at]),
+      y: best.map((at) => series.values[at]),
+      name,
+      marker,
+      hoverinfo: "skip",
+    },
     unansweredTrace(frame, x, [x]),
   ];
   return drawPlot("plot", traces, curveLayout(frame, x, series.label, series.values, chosen));
@@ -77,20 +120,38 @@ function drawFront(frame, axes, best) {
     mode: "markers",
     x: places.map((at) => first.values[at]),
     y: places.map((at) => second.values[at]),
-    text: places.map((at) => [whereText(frame, axes, at), ...frame.objectives.map((each) => plain(`${each.label} = ${reading(frame, each, at)}`))].join("<br>")),
+    text: places.map((at) =>
+      [
+        whereText(frame, axes, at),
+        ...frame.objectives.map((each) => plain(`${each.label} = ${reading(frame, each, at)}`)),
+      ].join("<br>"),
+    ),
     customdata: places.map((at) => designAt(frame, axes, at)),
     hoverinfo: "text",
     name,
     marker,
   });
-  const feasible = spread(placesIn(frame, (at) => frame.feasible[at]), 1500);
-  const traces = [trace(feasible, "meets the limits", { size: 4, color: "#9aa3ae" }), trace(best, "Pareto front", FRONT)];
-  return drawPlot("front", traces, { xaxis: axisFor(first.label), yaxis: axisFor(second.label, [], state.logY) });
+  const feasible = spread(
+    placesIn(frame, (at) => frame.feasible[at]),
+    1500,
+  );
+  const traces = [
+    trace(feasible, "meets the limits", { size: 4, color: "#9aa3ae" }),
+    trace(best, "Pareto front", FRONT),
+  ];
+  return drawPlot("front", traces, {
+    xaxis: axisFor(first.label),
+    yaxis: axisFor(second.label, [], state.logY),
+  });
 }
 
 for (const key of GOAL_KEYS) {
   element(key).oninput = debounced(() => {
-    const lines = (id) => element(id).value.split("\n").map((each) => each.trim()).filter(Boolean);
+    const lines = (id) =>
+      element(id)
+        .value.split("\n")
+        .map((each) => each.trim())
+        .filter(Boolean);
     state.goals = Object.fromEntries(GOAL_KEYS.map((id) => [id, lines(id)]));
     refresh();
   }, 400);

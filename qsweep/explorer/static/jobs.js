@@ -1,6 +1,12 @@
 // Whole sweeps, which the server runs and stores.
 
-const FORMATS = [["", "Download"], ["csv", "CSV"], ["parquet", "Parquet"], ["nc", "NetCDF"], ["zarr", "Zarr"]];
+const FORMATS = [
+  ["", "Download"],
+  ["csv", "CSV"],
+  ["parquet", "Parquet"],
+  ["nc", "NetCDF"],
+  ["zarr", "Zarr"],
+];
 const POLL_MILLISECONDS = 700;
 const jobRows = new Map();
 
@@ -22,17 +28,29 @@ function rowFor(job) {
   const actions = {
     Browse: () => browse(job),
     Cancel: () => call(`jobs/${job.id}/cancel`, { method: "POST" }),
-    Delete: () => confirm("Delete this job and its result?") && call(`jobs/${job.id}`, { method: "DELETE" }),
+    Delete: () =>
+      confirm("Delete this job and its result?") && call(`jobs/${job.id}`, { method: "DELETE" }),
   };
-  const buttons = Object.entries(actions).map(([words, action]) => make("button", { onclick: reportingJobs(action) }, words));
-  const formats = make("select", { ariaLabel: "Download" }, ...FORMATS.map(([value, words]) => new Option(words, value)));
+  const buttons = Object.entries(actions).map(([words, action]) =>
+    make("button", { onclick: reportingJobs(action) }, words),
+  );
+  const formats = make(
+    "select",
+    { ariaLabel: "Download" },
+    ...FORMATS.map(([value, words]) => new Option(words, value)),
+  );
   formats.onchange = reportingJobs(async () => {
     const format = formats.value;
     formats.value = "";
     const file = await (await call(`jobs/${job.id}/result?format=${format}`)).blob();
     download(file, `${job.id}.${format === "zarr" ? "zip" : format}`);
   });
-  const cells = [[job.title || job.id], [make("progress", { max: job.points })], [], [...buttons, formats]];
+  const cells = [
+    [job.title || job.id],
+    [make("progress", { max: job.points })],
+    [],
+    [...buttons, formats],
+  ];
   return make("tr", {}, ...cells.map((each) => make("td", {}, ...each)));
 }
 
@@ -66,6 +84,10 @@ element("submit").onclick = reportingJobs(async () => {
   await listJobs();
 });
 element("back").onclick = () => {
-  state = { ...freshState(), study: state.study || examples.terminals, approximate: state.approximate };
+  state = {
+    ...freshState(),
+    study: state.study || examples.terminals,
+    approximate: state.approximate,
+  };
   load();
 };

@@ -3,14 +3,18 @@
 const piped = (data, transform) => new Response(new Blob([data]).stream().pipeThrough(transform));
 
 async function linkToView() {
-  const bytes = new Uint8Array(await piped(JSON.stringify(state), new CompressionStream("deflate")).arrayBuffer());
+  const bytes = new Uint8Array(
+    await piped(JSON.stringify(state), new CompressionStream("deflate")).arrayBuffer(),
+  );
   return `${location.href.split("#")[0]}#${btoa(Array.from(bytes, (each) => String.fromCharCode(each)).join(""))}`;
 }
 
 // Null if there is none, or if it was cut short.
 async function stateInLink() {
   try {
-    const bytes = Uint8Array.from(atob(decodeURIComponent(location.hash.slice(1))), (each) => each.charCodeAt(0));
+    const bytes = Uint8Array.from(atob(decodeURIComponent(location.hash.slice(1))), (each) =>
+      each.charCodeAt(0),
+    );
     return { ...freshState(), ...(await piped(bytes, new DecompressionStream("deflate")).json()) };
   } catch {
     return null;

@@ -11,7 +11,14 @@ const FEWEST_POINTS = 7;
 class Lane {
   // `work` gets a task: whether it `isCurrent`, how to `ask`, and how to `show` what it has.
   constructor(id, work) {
-    Object.assign(this, { id, work, asker: `${id} ${Math.random()}`, wanted: 0, started: 0, since: null });
+    Object.assign(this, {
+      id,
+      work,
+      asker: `${id} ${Math.random()}`,
+      wanted: 0,
+      started: 0,
+      since: null,
+    });
   }
 
   update() {
@@ -24,7 +31,11 @@ class Lane {
     classList.add("busy", "stale");
     clearTimeout(this.timer);
     if (this.since === null) this.start();
-    else this.timer = setTimeout(() => this.start(), this.since + PATIENCE_MILLISECONDS - performance.now());
+    else
+      this.timer = setTimeout(
+        () => this.start(),
+        this.since + PATIENCE_MILLISECONDS - performance.now(),
+      );
   }
 
   async start() {
@@ -45,7 +56,7 @@ class Lane {
       },
     };
     try {
-      await this.work(task);
+      await (this.working = this.work(task));
     } catch (error) {
       if (task.isCurrent()) {
         box.classList.add("failed");
@@ -66,7 +77,9 @@ class Lane {
 async function wholeFrame(task, question) {
   const frame = await task.ask(question);
   if (!frame.seconds) return frame;
-  const advice = question.approximate ? "Run it as a job." : "Allow approximations, or run it as a job.";
+  const advice = question.approximate
+    ? "Run it as a job."
+    : "Allow approximations, or run it as a job.";
   throw new Error(`One design would take about ${shown(frame.seconds)} s. ${advice}`);
 }
 
@@ -96,10 +109,15 @@ function piecesOf(axes, seconds) {
   let room = Math.max(Math.floor(PIECE_SECONDS / perPoint), 1);
   let pieces = [{}];
   for (const [at, all] of lists.entries()) {
-    const kept = typeof all[0] === "number" ? spread(all, Math.max(Math.floor(all.length * share), FEWEST_POINTS)) : all;
+    const kept =
+      typeof all[0] === "number"
+        ? spread(all, Math.max(Math.floor(all.length * share), FEWEST_POINTS))
+        : all;
     const values = coarseToFine(kept);
     const size = Math.min(room, values.length);
-    const groups = indices(Math.ceil(values.length / size)).map((group) => inOrder(values.slice(group * size, (group + 1) * size)));
+    const groups = indices(Math.ceil(values.length / size)).map((group) =>
+      inOrder(values.slice(group * size, (group + 1) * size)),
+    );
     pieces = pieces.flatMap((piece) => groups.map((group) => ({ ...piece, [names[at]]: group })));
     room = Math.max(Math.floor(room / values.length), 1);
   }
@@ -110,7 +128,8 @@ function piecesOf(axes, seconds) {
 function coarseToFine(values) {
   const order = [0, values.length - 1];
   for (let parts = 2; parts < 2 * values.length; parts *= 2) {
-    for (let at = 1; at < parts; at += 2) order.push(Math.round((at * (values.length - 1)) / parts));
+    for (let at = 1; at < parts; at += 2)
+      order.push(Math.round((at * (values.length - 1)) / parts));
   }
   return distinct(order).map((at) => values[at]);
 }

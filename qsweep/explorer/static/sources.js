@@ -17,18 +17,27 @@ async function call(path, options = {}) {
 }
 
 const json = async (path, options) => (await call(path, options)).json();
-const post = (path, body) => json(path, { method: "POST", body: JSON.stringify(body), headers: { "Content-Type": "application/json" } });
+const post = (path, body) =>
+  json(path, {
+    method: "POST",
+    body: JSON.stringify(body),
+    headers: { "Content-Type": "application/json" },
+  });
 
 function describe({ study, result }) {
   if (embedded) return embedded.description;
-  return result ? json(`explore/results/${encodeURIComponent(result)}`) : post("explore/description", { study });
+  return result
+    ? json(`explore/results/${encodeURIComponent(result)}`)
+    : post("explore/description", { study });
 }
 
 async function ask(question, asker) {
   if (embedded) return fromThisFile(question);
   const key = JSON.stringify(question);
   if (keptAnswers.has(key)) return keptAnswers.get(key);
-  const path = question.result ? `explore/results/${encodeURIComponent(question.result)}` : "explore/answer";
+  const path = question.result
+    ? `explore/results/${encodeURIComponent(question.result)}`
+    : "explore/answer";
   const answer = await post(path, { ...question, asker });
   keptAnswers.set(key, answer);
   if (keptAnswers.size > KEPT_ANSWERS) keptAnswers.delete(keptAnswers.keys().next().value);
@@ -41,9 +50,14 @@ function fromThisFile({ metrics, axes, values }) {
     const frame = embedded.frames[metric];
     const tests = Object.entries(frame.parameters).flatMap(([name, column]) => {
       if (name in axes) return parameterNamed(name).sampled ? [] : [[column, new Set(axes[name])]];
-      return name in values && !(isSampled && name === "point") ? [[column, new Set([values[name]])]] : [];
+      return name in values && !(isSampled && name === "point")
+        ? [[column, new Set([values[name]])]]
+        : [];
     });
-    return taken(frame, placesIn(frame, (at) => tests.every(([column, allowed]) => allowed.has(column[at]))));
+    return taken(
+      frame,
+      placesIn(frame, (at) => tests.every(([column, allowed]) => allowed.has(column[at]))),
+    );
   });
   return { ...frames[0], metrics: Object.assign({}, ...frames.map((each) => each.metrics)) };
 }

@@ -19,7 +19,6 @@ _DISCIPLINES = {
     ("PreemptiveServer", "LCFSPRStrategy"): "lcfs-pr",
     ("PreemptiveServer", "SRPTStrategy"): "srpt",
     ("PSServer", "TailStrategy"): "ps",
-    ("Delay", "TailStrategy"): "delay",
 }
 # The shortest or the longest expected time goes first, which is a priority by class.
 _BY_MEAN = {"SEPTStrategy": -1, "LEPTStrategy": 1}
@@ -33,6 +32,8 @@ def discipline_of(
     means: Mapping[str, float],
 ) -> dict[str, Any]:
     """The keys of the station. Each mapping is by the classes that visit it."""
+    if service == "Delay":
+        return {"discipline": "delay"}
     put = common(map(kind_of, putting.values()), "TailStrategy", "queue policies")
     if len(set(priorities.values())) <= 1:
         put = put.removesuffix("Priority")

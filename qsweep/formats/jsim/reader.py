@@ -100,7 +100,13 @@ def _check_the_rest(node: Node, problems: Problems) -> None:
     if not node.service:
         if node.number("size", -1) != -1:
             problems.refuse("a capacity at a node that is no station", node.name)
-        for unused in ("dropStrategies", "QueuePutStrategy", "FCFSstrategy", "LCFSstrategy"):
+        for unused in (
+            "drop",
+            "dropStrategies",
+            "QueuePutStrategy",
+            "FCFSstrategy",
+            "LCFSstrategy",
+        ):
             node.take(unused)
     for each in node.unread():
         problems.refuse(f"the parameter {each}", node.name)

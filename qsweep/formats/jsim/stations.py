@@ -84,10 +84,12 @@ class StationReader:
         )
 
     def _room(self) -> None:
-        rules = self._own("dropStrategies")
+        # Early versions have one flag in place of a rule for each class.
+        rules, flag = self._own("dropStrategies"), self._node.take("drop")
+        usual = "waiting queue" if flag is not None and text_of(flag) == "false" else "drop"
         if (size := self._node.number("size", -1)) < 0:
             return
-        rule = common(map(text_of, rules.values()), "drop", "drop rules")
+        rule = common(map(text_of, rules.values()), usual, "drop rules")
         # Such jobs wait in order and count as being there, so the queue just goes on.
         is_plain = self.table["discipline"] == "fcfs" and "speed" not in self.table
         if rule == "waiting queue" and is_plain and size >= self._servers:
