@@ -17,7 +17,8 @@ from qsweep.optimization.best_points import Scoring
 from qsweep.reports.plots.view import ALONG, label_of, words_for
 from qsweep.runtime.batch import Status
 
-REASON = "reason"
+# No parameter can have this name.
+REASON = "#reason"
 _NO_METRICS = {"status", REASON, ERROR_ESTIMATE, IS_APPROXIMATE, *INTERVALS}
 _MOST_NUMBERS = 500_000
 

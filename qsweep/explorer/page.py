@@ -15,12 +15,6 @@ from qsweep.explorer.frames import frame_of, metrics_in
 from qsweep.explorer.sliders import spread
 from qsweep.reports.plots.view import Choices, view_of
 
-TYPES = {
-    "page.html": "text/html",
-    "page.css": "text/css",
-    "page.js": "text/javascript",
-    "plotly.js": "text/javascript",
-}
 # They are sent as one script, in this order.
 _SCRIPTS = (
     "common frames sources loading controls plots goals diagram tables editor jobs link views main"

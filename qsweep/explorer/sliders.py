@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import re
 from typing import Any
 
 import numpy as np
@@ -26,7 +27,7 @@ def sliders_of(study: Study, network: Network) -> list[dict[str, Any]]:
     numbers, swept = parameters.evaluate({}), space.probe().values
     chosen = study.optimize.over if study.optimize else {}
     shares = [name for e in chosen.values() if isinstance(e, Shares) for name in e.shares]
-    found = []
+    counted, found = _counted(study, network), []
     for name in dict.fromkeys([*swept, *chosen, *study.parameters]):
         decision, listed = chosen.get(name), list(np.unique(swept.get(name, [])))
         listed += decision if isinstance(decision, list) else []
@@ -35,18 +36,22 @@ def sliders_of(study: Study, network: Network) -> list[dict[str, Any]]:
             stops = list(dict.fromkeys([*own, *_other_texts(study, name)]))
             found.append(menu(name, stops, parameters.texts[name]))
             found[-1] |= {"compared": own} if own[1:] else {}
-        elif name in numbers:
+        elif name in numbers and math.isfinite(value := float(numbers[name])):
             domains = {each.domain for each in network.quantities if each.expression.tree == name}
             domains |= {Domain.PROBABILITY} if name in shares else set()
             listed += [decision.min, decision.max] if isinstance(decision, Interval) else []
-            domains |= {Domain.WHOLE} if getattr(decision, "integer", False) else set()
             ends = np.array([each for each in listed if not isinstance(each, str)], float)
-            is_derived = isinstance(study.parameters[name], str)
-            value = float(numbers[name])
-            if is_derived and not math.isfinite(value):
-                continue
-            found.append(_slider(name, value, ends[np.isfinite(ends)], domains))
-            found[-1] |= {"follows": study.parameters[name]} if is_derived else {}
+            ends = ends[np.isfinite(ends)]
+            is_counted = name in counted and value % 1 == 0 and not (ends % 1).any()
+            domains |= (
+                {Domain.WHOLE} if is_counted or getattr(decision, "integer", False) else set()
+            )
+            found.append(_slider(name, value, ends, domains))
+            # Of a share of a population, say, only the values that are listed give whole jobs.
+            if name in counted and name in swept and not is_counted:
+                found[-1] = menu(name, np.union1d(ends, value).tolist(), value)
+            if isinstance(study.parameters[name], str):
+                found[-1]["follows"] = study.parameters[name]
     return [each | {"swept": each["name"] in swept} for each in found]
 
 
@@ -84,6 +89,24 @@ def _slider(name: str, value: float, listed: np.ndarray, domains: set[Domain]) -
     is_log = bool(not is_whole and low > 0 and is_geometric(np.sort(listed)))
     ends = {"min": float(low), "max": float(high)}
     return {"name": name, "value": value, "whole": is_whole, "log": is_log} | ends
+
+
+def _counted(study: Study, network: Network) -> set[str]:
+    """The parameters from which a whole number is worked out, without rounding."""
+    read = {
+        name
+        for each in network.quantities
+        if each.domain in _WHOLE
+        and not re.search("'(ceil|floor|where)'", str(each.expression.tree))
+        for name in each.expression.names
+    }
+    for submodel in study.submodels.values():
+        given = [
+            submodel.limit,
+            *(e for own in submodel.stations.values() for e in (own.servers, own.copies)),
+        ]
+        read |= {each for each in given if isinstance(each, str)}
+    return read
 
 
 def _other_texts(study: Study, name: str) -> list[str]:

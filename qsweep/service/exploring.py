@@ -1,7 +1,6 @@
 """The page and the routes that it uses. They change with the page, so OpenAPI leaves them out."""
 
 import json
-from collections.abc import Awaitable, Callable
 from typing import Any, Literal
 
 import xarray as xr
@@ -16,20 +15,19 @@ from qsweep.service.settings import Refusal
 from qsweep.service.state import Served, Service
 
 OPENED = "opened"
+_TYPES = {"html": "text/html", "js": "text/javascript", "css": "text/css"}
 router = APIRouter(include_in_schema=False)
 
 
-def _file(name: str) -> Callable[[], Awaitable[Response]]:
-    async def route() -> Response:
-        content = await run_in_threadpool(page.content_of, name)
-        return Response(content, media_type=page.TYPES[name])
-
-    return route
+@router.get("/")
+@router.get("/page.{ending}")
+def page_file(ending: Literal["html", "js", "css"] = "html") -> Response:
+    return Response(page.content_of(f"page.{ending}"), media_type=_TYPES[ending])
 
 
-router.get("/")(_file("page.html"))
-for each in page.TYPES:
-    router.get(f"/{each}")(_file(each))
+@router.get("/plotly.js")
+def plotly() -> Response:
+    return Response(page.content_of("plotly.js"), media_type=_TYPES["js"])
 
 
 @router.get("/explore/opening")

@@ -6,7 +6,7 @@ import typer
 
 import qsweep
 from qsweep.cli import app
-from qsweep.service.routes import router
+from qsweep.service import exploring, routes
 
 
 def interface():
@@ -23,7 +23,8 @@ def interface():
         yield from arguments(f"Client.{name}", method) if name[0] != "_" else ()
     for name, command in typer.main.get_command(app).commands.items():
         yield from (f"qsweep {name} {flag}" for each in command.params for flag in each.opts)
-    for route in router.routes:
+    page = [each for each in exploring.router.routes if not each.path.startswith("/explore")]
+    for route in (*routes.router.routes, *page):
         for verb in route.methods:
             yield f"{verb} {route.path}"
             yield from (f"{verb} {route.path} {each.name}" for each in route.dependant.query_params)

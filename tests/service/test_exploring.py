@@ -137,3 +137,11 @@ def test_the_command_opens_a_study_with_the_files_that_it_names(tmp_path):
             process.terminate()
     assert frame["metrics"]["response_time"][0]["values"] == pytest.approx([1.625])
     assert {each.name for each in tmp_path.iterdir()} == {"a.toml", "times.csv"}
+
+
+def test_a_slider_gives_only_whole_populations():
+    study = repairman(sweep=grid(share=[0.25, 0.5]))
+    study["parameters"] |= {"share": 0.5, "users": 4}
+    study["classes"]["jobs"]["population"] = "users * share"
+    share, users, _ = live.description_of(read_study(study))["parameters"]
+    assert share["stops"] == [0.25, 0.5] and users["whole"]

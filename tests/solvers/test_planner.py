@@ -76,6 +76,9 @@ def test_every_key_of_the_format_is_understood_by_some_method():
         for field in table.model_fields
         for value in ([f"={each}" for each in choices[field]] if field in choices else [""])
     }
+    # Refused when a study is resolved; and a form of `priorities` that counts as a key.
+    every -= {f"stations.patience_distribution.{each}" for each in ("restarts", "type=map")}
+    every |= {"stations.shared_priorities"}
     understood = keys.SUBMODELS.union(
         *(getattr(each.solver, "understands", ()) for each in planner.METHODS)
     )

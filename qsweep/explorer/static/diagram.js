@@ -77,7 +77,8 @@ function drawDiagram(frame) {
   // Estimates for equal stations differ a little.
   const tie = frame.approximate[0] ? 0.02 : 1e-6;
   const isOverloaded = (name) =>
-    frame.reasons[0].startsWith("unstable") && frame.reasons[0].includes(`'${name}'`);
+    frame.reasons[0].startsWith("unstable") &&
+    [`'${name}'`, `"${name}"`].some((quoted) => frame.reasons[0].includes(quoted));
 
   const boxes = nodes.map(({ name, kind }, at) => {
     const load = kind === "queue" ? loads.get(name) : undefined;

@@ -62,6 +62,10 @@ def resolve_station(scope: Scope, name: str, table: schema.Station) -> Station:
         service = tuple(map(_measured_mean, shapes or [shape] * len(service)))
         batch = batch and dataclasses.replace(batch, service=service)
     servers = sum(count for _, count in kinds) or table.servers
+    patience_key = f"{key}.patience_distribution"
+    patience_shape = resolve_distribution(scope, table.patience_distribution, patience_key)
+    if patience_shape and patience_shape.restarts:
+        raise StudyError('each job has its own patience; use "phase-type" for "map"', patience_key)
     levels = _priorities(scope, table, discipline, f"{key}.priorities")
     if table.copies != 1 and any(each and each.restarts for each in (shape, *shapes)):
         raise StudyError(
@@ -91,9 +95,7 @@ def resolve_station(scope: Scope, name: str, table: schema.Station) -> Station:
         class_distributions=shapes,
         patience=_patience(scope, table, discipline, f"{key}.patience"),
         weights=_weights(scope, table, discipline, f"{key}.weights"),
-        patience_distribution=resolve_distribution(
-            scope, table.patience_distribution, f"{key}.patience_distribution"
-        ),
+        patience_distribution=patience_shape,
         when_full=_when_full(scope, table, f"{key}.when_full"),
         batch=batch,
         server_kinds=kinds,

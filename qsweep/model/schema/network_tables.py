@@ -51,9 +51,9 @@ class Distribution(Table):
     means: NumberOrList | None = None
     rates: NumberOrList | None = None
     generator: Annotated[list[list[Number]], BeforeValidator(_matrix)] | None = None
-    restarts: Annotated[list[list[Number]], BeforeValidator(_matrix)] | None = None
     times: Annotated[str | Path | list[Any], BeforeValidator(_times_or_path)] | None = None
     column: str | None = None
+    restarts: Annotated[list[list[Number]], BeforeValidator(_matrix)] | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -162,7 +162,6 @@ class Dispatcher(Table):
     d: Number | None = None
     by_speed: Annotated[Number, BeforeValidator(_switch)] | None = None
     speed_bias: Number | None = None
-    random_ties: bool | None = None
     refresh: Number | None = None
     thresholds: NumberOrList | None = None
     score: NumberOrList | None = None
@@ -172,6 +171,7 @@ class Dispatcher(Table):
     arrival_rate: Number | None = None
     costs: dict[str, NumberByClass] | None = None
     table: Annotated[str | Path | list[list[Any]], BeforeValidator(_rows_or_path)] | None = None
+    random_ties: bool | None = None
 
 
 class Transfer(Table):
