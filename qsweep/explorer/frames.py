@@ -56,7 +56,8 @@ def frame_of(
         return variable.set_dims(sizes).values.ravel()
 
     status = column(result["status"].variable)
-    is_approximate = np.full(len(status), not result.attrs.get("exact", 1))
+    is_plain = INTERVALS.keys().isdisjoint(result)
+    is_approximate = np.full(len(status), not result.attrs.get("exact", is_plain))
     if IS_APPROXIMATE in result and is_approximate.any():
         flags = column(result[IS_APPROXIMATE].variable)
         # If no method is approximate, the caveat is of the whole study.

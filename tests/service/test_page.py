@@ -118,7 +118,7 @@ def test_the_map_the_table_and_the_goals(page):
     page.choose(goalY="work")
     page.aim(maximize="rate", minimize="response_time(jobs)")
     _, front = page.traces("front")
-    assert {each["work"] for each in front["customdata"]} == {0.5} and len(front["x"]) == 50
+    assert {each["work"] for each in front["customdata"]} == {0.5} and len(front["x"]) == 100
     page.picture("goals")
     page.aim(minimize="respons_time(jobs)")
     assert "did you mean 'response_time'" in page["view-error"].text

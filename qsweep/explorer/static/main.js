@@ -52,7 +52,7 @@ async function load() {
       ? `, spread over the ${counted(info.thinned_from)} of the whole sweep`
       : "";
   element("stored-text").textContent = info.points
-    ? `A stored result of ${counted(info.points)} points${whole}.`
+    ? `A stored result of ${counted(info.points)} point${info.points > 1 ? "s" : ""}${whole}.`
     : "";
   buildSliders();
   showGoals();

@@ -66,7 +66,10 @@ function drawPoints(frame, chosen) {
 
 // How the frame was solved, and any other words.
 function drawNote(id, frames, ...words) {
-  const flags = frames.flatMap((frame) => frame.approximate.filter((_, at) => !frame.reasons[at]));
+  // A CSV file does not say how it was solved.
+  const flags = frames
+    .filter((each) => each.method)
+    .flatMap((frame) => frame.approximate.filter((_, at) => !frame.reasons[at]));
   const badges = distinct(flags)
     .sort()
     .map((isApproximate) => {

@@ -2,6 +2,7 @@
 
 const CURVE_POINTS = 200;
 const MAP_POINTS = 50;
+const GOAL_POINTS = 100;
 const HEAD_START_MILLISECONDS = 80;
 // The text that `info` describes. The editor's may have a mistake.
 let soundStudy = "";
@@ -114,7 +115,7 @@ function goalsView(task, own) {
     );
   }
   const counts = Object.fromEntries(
-    axes.map((name) => [name, axes.length > 1 ? MAP_POINTS : CURVE_POINTS]),
+    axes.map((name) => [name, axes.length > 1 && !state.result ? GOAL_POINTS : CURVE_POINTS]),
   );
   return loadFrame(task, { ...questionOf(currentDesign(), [], counts), goals }, async (frame) => {
     showOnly("plots");
