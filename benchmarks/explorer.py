@@ -4,7 +4,6 @@ import subprocess
 import sys
 import tempfile
 import time
-import urllib.request
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -13,12 +12,12 @@ import numpy as np
 
 import qsweep
 from benchmarks.browser import chromium
+from benchmarks.service import DIRECT
 from benchmarks.timing import Row, seconds
 from qsweep.sweeps.space import with_values
 
 STUDY = Path(qsweep.__file__).parent / "examples" / "terminals.toml"
 MOVES, JOBS = 100, 7
-_DIRECT = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 # The second frame begins when the first, with the new curve, has been painted.
 _MOVE = """
 const frame = () => new Promise(requestAnimationFrame);
@@ -67,7 +66,7 @@ def _measure(browser: Any, url: str, began: float) -> Iterator[Row]:
         name = client.submit(with_values(qsweep.load(STUDY), {"split": split}))
         while client.job(name)["state"] != "done":
             time.sleep(0.01)
-        _DIRECT.open(f"{url}/jobs/{name}/plot").read()
+        DIRECT.open(f"{url}/jobs/{name}/plot").read()
 
     peer = 1e3 * np.median([seconds(lambda: as_job(np.random.random())) for _ in range(JOBS)])
     yield Row("  the same as a job with a PNG", f"{peer:.0f} ms, {peer / middle:.1f} times as long")

@@ -17,7 +17,7 @@ import qsweep
 from benchmarks.timing import Row, seconds
 
 CLIENTS, SOLVES = 20, 2000
-_DIRECT = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+DIRECT = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 
 
 def rows() -> Iterator[Row]:
@@ -67,7 +67,7 @@ def _solve(url: str, work: float) -> tuple[float, bool]:
     """The seconds, and whether the answer is this request's: a job that is alone never waits."""
     started = time.perf_counter()
     try:
-        with _DIRECT.open(f"{url}/solve", json.dumps(_study(work, 1)).encode()) as answer:
+        with DIRECT.open(f"{url}/solve", json.dumps(_study(work, 1)).encode()) as answer:
             (found,) = json.load(answer)["data_vars"]["response_time"]["data"]
     except OSError:
         found = np.nan

@@ -104,8 +104,7 @@ def _opened(location: str) -> dict[str, Any]:
 
     path, study = Path(location), None
     if path.suffix.lower() in files.SUFFIXES:
-        files.open_result(location)
-        return {"result": location}
+        return {"result": files.open_result(location)}
     try:
         study = studies.read_study(path)
     except StudyError:

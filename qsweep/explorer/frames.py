@@ -4,6 +4,7 @@ Lists of points can be joined and filtered, whether they came from a grid or fro
 """
 
 import json
+import math
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -11,10 +12,11 @@ import numpy as np
 import xarray as xr
 
 from qsweep.explorer.questions import Wishes
+from qsweep.formats.json_values import json_values
 from qsweep.model.errors import unknown
 from qsweep.model.metrics import CLOCK, ENDS, ERROR_ESTIMATE, INTERVALS, IS_APPROXIMATE
 from qsweep.optimization.best_points import Scoring
-from qsweep.reports.plots.view import ALONG, label_of, words_for
+from qsweep.reports.plots.view import ALONG, series_label, words_for
 from qsweep.runtime.batch import Status
 
 # No parameter can have this name.
@@ -33,10 +35,10 @@ def metrics_in(result: xr.Dataset) -> dict[str, tuple[str, ...]]:
     }
 
 
-def described(name: str, dimensions: Sequence[str], meaning: str) -> dict[str, Any]:
+def described(name: str, dimensions: Sequence[str]) -> dict[str, Any]:
     """`along` is the dimension of its own that a curve of it runs along, if it has one."""
     along = [each for each in dimensions if each in ALONG]
-    return {"name": name, "words": words_for(name), "meaning": meaning, "along": along[-1:]}
+    return {"name": name, "words": words_for(name), "along": along[-1:]}
 
 
 def frame_of(
@@ -64,7 +66,7 @@ def frame_of(
         is_approximate = flags > 0 if (flags > 0).any() else is_approximate
     return {
         "parameters": {
-            name: _listed(column(each.variable))
+            name: json_values(column(each.variable))
             for name, each in result.coords.items()
             if each.dims and set(each.dims) <= sizes.keys()
         },
@@ -75,15 +77,6 @@ def frame_of(
         "approximation": result.attrs.get("approximation", ""),
         **scores,
     }
-
-
-def _listed(values: np.ndarray) -> list[Any]:
-    """With None for NaN, which JSON lacks."""
-    if values.dtype.kind != "f":
-        return values.tolist()
-    found = values.astype(object)
-    found[~np.isfinite(values)] = None
-    return found.tolist()
 
 
 def _reasons(result: xr.Dataset, status: np.ndarray, column: Any) -> list[str]:
@@ -107,29 +100,25 @@ def _series(result: xr.Dataset, metric: str, sizes: dict[str, int]) -> list[dict
     """One for each station, class and so on. If they are too many, those with the most."""
     inner = {str(d): result.sizes[d] for d in result[metric].dims if d not in sizes}
     names = {"values": metric} | {e: f"{metric}_{e}" for e in ENDS if f"{metric}_{e}" in result}
+    count = math.prod(sizes.values())
     rows = {
-        key: result[name].variable.set_dims(inner | sizes).values.reshape(-1, _count(sizes))
+        key: result[name].variable.set_dims(inner | sizes).values.reshape(-1, count)
         for key, name in names.items()
     }
     kept = np.arange(len(rows["values"]))
     if rows["values"].size > _MOST_NUMBERS and rows["values"].dtype.kind == "f":
         largest = np.argsort(-np.nan_to_num(rows["values"]).max(axis=1), kind="stable")
-        kept = np.sort(largest[: max(_MOST_NUMBERS // _count(sizes), 1)])
+        kept = np.sort(largest[: max(_MOST_NUMBERS // count, 1)])
     labels = {d: result[d].values.tolist() for d in inner}
-    named = [d for d in inner if inner[d] > 1 or d in ("quantile", "moment", "wait")]
     found = []
     for row in kept:
         position = np.unravel_index(row, tuple(inner.values())) if inner else ()
         own = {d: labels[d][at] for d, at in zip(inner, position, strict=True)}
         found.append(
-            {"label": ", ".join(label_of(d, own[d]) for d in named), "station": own.get("station")}
-            | {key: _listed(each[row]) for key, each in rows.items()}
+            {"label": series_label(own, inner), "station": own.get("station")}
+            | {key: json_values(each[row]) for key, each in rows.items()}
         )
     return found
-
-
-def _count(sizes: dict[str, int]) -> int:
-    return int(np.prod(list(sizes.values())))
 
 
 def _scores(result: xr.Dataset, goals: Wishes) -> dict[str, Any]:
@@ -139,7 +128,7 @@ def _scores(result: xr.Dataset, goals: Wishes) -> dict[str, Any]:
     return {
         "feasible": is_feasible.tolist(),
         "objectives": [
-            {"label": text, "sign": sign, "values": _listed(sign * each)}
+            {"label": text, "sign": sign, "values": json_values(sign * each)}
             for text, sign, each in objectives
             if goals.has_objective
         ],

@@ -74,10 +74,7 @@ def description_of(study: Study) -> dict[str, Any]:
         "title": study.title,
         "parameters": sliders,
         "clock": menu(CLOCK, list(clock), clock[len(clock) // 2]) if clock else None,
-        "metrics": [
-            described(name, over_time + OFFERED[name].dimensions, OFFERED[name].description)
-            for name in names
-        ],
+        "metrics": [described(name, over_time + OFFERED[name].dimensions) for name in names],
         "metric": usual_metric(names, bool(sliders), study.model_dump_json(exclude_defaults=True)),
         "diagram": diagram_of(network),
         "goals": {key: [each] if isinstance(each, str) else each for key, each in wishes.items()},

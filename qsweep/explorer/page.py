@@ -12,7 +12,7 @@ import xarray as xr
 
 from qsweep.explorer import stored
 from qsweep.explorer.frames import frame_of, metrics_in
-from qsweep.explorer.sliders import spread
+from qsweep.model.positions import spread
 from qsweep.reports.plots.view import Choices, view_of
 
 # They are sent as one script, in this order.

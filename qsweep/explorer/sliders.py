@@ -10,6 +10,7 @@ import numpy as np
 from qsweep.model.errors import StudyError
 from qsweep.model.network import Network
 from qsweep.model.parameters import Parameters, text_fields
+from qsweep.model.positions import spread
 from qsweep.model.quantities import Domain
 from qsweep.model.resolve import resolve
 from qsweep.model.resolve.choices import choices_at
@@ -68,10 +69,6 @@ def stored_slider(name: str, labels: np.ndarray) -> dict[str, Any]:
     stops = np.sort(stops)
     own = menu(name, stops.tolist(), stops[len(stops) // 2].item())
     return own | {"swept": True, "log": bool(is_geometric(stops))}
-
-
-def spread(count: int, most: int) -> np.ndarray:
-    return np.linspace(0, count - 1, min(most, count)).round().astype(int)
 
 
 def _slider(name: str, value: float, listed: np.ndarray, domains: set[Domain]) -> dict[str, Any]:

@@ -10,10 +10,11 @@ import xarray as xr
 from qsweep.explorer.diagram import diagram_of
 from qsweep.explorer.frames import described, frame_of, metrics_in
 from qsweep.explorer.questions import Question, Value
-from qsweep.explorer.sliders import spread, stored_slider
+from qsweep.explorer.sliders import stored_slider
 from qsweep.formats.studies import files_of, read_study
 from qsweep.model.errors import StudyError, unknown
 from qsweep.model.metrics import CLOCK
+from qsweep.model.positions import nearest, spread
 from qsweep.model.resolve import resolve
 from qsweep.reports.plots.view import is_text, usual_metric
 
@@ -37,10 +38,7 @@ def description_of(result: xr.Dataset) -> dict[str, Any]:
         "points": result["status"].size,
         "parameters": sliders,
         "clock": CLOCK in result.dims and stored_slider(CLOCK, result[CLOCK].values),
-        "metrics": [
-            described(name, dimensions, result[name].attrs.get("long_name", ""))
-            for name, dimensions in metrics.items()
-        ],
+        "metrics": [described(name, dimensions) for name, dimensions in metrics.items()],
         "metric": usual_metric(list(metrics), bool(swept), text, CLOCK in result.dims),
         "diagram": _diagram(text),
         "goals": {"minimize": [], "maximize": [], "subject_to": []},
@@ -63,7 +61,7 @@ def answer(result: xr.Dataset, question: Question) -> dict[str, Any]:
             np.arange(MOST_DOTS)[: result.sizes[name]] if name == POINT else result[name].values
         )
         positions[name] = _nearest(labels, [question.values.get(name, labels[0])])
-    if POINT in question.axes or isinstance(positions.get(POINT), slice):
+    if isinstance(positions.get(POINT), slice):
         # Each dot is a design already, so another axis has only a few of its values.
         positions |= {d: e[spread(len(e), 8)] for d, e in positions.items() if d != POINT}
     return frame_of(
@@ -78,9 +76,7 @@ def _nearest(labels: np.ndarray, values: list[Value]) -> np.ndarray:
         return np.array([labels.tolist().index(each) for each in values])
     if any(isinstance(each, str) for each in values):
         raise StudyError("this parameter is a number; give it one", "values")
-    order = np.argsort(labels, kind="stable")
-    middles = (labels[order][1:] + labels[order][:-1]) / 2
-    return order[np.searchsorted(middles, np.array(values, float))]
+    return nearest(labels, np.array(values, float))
 
 
 def _diagram(text: str) -> dict[str, Any] | None:

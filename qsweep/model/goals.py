@@ -9,6 +9,7 @@ import numpy as np
 from qsweep.model.errors import StudyError, unknown
 from qsweep.model.expressions import Expression, parse
 from qsweep.model.metrics import CLOCK, OFFERED, REPORT_KEYS
+from qsweep.model.positions import nearest
 from qsweep.model.spans import Span
 
 # A label may have brackets of its own, one deep.
@@ -50,11 +51,9 @@ class MetricReference(NamedTuple):
                 values = values.sum(axis=0)
             elif isinstance(label, Expression):
                 listed, at = np.array(labels[dimension]), np.broadcast_to(at, values.shape[1:])
-                order = listed.argsort()
-                middles = (listed[order][1:] + listed[order][:-1]) / 2
-                nearest = order[np.searchsorted(middles, at)]
-                found = np.take_along_axis(values, nearest[None], axis=0)[0]
-                values = np.where(np.isclose(listed[nearest], at, 1e-12, 0), found, np.nan)
+                chosen = nearest(listed, at)
+                found = np.take_along_axis(values, chosen[None], axis=0)[0]
+                values = np.where(np.isclose(listed[chosen], at, 1e-12, 0), found, np.nan)
             else:
                 values = values[list(labels[dimension]).index(label)]
         if isinstance(self.when, tuple):

@@ -13,6 +13,7 @@ from qsweep.model.expressions import Expression
 from qsweep.model.goals import Goals
 from qsweep.model.metrics import CLOCK, OFFERED
 from qsweep.model.parameters import Parameters
+from qsweep.model.positions import spread
 from qsweep.model.quantities import Domain, quantity
 from qsweep.model.spans import Span, span_of
 from qsweep.optimization.fronts import undominated
@@ -115,9 +116,7 @@ def best_points(result: xr.Dataset, wanted: dict[str, Any], count: int | None) -
             "no solved point meets every constraint; loosen one, or widen the sweep", "subject_to"
         )
 
-    shown = (
-        np.linspace(0, len(places) - 1, min(count or len(places), len(places))).round().astype(int)
-    )
+    shown = spread(len(places), count or len(places))
     where = np.unravel_index(places[shown], result["status"].shape)
     best = result.isel(
         {d: xr.DataArray(each, dims="rank") for d, each in zip(dimensions, where, strict=True)}

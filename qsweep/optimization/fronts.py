@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from qsweep.model.positions import spread
 from qsweep.optimization.continuous import Found, joined, screened
 from qsweep.optimization.discrete import Search, every_design
 from qsweep.optimization.evaluator import Evaluator
@@ -30,9 +31,7 @@ def fronts(evaluator: Evaluator, search: Search, size: int) -> tuple[Found, np.n
         front = (
             feasible[undominated(objectives[feasible])] if feasible.size else np.array([fallback])
         )
-        chosen.append(
-            front[np.linspace(0, len(front) - 1, min(size, len(front))).round().astype(int)]
-        )
+        chosen.append(front[spread(len(front), size)])
         places.append(np.arange(len(chosen[-1])))
     return found.take(np.concatenate(chosen)), np.concatenate(places)
 

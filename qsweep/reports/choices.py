@@ -9,6 +9,7 @@ import xarray as xr
 from rich.console import Console
 
 from qsweep.model.metrics import CLOCK
+from qsweep.model.positions import spread
 from qsweep.optimization.dispatcher_ranking import SEEDS
 from qsweep.optimization.fleet_bounds import BOUNDS
 from qsweep.optimization.sampled import RIVAL
@@ -153,7 +154,7 @@ def _some(
     """Points evenly spread over these dimensions."""
     shape = [result.sizes[each] for each in dimensions]
     count = int(np.prod(shape))
-    for flat in np.linspace(0, count - 1, min(count, most)).round().astype(int):
+    for flat in spread(count, most):
         yield result.isel(dict(zip(dimensions, np.unravel_index(flat, shape), strict=True))).load()
 
 

@@ -15,15 +15,13 @@ from qsweep.model.metrics import (
     OFFERED,
     VARIABLES,
 )
+from qsweep.model.positions import spread
+from qsweep.reports.plots.view import label_of
 from qsweep.reports.text import number, table_of
 from qsweep.sweeps.plan import Plan
-from qsweep.sweeps.receipts import (
-    BY_VISIT,
-)
+from qsweep.sweeps.receipts import BY_VISIT
 
 _MOST_QUANTILES, _MOST_WAITS = 6, 4
-
-
 _MOST_ROWS, _MOST_TIMES = 41, 49
 
 
@@ -34,9 +32,7 @@ def print_timeline(
     most: int = _MOST_TIMES,
 ) -> None:
     """A table for each station and class, with a row for each time and these `leading` columns."""
-    times = (
-        np.linspace(0, result.sizes[CLOCK] - 1, min(result.sizes[CLOCK], most)).round().astype(int)
-    )
+    times = spread(result.sizes[CLOCK], most)
     names = [
         name
         for name in MOMENTARY
@@ -54,9 +50,7 @@ def print_timeline(
                 columns[name] = texts.tolist()
                 continue
             for index, label in list(enumerate(own[last].values))[-_MOST_WAITS:]:
-                columns[f"within {label:g}" if last == "wait" else f"p{100 * label:g}"] = texts[
-                    :, index
-                ].tolist()
+                columns[label_of(str(last), label)] = texts[:, index].tolist()
         console.print(f"{station}, {job_class}")
         rows = [
             [_label(own[CLOCK].values[at]), *(each[at] for each in columns.values())]
@@ -103,7 +97,7 @@ def print_variable(console: Console, result: xr.Dataset, name: str) -> None:
     first, *others = map(str, result[name].dims)
     texts = with_margins(result, name)
     places = list(np.ndindex(texts.shape[1:]))
-    shown = np.linspace(0, len(places) - 1, min(len(places), _MOST_ROWS)).round().astype(int)
+    shown = spread(len(places), _MOST_ROWS)
     rows = [
         [
             *(_label(result[each].values[i]) for each, i in zip(others, places[at], strict=True)),
@@ -134,11 +128,9 @@ def print_waits(
         if own.ndim == 2:
             columns[name] = own
             continue
-        is_level = name == "service_level"
-        for index, label in list(enumerate(labels["wait" if is_level else "quantile"]))[
-            -_MOST_WAITS:
-        ]:
-            columns[f"within {label:g}" if is_level else f"p{100 * label:g}"] = own[..., index]
+        last = VARIABLES[name].dimensions[-1]
+        for index, label in list(enumerate(labels[last]))[-_MOST_WAITS:]:
+            columns[label_of(last, label)] = own[..., index]
     shape = len(labels.get("station", ())), len(labels.get("job_class", ()))
     is_shown = np.zeros(shape, bool)
     for name, own in values.items():
@@ -162,7 +154,7 @@ def print_passages(console: Console, plan: Plan, texts: dict[str, np.ndarray]) -
     columns = {"mean": texts["passage_mean"]} if "passage_mean" in texts else {}
     levels = labels["quantile"] if "passage_quantile" in texts else ()
     for index, level in list(enumerate(levels))[-_MOST_QUANTILES:]:
-        columns[f"p{100 * level:g}"] = texts["passage_quantile"][:, index]
+        columns[label_of("quantile", level)] = texts["passage_quantile"][:, index]
     if columns:
         rows = zip(labels["passage"], *columns.values(), strict=True)
         console.print(table_of(["passage", *columns], rows, labels=1))

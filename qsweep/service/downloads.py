@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from qsweep.formats.json_values import json_values
 from qsweep.model.errors import StudyError, byte_size, unknown
 from qsweep.reports import plots
 from qsweep.service.settings import Refusal
@@ -50,9 +51,7 @@ def as_json(result: xr.Dataset) -> bytes:
     """What `xarray.Dataset.from_dict` reads, with null for NaN."""
 
     def entry(array: xr.DataArray) -> dict[str, Any]:
-        values = array.values
-        data = np.where(np.isfinite(values), values, None) if values.dtype.kind == "f" else values  # type: ignore[call-overload]
-        return {"dims": array.dims, "attrs": array.attrs, "data": data.tolist()}
+        return {"dims": array.dims, "attrs": array.attrs, "data": json_values(array.values)}
 
     parts = {"coords": result.coords, "data_vars": result.data_vars}
     tables = {

@@ -33,7 +33,7 @@ def plotly() -> Response:
 @router.get("/explore/opening")
 def opening(service: Served) -> dict[str, Any]:
     """What the page shows first."""
-    return {"result": OPENED} if service.settings.result else service.settings.opening
+    return {"result": OPENED} if service.settings.result is not None else service.settings.opening
 
 
 @router.post("/explore/{action}")
@@ -59,7 +59,11 @@ async def part(name: str, request: Request, service: Served) -> Response:
 
 
 def _result(name: str, service: Service) -> xr.Dataset:
-    return service.opened_result if name == OPENED else service.result(name)
+    if name != OPENED:
+        return service.result(name)
+    if service.settings.result is None:
+        raise Refusal(404, "this server has no such result; open it with qsweep explore")
+    return service.settings.result
 
 
 def _question(body: bytes) -> Question:

@@ -70,7 +70,7 @@ class _Lane:
     def __init__(self, runner: Runner, is_quick: bool) -> None:
         self._runner, self._jobs, self._is_quick = runner, runner.jobs, is_quick
         # Someone who explores is waiting for the first curve, and may never submit a job.
-        is_exploring = runner.settings.opening or runner.settings.result
+        is_exploring = runner.settings.opening or runner.settings.result is not None
         self._child = self._new_child() if is_quick and not is_exploring else None
         self.current = ""
         self.thread = threading.Thread(target=self._run, daemon=True)

@@ -4,9 +4,12 @@ import ipaddress
 import re
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from qsweep.model.errors import StudyError
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 TOKEN_VARIABLE = "QSWEEP_TOKEN"
 _SHORTEST_TOKEN = 16
@@ -38,7 +41,7 @@ class Settings:
     limits: Limits = field(default_factory=Limits)
     # What the page shows first: a study as `editing.editable` gives it, or a stored result.
     opening: dict[str, Any] = field(default_factory=dict)
-    result: str | None = None
+    result: "xr.Dataset | None" = None
 
     def __post_init__(self) -> None:
         if (self.token or not is_loopback(self.host)) and len(self.token) < _SHORTEST_TOKEN:

@@ -1,7 +1,6 @@
 """What the routes of one server share."""
 
 import asyncio
-import functools
 import shutil
 import tempfile
 from collections.abc import Callable
@@ -55,13 +54,6 @@ class Service:
             self.waiting -= 1
             if self._latest.get(asker) is turn:
                 del self._latest[asker]
-
-    @functools.cached_property
-    def opened_result(self) -> xr.Dataset:
-        """The one that `qsweep explore` was given."""
-        if self.settings.result is None:
-            raise Refusal(404, "this server has no such result; open it with qsweep explore")
-        return open_result(self.settings.result)
 
     def result(self, name: str) -> xr.Dataset:
         store = self.runner.store_of(self.jobs.get(name).id)

@@ -26,6 +26,8 @@ class _Pause(Exception):
 def answer_requests(pipe: connection.Connection, limits: Limits) -> None:
     """Each is (what to do, the study, whether to approximate), and gets (success, answer)."""
     _settle_in(limits)
+    import qsweep.explorer.live  # noqa: F401
+
     pipe.send(None)
     while True:
         try:
@@ -164,7 +166,7 @@ def _settle_in(limits: Limits) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, lambda *_: _leave())
     settle_in()
-    import qsweep.explorer.live
+    import qsweep.api
     import qsweep.service.downloads
     import qsweep.stores.zarr_store  # noqa: F401
     from qsweep.runtime.devices import devices_of

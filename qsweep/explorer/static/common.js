@@ -17,6 +17,7 @@ function shown(value) {
   return String(Math.abs(value) >= 1000 ? Math.round(value) : Number(value.toPrecision(4)));
 }
 
+const setting = (name, value) => `${name} = ${shown(value)}`;
 const counted = (count) => count.toLocaleString("en");
 const distinct = (values) => [...new Set(values)];
 const indices = (count) => Array.from({ length: count }, (_, at) => at);

@@ -7,7 +7,7 @@ let sliderUpdates = new Map();
 // The values of the parameters that are defined by others.
 let followed = {};
 
-const allParameters = () => [...info.parameters, ...(info.clock ? [info.clock] : [])];
+const allParameters = ({ parameters, clock } = info) => [...parameters, ...(clock ? [clock] : [])];
 const parameterNamed = (name) => allParameters().find((each) => each.name === name);
 const metricNamed = (name) => info.metrics.find((each) => each.name === name);
 

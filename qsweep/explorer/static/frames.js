@@ -4,6 +4,12 @@ const SERIES_LISTS = ["values", "lower", "upper"];
 const mapped = (object, change) =>
   Object.fromEntries(Object.entries(object).map(([key, each]) => [key, change(each, key)]));
 
+const methodsOf = (frames) =>
+  distinct(frames.flatMap((each) => each.method.split(", "))).join(", ");
+const caveatOf = (frames) => frames.find((each) => each.approximation)?.approximation ?? "";
+const settingsAt = (frame, names, at) =>
+  names.map((name) => setting(name, frame.parameters[name][at])).join(", ");
+
 // A frame like the first, whose each list is `combine` of that list in all the frames.
 function combined(frames, combine) {
   const [first] = frames;
@@ -19,8 +25,8 @@ function combined(frames, combine) {
   };
   return {
     ...first,
-    method: distinct(frames.flatMap((each) => each.method.split(", "))).join(", "),
-    approximation: frames.find((each) => each.approximation)?.approximation ?? "",
+    method: methodsOf(frames),
+    approximation: caveatOf(frames),
     parameters: mapped(first.parameters, (_, name) =>
       combine(frames.map((each) => each.parameters[name])),
     ),

@@ -52,9 +52,7 @@ async function drawGoals(given, axes, chosen) {
   if (!best.length) return met;
   if (hasFront)
     return `${met} ${counted(best.length)} are on the Pareto front; click one to go there.`;
-  const where = axes
-    .map((name) => `${name} = ${shown(frame.parameters[name][best[0]])}`)
-    .join(", ");
+  const where = settingsAt(frame, axes, best[0]);
   const [objective] = frame.objectives;
   return `${met} The best has ${where}${axes.includes(objective.label) ? "" : `, and ${objective.label} = ${reading(frame, objective, best[0])}`}.`;
 }

@@ -35,7 +35,7 @@ async function load() {
   // A value that was edited in the text wins over its slider.
   const isEdited = (own) =>
     state === describedState && parameterNamed(own.name)?.value !== own.value;
-  const kept = [...found.parameters, ...(found.clock ? [found.clock] : [])]
+  const kept = allParameters(found)
     .filter((each) => !isEdited(each))
     .map((each) => each.name);
   state.values = Object.fromEntries(

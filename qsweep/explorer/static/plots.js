@@ -25,8 +25,7 @@ const PLOT_SETTINGS = {
 const colourAt = (position) => COLOURS[position % COLOURS.length];
 const onAxis = (value) => (typeof value === "string" ? plain(value) : value);
 const wrapped = (text) => (text.match(/.{1,70}(\s|$)|\S+/g) ?? []).map(plain).join("<br>");
-const whereText = (frame, names, at) =>
-  names.map((name) => plain(`${name} = ${shown(frame.parameters[name][at])}`)).join(", ");
+const whereText = (frame, names, at) => plain(settingsAt(frame, names, at));
 
 function axisFor(title, values, isLog) {
   const type =
@@ -176,7 +175,7 @@ function curvesIn(frame, { metric, x, by }, labels) {
     return part.metrics[metric.name]
       .filter((series) => labels.includes(series.label))
       .map((series) => ({
-        name: [by && `${by} = ${shown(group)}`, series.label].filter(Boolean).join(", "),
+        name: [by && setting(by, group), series.label].filter(Boolean).join(", "),
         part,
         series,
       }));

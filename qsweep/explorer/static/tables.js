@@ -73,16 +73,13 @@ function drawNote(id, frames, ...words) {
   const badges = distinct(flags)
     .sort()
     .map((isApproximate) => {
-      const title = isApproximate
-        ? (frames.find((each) => each.approximation)?.approximation ?? "")
-        : "";
+      const title = isApproximate ? caveatOf(frames) : "";
       const kind = isApproximate ? "approximate" : "exact";
       return make("span", { className: `badge ${kind}`, title }, kind);
     });
-  const methods = distinct(frames.flatMap((each) => each.method.split(", "))).join(", ");
   element(id).replaceChildren(
     ...badges,
     " ",
-    [flags.length && `by ${methods}.`, ...words].filter(Boolean).join(" "),
+    [flags.length && `by ${methodsOf(frames)}.`, ...words].filter(Boolean).join(" "),
   );
 }

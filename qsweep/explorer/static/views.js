@@ -190,14 +190,12 @@ const designLane = new Lane("design", async (task) => {
       : [];
     const pinText =
       changed.length &&
-      `The pinned one has ${changed.map((each) => `${each.name} = ${shown(oldValue(each))}`).join(", ")}.`;
-    const sampled = info.parameters
-      .filter((each) => each.sampled)
-      .map(({ name }) => `${name} = ${shown(frame.parameters[name][0])}`);
+      `The pinned one has ${changed.map((each) => setting(each.name, oldValue(each))).join(", ")}.`;
+    const sampled = info.parameters.filter((each) => each.sampled).map((each) => each.name);
     drawNote(
       "design-note",
       [frame],
-      sampled.length && `It has ${sampled.join(", ")}.`,
+      sampled.length && `It has ${settingsAt(frame, sampled, 0)}.`,
       frame.reasons[0] && `No answer. ${frame.reasons[0]}.`,
       pinText,
     );

@@ -177,8 +177,6 @@ class Report(Table):
 
 
 DEFAULT_EVENTS = 30_000_000
-
-
 STARTS = ("both", "empty", "overloaded")
 
 

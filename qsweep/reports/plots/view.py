@@ -9,6 +9,7 @@ import xarray as xr
 
 from qsweep.model.errors import StudyError, unknown
 from qsweep.model.metrics import ENDS
+from qsweep.model.positions import spread
 
 MOST_LINES = 8
 _MOST_PANELS = 12
@@ -193,7 +194,7 @@ def _roles(
 def _spread(labels: np.ndarray, most: int) -> np.ndarray:
     """At most `most` positions, evenly spread over the labels in their order."""
     order = np.arange(len(labels)) if is_text(labels) else np.argsort(labels, kind="stable")
-    return order[np.linspace(0, len(labels) - 1, min(most, len(labels))).round().astype(int)]
+    return order[spread(len(labels), most)]
 
 
 def label_of(dimension: str, value: Any) -> str:
@@ -204,12 +205,17 @@ def label_of(dimension: str, value: Any) -> str:
     return f"moment {value:g}" if dimension == "moment" else str(value)
 
 
+def series_label(labels: Mapping[str, Any], sizes: Mapping[Any, int]) -> str:
+    """The only station or class goes without saying, but a quantile does not."""
+    named = (d for d in labels if sizes[d] > 1 or d in ("quantile", "moment", "wait"))
+    return ", ".join(label_of(d, labels[d]) for d in named)
+
+
 def _series(data: xr.DataArray, inner: list[str]) -> dict[str, xr.DataArray]:
-    named = [d for d in inner if data.sizes[d] > 1 or d in ("quantile", "moment", "wait")]
     series = {}
     for index in np.ndindex(*(data.sizes[d] for d in inner)):
         one = data.isel(dict(zip(inner, index, strict=True)))
-        series[", ".join(label_of(d, one[d].item()) for d in named)] = one
+        series[series_label({d: one[d].item() for d in inner}, data.sizes)] = one
     # Stations that a class never visits would only crowd the picture.
     is_level = data.name == "service_level"
     return {

@@ -124,18 +124,18 @@ def _add_waiting(draft: Draft) -> dict[str, int]:
     for pool in network.pools:
         draft.add("pools", room=draft.whole(pool.size), entrance=lines(1), drops=pool.drops)
     draft.add("entrances", len(network.pools) * len(network.classes))
-    for place, job_class in np.ndindex(draft.count("forks"), len(network.classes)):
-        needed, kept = (
-            [at for at in pools if network.pools[at].limits(job_class)]
-            for pools in (network.pools_needed(place), network.pools_kept(place))
-        )
-        draft.add(
-            "gates",
-            first_needed=draft.extend("indices", needed),
-            needed=len(needed),
-            first_queue=draft.first_queues[min(network.stations_behind(place))],
-            kept_pools=sum(1 << at for at in kept),
-        )
+    for place in range(draft.count("forks")):
+        needed, kept = network.pools_needed(place), network.pools_kept(place)
+        first_queue = draft.first_queues[min(network.stations_behind(place))]
+        for job_class in range(len(network.classes)):
+            own = [at for at in needed if network.pools[at].limits(job_class)]
+            draft.add(
+                "gates",
+                first_needed=draft.extend("indices", own),
+                needed=len(own),
+                first_queue=first_queue,
+                kept_pools=sum(1 << at for at in kept if network.pools[at].limits(job_class)),
+            )
     returning, leaving = lines(2)
     return {
         "is_full": 1,
